@@ -1,0 +1,84 @@
+"""Checks on scalar options."""
+
+import difflib
+from collections.abc import Collection
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from sparsehomog._typing import Seed
+
+
+def suggestion(value: Any, valid: Collection[Any]) -> str:
+    """Return " Did you mean ...?" if a valid name is close to `value`, else ""."""
+    folded = {" ".join(str(option).split()).casefold(): option for option in valid}
+    close = difflib.get_close_matches(" ".join(str(value).split()).casefold(), folded)
+    return f" Did you mean {folded[close[0]]!r}?" if close else ""
+
+
+def check_choice(value: Any, option: str, valid: Collection[str]) -> str:
+    """Return `value` if it is one of the valid strings."""
+    if isinstance(value, str) and value in valid:
+        return value
+    raise ValueError(
+        f"Unknown {option} {value!r}.{suggestion(value, valid)} "
+        f"Use one of {', '.join(map(repr, valid))}."
+    )
+
+
+def check_keywords(given: Collection[str], valid: Collection[str]) -> None:
+    """Refuse a keyword argument that is not among the valid ones."""
+    for keyword in given:
+        if keyword not in valid:
+            raise TypeError(
+                f"Unknown option {keyword!r}.{suggestion(keyword, valid)} "
+                f"The options are {', '.join(valid)}."
+            )
+
+
+def _check_number(value: Any, option: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{option} must be a number, not {value!r}.")
+    return float(value)
+
+
+def check_whole(value: Any, option: str, least: int) -> int:
+    """Return `value` as an int, if it is a whole number of at least `least`."""
+    number = _check_number(value, option)
+    if not number.is_integer() or number < least:
+        raise ValueError(
+            f"{option} must be a whole number of at least {least}, not {value}."
+        )
+    return int(number)
+
+
+def check_fraction(value: Any, option: str) -> float:
+    """Return `value` as a float, if it is strictly between 0 and 1."""
+    number = _check_number(value, option)
+    if not 0 < number < 1:
+        raise ValueError(
+            f"{option} must be between 0 and 1 (0.05 for 5%), not {value}."
+        )
+    return number
+
+
+def check_positive(value: Any, option: str) -> float:
+    """Return `value` as a float, if it is finite and above 0."""
+    number = _check_number(value, option)
+    if not 0 < number < np.inf:
+        raise ValueError(f"{option} must be above 0 and finite, not {value}.")
+    return number
+
+
+def generator(rng: Seed) -> np.random.Generator:
+    """Return a Generator for a seed; a Generator is returned as it is."""
+    try:
+        if isinstance(rng, np.random.RandomState):
+            return np.random.default_rng(rng.randint(2**31 - 1, size=4))
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError) as error:
+        raise type(error)(
+            "rng must be None, a non-negative integer or a numpy.random.Generator, "
+            f"not {rng!r}."
+        ) from None
