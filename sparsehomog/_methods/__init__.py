@@ -1,0 +1,1 @@
+"""The statistics and power functions, as pure functions of arrays."""

@@ -1,0 +1,113 @@
+"""Park's distance T, its null variance V, and the four tests that combine them."""
+
+import functools
+from typing import Any
+
+from sparsehomog._methods.statistic import Statistic, standardise
+from sparsehomog._methods.tables import Tables, Term
+from sparsehomog._typing import PerTable
+
+# The coefficients of 1/n and 1/n**2 in the d**2 term of A1.
+VARIANCES = {"published": (-1, 8), "corrected": (-4, 10)}
+
+
+def a1(n: Any, per_trial: Any, variance: str) -> Any:
+    """Return A1, the weight of theta**2 in V; `per_trial` is 1/N."""
+    first, second = VARIANCES[variance]
+    rest = 1 - n * per_trial  # d (n - 1) / n
+    square = ((first * n + second) * n - 6) / (n - 1) ** 2
+    return 2 + (rest * (12 + rest * square) - 6) / n
+
+
+def null_variance(
+    n: Any, per_trial: Any, theta: Any, theta2: Any, variance: str
+) -> Any:
+    """Return each study's part of V, given its theta and theta**2."""
+    return a1(n, per_trial, variance) * theta2 + n * per_trial**2 * theta
+
+
+def unbiased_theta(x: Any, n: Any) -> tuple[Any, Any]:
+    """Return the unbiased estimates of theta = pi (1 - pi) and of its square."""
+    theta = x * (n - x) / (n * (n - 1))
+    return theta, theta * (x - 1) * (n - x - 1) / ((n - 2) * (n - 3))
+
+
+def plugin_theta(x: Any, n: Any) -> tuple[Any, Any]:
+    """Return the maximum likelihood estimates of theta and of its square."""
+    theta = x * (n - x) / (n * n)
+    return theta, theta * theta
+
+
+def pairs(x: Any, n: Any, p: Any) -> Any:
+    """Return x (x - 1) / (n - 1), less terms whose total the margins fix.
+
+    Centred like this it cancels neither for large counts nor for counts of 0 and 1.
+    """
+    return (x - n * p) * (x - 1 - (n - 2) * p) / (n - 1)
+
+
+def _bessel(_x: Any, n: Any, _at: Any) -> Any:
+    return n / (n - 1)
+
+
+def _pairs_apart(_x: Any, n: Any, trials: Any) -> Any:
+    return n * (trials - n)
+
+
+def distance(t: Tables) -> PerTable:
+    """Return T, the unbiased estimate of the sum of n (pi - mean pi)**2."""
+    excess = t.sum(pairs, t.p) - t.pq * t.sum_sizes(_bessel)
+    return (1 - 1 / t.trials) * excess + t.pq
+
+
+def shares(x: Any, n: Any) -> Any:
+    """Return each study's share of T, for one table of floats."""
+    trials = n.sum()
+    spread = (x - n * (x.sum() / trials)) ** 2 / n
+    return spread - (trials - n) / trials * unbiased_theta(x, n)[0]
+
+
+def tau2(t: Tables) -> PerTable:
+    """Return the unbiased estimate of the between-study variance of the rates."""
+    return distance(t) * t.trials / t.sum_sizes(_pairs_apart, t.trials)
+
+
+@functools.cache
+def _variance_term(estimate: Any, variance: str) -> Term:
+    return lambda x, n, at: null_variance(n, at, *estimate(x, n), variance)
+
+
+@functools.cache
+def _a1_term(variance: str) -> Term:
+    return lambda _x, n, at: a1(n, at, variance)
+
+
+def _per_study(t: Tables, estimate: Any, variance: str) -> Statistic:
+    term = _variance_term(estimate, variance)
+    return standardise(distance(t), t.sum(term, 1 / t.trials))
+
+
+def _pooled(t: Tables, estimate: Any, variance: str) -> Statistic:
+    theta, theta2 = estimate(t.events, t.trials)
+    weight = t.sum_sizes(_a1_term(variance), 1 / t.trials)
+    return standardise(distance(t), weight * theta2 + theta / t.trials)
+
+
+def new1(t: Tables, variance: str) -> Statistic:
+    """Standardise T with an unbiased estimate of theta from each study."""
+    return _per_study(t, unbiased_theta, variance)
+
+
+def new2(t: Tables, variance: str) -> Statistic:
+    """Standardise T with an unbiased estimate of theta from the pooled counts."""
+    return _pooled(t, unbiased_theta, variance)
+
+
+def new1_mle(t: Tables, variance: str) -> Statistic:
+    """Standardise T with the observed proportion of each study."""
+    return _per_study(t, plugin_theta, variance)
+
+
+def new2_mle(t: Tables, variance: str) -> Statistic:
+    """Standardise T with the pooled proportion."""
+    return _pooled(t, plugin_theta, variance)

@@ -1,0 +1,90 @@
+"""The mean, variance and critical value behind each asymptotic power function."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from sparsehomog._methods.classical import q_null_variance
+from sparsehomog._methods.park import null_variance
+from sparsehomog._typing import Array, PerTable
+
+
+class Truth:
+    """True proportions and sizes, studies on the last axis, each `repeats` times."""
+
+    def __init__(self, props: Array, nobs: Array, repeats: Any = 1) -> None:
+        self._repeats = np.asarray(repeats, dtype=float)[..., None]
+        self.props, self.n = np.broadcast_arrays(props, nobs.astype(float))
+        self.k = self._repeats * self.n.shape[-1]
+        self.trials = self.sum(self.n)
+        mean = self.sum(self.n * self.props) / self.trials
+        # Rounding must not make equal proportions look different.
+        equal = np.ptp(self.props, axis=-1, keepdims=True) == 0
+        self.mean = np.where(equal, self.props[..., :1], mean)
+        self.gap = self.props - self.mean
+        self.theta = self.props * (1 - self.props)
+        self.pooled_theta = self.mean * (1 - self.mean)
+        self.distance = self.sum(self.n * self.gap**2)
+
+    def sum(self, values: Array) -> Array:
+        """Sum over the studies, keeping their axis."""
+        return self._repeats * values.sum(axis=-1, keepdims=True)
+
+
+class Limit(NamedTuple):
+    """The test rejects when a normal variable exceeds `critical`."""
+
+    mean: PerTable
+    variance: PerTable
+    critical: PerTable
+
+
+def null_variance_of_t(truth: Truth, theta: Array, variance: str) -> Array:
+    """Return V at the given theta."""
+    terms = null_variance(truth.n, 1 / truth.trials, theta, theta**2, variance)
+    return truth.sum(terms)
+
+
+def _park(truth: Truth, theta: Array, alpha: float, variance: str) -> Limit:
+    skew = (1 - 2 * truth.props) / truth.trials
+    extra = 4 * truth.sum(truth.n * truth.gap * truth.theta * (truth.gap + skew))
+    critical = -special.ndtri(alpha) * np.sqrt(
+        null_variance_of_t(truth, theta, variance)
+    )
+    spread = null_variance_of_t(truth, truth.theta, variance) + extra
+    return Limit(truth.distance, spread, critical)
+
+
+def new1(truth: Truth, alpha: float, variance: str) -> Limit:
+    """Return the limit of T, with V estimated study by study."""
+    return _park(truth, truth.theta, alpha, variance)
+
+
+def new2(truth: Truth, alpha: float, variance: str) -> Limit:
+    """Return the limit of T, with V estimated from the pooled proportion."""
+    return _park(truth, truth.pooled_theta, alpha, variance)
+
+
+def _cochran(truth: Truth, critical: Array) -> Limit:
+    theta, gap, n = truth.theta, truth.gap, truth.n
+    shift = 4 * gap * (1 - 2 * truth.props + n * gap)
+    spread = truth.sum(theta * (2 * theta + (1 - 6 * theta) / n + shift))
+    mean = (truth.distance + truth.sum(theta)) / truth.pooled_theta
+    return Limit(mean, spread / truth.pooled_theta**2, critical)
+
+
+def cochran(truth: Truth, alpha: float, variance: str) -> Limit:
+    """Return the limit of Q, against the chi-square quantile."""
+    return _cochran(truth, special.chdtri(truth.k - 1, alpha))
+
+
+def cochran_normal(truth: Truth, alpha: float, variance: str) -> Limit:
+    """Return the limit of Q, against the normal quantile for large studies."""
+    return _cochran(truth, truth.k - special.ndtri(alpha) * np.sqrt(2 * truth.k))
+
+
+def cochran_modified(truth: Truth, alpha: float, variance: str) -> Limit:
+    """Return the limit of Q, against the normal quantile at these sizes."""
+    null = q_null_variance(truth.k, truth.sum(1 / truth.n), truth.pooled_theta)
+    return _cochran(truth, truth.k - special.ndtri(alpha) * np.sqrt(null))

@@ -1,0 +1,89 @@
+"""Tables of counts, seen the one way the statistics need: as sums over studies.
+
+A statistic never touches the counts. It asks a `Tables` for the sum of a term, so
+the same formula serves one table, a batch, sparse resamples and leave-one-out.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from sparsehomog._typing import Array, PerTable
+
+# term(x, n, at): each study's contribution, given one number `at` per table.
+Term: TypeAlias = Callable[[Any, Any, Any], Any]
+
+# Temporaries of this many floats stay in the processor's cache.
+_BLOCK = 16_000
+
+
+class Tables:
+    """The margins of one or many tables, and sums over their k studies."""
+
+    def __init__(self, k: int, events: PerTable, trials: PerTable) -> None:
+        self.k = k
+        self.events = np.float64(events)
+        self.trials = np.float64(trials)
+        self.p = self.events / self.trials
+        self.pq = self.p * ((self.trials - self.events) / self.trials)
+        self._sums: dict[Term, PerTable] = {}
+
+    def sum(self, term: Term, at: PerTable = 0.0) -> PerTable:
+        """Sum `term` over the studies. A given term must always get the same `at`."""
+        if term not in self._sums:
+            self._sums[term] = self._sum(term, at)
+        return self._sums[term]
+
+    def sum_sizes(self, term: Term, at: PerTable = 0.0) -> PerTable:
+        """Sum a term that ignores the counts, once for tables of the same sizes."""
+        return self.sum(term, at)
+
+    def _sum(self, term: Term, at: PerTable) -> PerTable:
+        raise NotImplementedError
+
+
+def sum_studies(term: Term, x: Array, n: Array, at: PerTable) -> PerTable:
+    """Sum a term along the last axis, in blocks; `n` and `at` may be shared."""
+    k = x.shape[-1]
+    if x.ndim == 1:
+        total = np.float64(0)
+        for start in range(0, k, _BLOCK):
+            part = slice(start, start + _BLOCK)
+            total += term(x[part].astype(float), n[part].astype(float), at).sum()
+        return total
+    step = max(_BLOCK // k, 1)
+    totals = np.empty(len(x))
+    for start in range(0, len(x), step):
+        rows = slice(start, start + step)
+        sizes = n[rows] if n.ndim == 2 else n
+        where = at[rows, None] if np.ndim(at) else at
+        values = term(x[rows].astype(float), sizes.astype(float), where)
+        totals[rows] = values.sum(axis=-1)
+    return totals
+
+
+class Dense(Tables):
+    """Counts of shape (k,) or (tables, k), with sizes of the same or of shape (k,).
+
+    Every test treats events and non-events alike, so `count` holds the rarer of the
+    two. That keeps 1 - p accurate, and the answers for x and n - x identical.
+    """
+
+    def __init__(self, count: Array, nobs: Array) -> None:
+        events, trials = count.sum(axis=-1), nobs.sum(axis=-1)
+        self.prop_pooled = events / trials
+        flip = 2 * events > trials
+        if flip.any():
+            count = np.subtract(nobs, count, out=count.copy(), where=flip[..., None])
+            events = np.minimum(events, trials - events)
+        super().__init__(count.shape[-1], events, trials)
+        self.count, self.nobs = count, nobs
+
+    def _sum(self, term: Term, at: PerTable) -> PerTable:
+        return sum_studies(term, self.count, self.nobs, at)
+
+    def sum_sizes(self, term: Term, at: PerTable = 0.0) -> PerTable:
+        if self.nobs.ndim < self.count.ndim:
+            return sum_studies(term, self.nobs, self.nobs, at)
+        return self.sum(term, at)
