@@ -53,7 +53,7 @@ _PROPORTION = Fault(
 _DOT = Fault(
     "must hold whole numbers",
     "The dot may be a thousands separator (1.172 for 1172): if so, remove it, or "
-    'read the file with thousands=".".',
+    'read the file with thousands=".". ' + _FRACTIONAL.advice,
 )
 _BOOLEAN = Fault(
     "must hold numbers",
@@ -200,7 +200,9 @@ def read_cells(raw: Array) -> Cells:
     usable = (floats >= 0) & (floats <= LARGEST) & (floats == np.floor(floats))
     if usable.all():
         return Cells(floats.astype(np.int64), None, raw)
-    state = np.select([usable, np.isnan(floats)], [State.NUMBER, State.BLANK], State.FAULTY)
+    state = np.select(
+        [usable, np.isnan(floats)], [State.NUMBER, State.BLANK], State.FAULTY
+    )
     return Cells(np.where(usable, floats, 0).astype(np.int64), state, raw)
 
 

@@ -80,6 +80,16 @@ def read_design(props: Any, nobs: Any) -> Design:
     return Design(rates, cells.values, labels)
 
 
+def one_scenario(design: Design) -> Design:
+    """Return the design, if it has a single row of proportions."""
+    if design.props.ndim > 1:
+        raise ValueError(
+            "props must hold one proportion per study, but has shape "
+            f"{design.props.shape}. Make one call for each scenario."
+        )
+    return design
+
+
 def without(props: Any, dropped: tuple[Any, ...], kept: pd.Index) -> Any:
     """Remove from labelled proportions the studies that a fit left out."""
     labels = _study_labels(props := containers.to_pandas(props))

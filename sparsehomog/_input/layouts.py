@@ -7,7 +7,14 @@ import numpy as np
 import pandas as pd
 
 from sparsehomog._input import containers
-from sparsehomog._input.cells import Cells, Fault, State, clean_text, read_cell, read_cells
+from sparsehomog._input.cells import (
+    Cells,
+    Fault,
+    State,
+    clean_text,
+    read_cell,
+    read_cells,
+)
 from sparsehomog._input.messages import having, names, plural, show, warn
 from sparsehomog._input.rows import Rows, empty_rows, read_rows
 from sparsehomog._input.totals import is_total
@@ -34,19 +41,22 @@ def _binary(value: Any) -> Any:
 
 def _without_margins(table: pd.DataFrame) -> tuple[pd.DataFrame, tuple[Any, ...]]:
     """Remove a last column of row totals, and the row of totals that comes with it."""
-    if table.shape[1] < 2 or not is_total(margin := table.columns[-1]):
+    if table.shape[1] < 2 or table.empty:
+        return table, ()
+    # pandas gives both margins one name, which the user may choose.
+    margin, last = table.columns[-1], table.index[-1]
+    twin = isinstance(margin, str) and table.shape[1] == 3 and margin == last
+    if not (twin or is_total(margin)):
         return table, ()
     cells = read_cells(containers.to_array(table, "table")).values
-    if not np.array_equal(cells[:, :-1].sum(axis=1), cells[:, -1]):
+    lone = table.shape[1] == 2 and _event_flags(table.columns[:1]) is None
+    if lone or not np.array_equal(cells[:, :-1].sum(axis=1), cells[:, -1]):
         raise ValueError(
-            f"The table's column {show(margin)} is not the sum of the others. If it "
-            "holds the trials, pass it as nobs to HomogeneityTest."
+            f"The table's column {show(margin)} is neither non-events nor a margin. "
+            "If it holds the trials, pass it as nobs to HomogeneityTest."
         )
-    if table.shape[1] == 2 and _event_flags(table.columns[:1]) is None:
-        return table, ()
-    has_row = is_total(table.index[-1]) and (cells[:-1].sum(0) == cells[-1]).all()
-    if has_row:
-        return table.iloc[:-1, :-1], (table.index[-1],)
+    if (twin or is_total(last)) and (cells[:-1].sum(axis=0) == cells[-1]).all():
+        return table.iloc[:-1, :-1], (last,)
     return table.iloc[:, :-1], ()
 
 
@@ -107,7 +117,7 @@ def read_stratified(table: Any, row: Any, labels: Any) -> Layout:
     if not isinstance(row, int | np.integer) or row not in (0, 1):
         raise ValueError(f"row must be 0 or 1, the arm to test, not {row!r}.")
     arm = cube[int(row)].T
-    if (shifted := np.isin(arm - np.floor(arm), 0.5).all(axis=1)).any():
+    if (shifted := arm[:, 0] - np.floor(arm[:, 0]) == 0.5).any():
         raise ValueError(
             f"0.5 was added to the cells of {names(pd.RangeIndex(len(arm)), shifted)}. "
             "Build the StratifiedTable with shift_zeros=False: these tests need the "

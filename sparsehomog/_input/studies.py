@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sparsehomog._input import totals
-from sparsehomog._input.cells import LARGEST
+from sparsehomog._input.cells import LARGEST, State
 from sparsehomog._input.messages import first_few, name, names, plural, warn
 from sparsehomog._input.options import check_choice, check_whole
 from sparsehomog._input.rows import Rows
@@ -60,6 +60,16 @@ class Selection:
         }
         return {reason: mask for reason, mask in masks.items() if mask.any()}
 
+    def refuses(self, rows: Rows, exclusions: dict[str, Array]) -> Array:
+        """Tell, per outcome, whether `select_studies` would refuse some value."""
+        bad = _impossible(rows)
+        for cells in (rows.count, rows.nobs):
+            if cells.state is not None:
+                bad |= cells.having(State.FAULTY)
+        if self.missing == "raise" and MISSING in exclusions:
+            bad |= exclusions[MISSING]
+        return bad.any(axis=-1) | _too_large(rows.nobs.values)
+
 
 def exclusion_note(number: int, reason: str, who: str = "") -> str:
     """Return the note on studies that were left out for one reason."""
@@ -67,20 +77,20 @@ def exclusion_note(number: int, reason: str, who: str = "") -> str:
     return f"Left out {what} ({reason}){': ' if who else ''}{who}."
 
 
-def impossible(rows: Rows) -> Array:
+def _impossible(rows: Rows) -> Array:
     """Return the mask of the rows with more events than trials."""
     above = rows.count.values > rows.nobs.values
     return above if rows.nobs.state is None else above & ~rows.nobs.missing
 
 
-def too_large(nobs: Array) -> Any:
+def _too_large(nobs: Array) -> Any:
     """Tell, per table, whether the trials add up to more than a float holds exactly."""
     return nobs.sum(axis=-1, dtype=np.float64) > LARGEST
 
 
 def check_total(nobs: Array) -> None:
     """Refuse sizes whose total is too large."""
-    if too_large(nobs):
+    if _too_large(nobs):
         raise ValueError(
             "nobs must add up to less than 9e15. Check that it is the right column."
         )
@@ -90,7 +100,7 @@ def _check_values(rows: Rows) -> None:
     rows.count.raise_faults("count", rows.labels)
     rows.nobs.raise_faults("nobs", rows.labels)
     count, nobs = rows.count.values, rows.nobs.values
-    if (above := impossible(rows)).any():
+    if (above := _impossible(rows)).any():
         culprits = first_few(
             above, lambda i: f"{name(rows.labels[i])} has {count[i]} of {nobs[i]}"
         )

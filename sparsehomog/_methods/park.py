@@ -74,7 +74,11 @@ def tau2(t: Tables) -> PerTable:
 
 @functools.cache
 def _variance_term(estimate: Any, variance: str) -> Term:
-    return lambda x, n, at: null_variance(n, at, *estimate(x, n), variance)
+    def term(x: Any, n: Any, per_trial: Any) -> Any:
+        theta, theta2 = estimate(x, n)
+        return null_variance(n, per_trial, theta, theta2, variance)
+
+    return term
 
 
 @functools.cache

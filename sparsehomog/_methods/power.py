@@ -33,11 +33,27 @@ class Truth:
 
 
 class Limit(NamedTuple):
-    """The test rejects when a normal variable exceeds `critical`."""
+    """The test rejects when a normal variable exceeds `critical`.
+
+    `null_skewness` is given for Q, whose tiny studies can spoil the normal limit even
+    when they carry no signal.
+    """
 
     mean: PerTable
     variance: PerTable
     critical: PerTable
+    null_skewness: PerTable = 0.0
+
+
+def signal_events(truth: Truth) -> Array:
+    """Return the effective number of events behind the departure from the null.
+
+    If one study is all the departure, this is about its expected count. If many
+    share it equally, it is about the sum of theirs.
+    """
+    share = truth.n * truth.gap**2 / truth.distance
+    events = truth.n * np.maximum(truth.theta, truth.pooled_theta)
+    return 1 / truth.sum(share**2 / events)
 
 
 def null_variance_of_t(truth: Truth, theta: Array, variance: str) -> Array:
@@ -71,7 +87,10 @@ def _cochran(truth: Truth, critical: Array) -> Limit:
     shift = 4 * gap * (1 - 2 * truth.props + n * gap)
     spread = truth.sum(theta * (2 * theta + (1 - 6 * theta) / n + shift))
     mean = (truth.distance + truth.sum(theta)) / truth.pooled_theta
-    return Limit(mean, spread / truth.pooled_theta**2, critical)
+    # The cumulants of (x - m)**2 / m, for a Poisson count with mean m.
+    m = n * truth.pooled_theta
+    skewness = truth.sum(8 + 22 / m + 1 / m**2) / truth.sum(2 + 1 / m) ** 1.5
+    return Limit(mean, spread / truth.pooled_theta**2, critical, skewness)
 
 
 def cochran(truth: Truth, alpha: float, variance: str) -> Limit:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from sparsehomog._methods import binomial, classical, park, power
+from sparsehomog._methods.power import Limit, Truth
 from sparsehomog._methods.statistic import Statistic
 from sparsehomog._methods.tables import Tables, Term
 
@@ -38,7 +39,7 @@ class Method:
     min_nobs: int = 1
     equal_sizes: bool = False
     term: Term | None = None
-    power: Callable[[power.Truth, float, str], power.Limit] | None = None
+    power: Callable[[Truth, float, str], Limit] | None = None
     parts: tuple[tuple[str, ...], ...] = ()
     quadratic: bool = True
     uses_a1: bool = False

@@ -23,8 +23,8 @@ class Tables:
 
     def __init__(self, k: int, events: PerTable, trials: PerTable) -> None:
         self.k = k
-        self.events = np.float64(events)
-        self.trials = np.float64(trials)
+        self.events = events * 1.0
+        self.trials = trials * 1.0
         self.p = self.events / self.trials
         self.pq = self.p * ((self.trials - self.events) / self.trials)
         self._sums: dict[Term, PerTable] = {}
