@@ -1,0 +1,112 @@
+"""Statistics, their asymptotic p-values and the size of the heterogeneity."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from sparsehomog._inference.options import Options
+from sparsehomog._methods import park
+from sparsehomog._methods.tables import Tables
+from sparsehomog._typing import PerTable
+
+_INFLATION_NOTED = 1.1
+
+_CONSTANT = (
+    "There are no events at all, or nothing but events, so the studies cannot "
+    "differ: the p-value is 1, and the statistic and icc are undefined (NaN)."
+)
+_UNINFORMATIVE = (
+    "Every study has a single trial, so this test cannot tell them apart: the "
+    "p-value is 1 and the statistic is undefined (NaN)."
+)
+_NO_PAIRS = (
+    "No study has two events, or none has two non-events, so this test sees no "
+    "clustering: the statistic is 0 and the p-value is 1."
+)
+_SINGLE_TRIAL = (
+    "T, tau2 and icc are undefined (NaN) because a study has a single trial. Pass "
+    "min_nobs=2 to estimate them."
+)
+_INFLATED = (
+    "The published variance is over 10% above the corrected one, as it is for very "
+    'small studies, which makes the test conservative. Consider variance="corrected".'
+)
+
+
+def undefined_note(options: Options) -> str:
+    """Say why an asymptotic p-value is NaN, and what works."""
+    cause = (
+        "every study has at most two trials and events are as common as non-events"
+        if options.method.law == "chi2"
+        else "every study has either no events or only events"
+    )
+    other = "cochran" if options.method.min_nobs < 2 else "new2"
+    return (
+        f"The variance estimate of {options.name} is zero because {cause}, so the "
+        f'statistic is inf and the p-value is NaN. Use method="{other}", or '
+        'pvalue_method="auto".'
+    )
+
+
+@dataclass
+class Asymptotic:
+    """Per table. `pvalue` is 1 or NaN for a method with no asymptotic law."""
+
+    statistic: PerTable
+    pvalue: PerTable
+    variance: PerTable | None
+    df: PerTable | None
+
+
+def asymptotic_test(t: Tables, options: Options) -> Asymptotic:
+    """Return the statistic of each table and its asymptotic p-value."""
+    method = options.method
+    constant = t.pq == 0
+    tail: PerTable
+    if method.statistic is None:
+        nothing = t.p * np.nan
+        return Asymptotic(nothing, np.where(constant, 1.0, nothing), None, None)
+    with np.errstate(all="ignore"):
+        value, variance, df = method.statistic(t, options.variance)
+        value = np.where(constant, np.nan, value)
+        if method.law == "chi2":
+            tail = np.where(value > 0, special.chdtrc(df, value), 1.0)
+        else:
+            tail = special.ndtr(-value) if method.law else np.nan
+    if variance is not None:
+        variance = np.where(constant, 0.0, variance)
+    pvalue = np.where(np.isnan(value), 1.0, np.where(np.isinf(value), np.nan, tail))
+    return Asymptotic(value, pvalue, variance, df)
+
+
+def heterogeneity(t: Tables, smallest: PerTable) -> tuple[PerTable, ...]:
+    """Return T, tau2 and the intraclass correlation of each table."""
+    with np.errstate(all="ignore"):
+        distance = np.where(smallest > 1, park.distance(t), np.nan)
+        tau2 = np.where(smallest > 1, park.tau2(t), np.nan)
+        return distance, tau2, tau2 / t.pq
+
+
+def caveats(
+    t: Tables, options: Options, test: Asymptotic, smallest: PerTable
+) -> dict[str, Any]:
+    """Return, for each note on the statistic, the mask of tables it applies to."""
+    method = options.method
+    varied = t.pq > 0
+    notes = {_CONSTANT: ~varied, _SINGLE_TRIAL: smallest < 2}
+    if method.statistic:
+        notes[_UNINFORMATIVE] = varied & np.isnan(test.statistic)
+    if options.pvalue_method != "asymptotic":
+        return notes
+    notes[undefined_note(options)] = np.isinf(test.statistic)
+    if test.df is not None:
+        notes[_NO_PAIRS] = varied & (test.df == 0)
+    if method.uses_a1 and options.variance == "published":
+        assert method.statistic is not None
+        with np.errstate(all="ignore"):
+            corrected = method.statistic(t, "corrected").variance
+        assert corrected is not None
+        notes[_INFLATED] = varied & (test.variance > _INFLATION_NOTED * corrected)
+    return notes

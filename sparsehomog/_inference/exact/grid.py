@@ -1,0 +1,153 @@
+"""Round the scores down and up to a grid, which brackets the tail from both sides."""
+
+import numpy as np
+from scipy.linalg.blas import daxpy
+
+from sparsehomog._inference.exact.problem import Group, Problem, event_window
+from sparsehomog._inference.exact.rounding import round_scores
+from sparsehomog._typing import Array
+
+# Two buffers of this many floats are all the large memory there is: 480 MB.
+_MOST_FLOATS = 30_000_000
+_MOST_STUDIES = 100_000
+# Costs are in multiply-adds. These are what one pass to copy, clear or sum the
+# state and what the interpreter's work per study and per count are worth.
+_PASS_COST, _STUDY_COST, _COUNT_COST = 8, 200_000, 15_000
+# OpenBLAS starts threads on longer vectors, which stall on a busy machine.
+_CHUNK = 10_000
+
+
+def _crop(values: Array, start: int, low: int, high: int) -> tuple[Array, int]:
+    """Keep the totals from `low` to `high` of an array whose last axis is totals."""
+    first = max(low - start, 0)
+    return values[..., first : max(high + 1 - start, first)], start + first
+
+
+class Grid:
+    """A dynamic programme over (events so far, score so far), and its cost."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        # Small studies first keep the range of events narrow for longest.
+        self._groups = groups = problem.groups
+        studies = [group.studies for group in groups]
+        so_far = np.repeat([group.size for group in groups], studies).cumsum()
+        self._low, self._high = event_window(
+            so_far, problem.trials, problem.events, problem.depth
+        )
+        self.pruned = problem.pruned + 2 * len(so_far) * float(np.exp(-problem.depth))
+
+        room = [np.maximum(1 - g.scores / problem.threshold, 0) for g in groups]
+        live = np.repeat([np.count_nonzero(r) for r in room], studies)[:-1]
+        fill = np.repeat([r.sum() for r in room], studies)[:-1]
+        widths = np.append(0, self._high - self._low)[:-2] + live
+        self._width = int(widths.max())
+        self._passes = 1 if problem.whole else 2
+        self._per_cell = self._passes * float(widths @ (fill + _PASS_COST))
+        counts = np.repeat([len(group.weights) for group in groups], studies)
+        tails = counts * (_COUNT_COST + 4.0 * (self._high - self._low))
+        self._fixed = self._passes * float((_STUDY_COST + tails).sum())
+
+    @staticmethod
+    def conceivable(problem: Problem) -> bool:
+        """Tell whether there are few enough studies to plan a grid at all."""
+        return sum(group.studies for group in problem.groups) <= _MOST_STUDIES
+
+    def cells_needed(self) -> int:
+        """Return the cells that should give a bracket of a few percent."""
+        if self._problem.whole:
+            return int(self._problem.threshold)
+        # Each study with a non-zero score adds a cell to the bracket, while the
+        # spread of their sum grows only as the square root of their number.
+        rounded = sum(g.studies * (g.weights @ (g.scores > 0)) for g in self._groups)
+        return int(max(20 * rounded**1.5, 1024))
+
+    def cost(self, cells: int) -> float:
+        """Return the work that a bracket on this many cells takes."""
+        return self._fixed + cells * self._per_cell
+
+    def cells_within(self, budget: float) -> int:
+        """Return the most cells that fit both `budget` and the memory limit."""
+        affordable = (budget - self._fixed) / self._per_cell
+        return int(min(affordable, _MOST_FLOATS // self._width))
+
+    def bracket(self, cells: int) -> tuple[float, float]:
+        """Return bounds on the tail probability."""
+        lower = self._tail(cells, -1)
+        upper = lower if self._problem.whole else self._tail(cells, 1)
+        return lower, upper + self.pruned
+
+    def _tail(self, cells: int, side: int) -> float:
+        problem = self._problem
+        scores, cells = round_scores(problem, cells, side)
+        if cells <= 0:
+            return 1.0
+        sweep = _Sweep(cells, self._width)
+        done = 0
+        for group, shifts in zip(self._groups, scores, strict=True):
+            for _ in range(group.studies):
+                sweep.absorb(group, shifts)
+                if done + 1 < len(self._low):
+                    sweep.spread(group, shifts)
+                sweep.crop(self._low[done], self._high[done])
+                done += 1
+        return float(sweep.passed.sum()) / problem.total_probability
+
+
+class _Sweep:
+    """Probability by score and total in `live`; in `passed`, by total, once extreme."""
+
+    def __init__(self, cells: int, width: int) -> None:
+        self._cells = cells
+        self._source, self._target = np.empty((2, cells * width))
+        self.live: Array = np.ones((1, 1))
+        self.passed: Array = np.zeros(0)
+        self._live_start = self._passed_start = 0
+
+    def absorb(self, group: Group, shifts: Array) -> None:
+        """Add a study to the mass that is extreme already, or becomes so by it."""
+        rows, width = self.live.shape
+        start = min(self._live_start, self._passed_start)
+        live = slice(self._live_start - start, self._live_start - start + width)
+        before = self._passed_start - start
+        moving = np.zeros(max(live.stop, before + len(self.passed)))
+        moving[before : before + len(self.passed)] = self.passed
+        passed = np.zeros(len(moving) + len(shifts) - 1)
+        for j in np.argsort(shifts):
+            if (cut := self._cells - shifts[j]) < rows:
+                moving[live] += np.einsum("ij->j", self.live[cut:rows])
+                rows = cut
+            passed[j : j + len(moving)] += group.weights[j] * moving
+        self.passed, self._passed_start = passed, start + group.low
+
+    def spread(self, group: Group, shifts: Array) -> None:
+        """Add a study to the mass that stays below the threshold."""
+        rows, width = self.live.shape
+        staying = np.flatnonzero(shifts < self._cells)
+        # With padded rows, a move in both score and total is one offset in memory.
+        padded = width + int(staying[-1] - staying[0])
+        source = self._source[: rows * padded].reshape(rows, padded)
+        source[:, :width], source[:, width:] = self.live, 0
+        size = min(rows + int(shifts[staying].max()), self._cells) * padded
+        offsets = shifts[staying] * padded + staying - staying[0]
+        moves = list(
+            zip(offsets.tolist(), group.weights[staying].tolist(), strict=True)
+        )
+        flat, target, length = self._source, self._target, rows * padded
+        for low in range(0, size, _CHUNK):
+            high = min(low + _CHUNK, size)
+            target[low:high] = 0
+            for offset, weight in moves:
+                first = low if low > offset else offset
+                count = min(high, offset + length) - first
+                if count > 0:
+                    daxpy(flat, target, count, weight, first - offset, 1, first, 1)
+        self.live = target[:size].reshape(-1, padded) if size else np.zeros((1, 0))
+        self._live_start += group.low + int(staying[0])
+
+    def crop(self, low: int, high: int) -> None:
+        """Forget the totals outside a range."""
+        self.live, self._live_start = _crop(self.live, self._live_start, low, high)
+        self.passed, self._passed_start = _crop(
+            self.passed, self._passed_start, low, high
+        )

@@ -1,0 +1,198 @@
+"""List the distinct partial sums. It resolves ties, where there are few sums."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sparsehomog._inference.exact.problem import Group, Problem, window
+from sparsehomog._methods.binomial import surprisal
+from sparsehomog._typing import Array
+
+# States that one half of the studies may create, and the states a step is worth.
+_BUDGET = 2_500_000
+_STEP_COST = 1_000
+# From this many studies of one size, counting them by value beats one at a time.
+_MANY = 6
+# Whole numbers this large add exactly in floating point, so equal sums are equal.
+_RESOLUTION = 2.0**50
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
+
+
+class _TooManyError(Exception):
+    """The states would outgrow the budget."""
+
+
+@dataclass(frozen=True)
+class _States:
+    """Partial tables. `free` counts the current group's studies with no count yet."""
+
+    events: Array
+    score: Array
+    weight: Array
+    free: Array
+
+    def __getitem__(self, key: Array) -> "_States":
+        return _States(*(values[key] for values in vars(self).values()))
+
+    def merged(self) -> "_States":
+        """Add up equal states. A hash collision only leaves two of them apart."""
+        key = (
+            self.events.view(np.uint64) * _MIXER + self.free.view(np.uint64)
+        ) * _MIXER
+        order = np.argsort(key + self.score.astype(np.uint64))
+        s = self[order]
+        new = np.ones(len(order), bool)
+        new[1:] = (
+            (np.diff(s.events) != 0) | (np.diff(s.score) != 0) | (np.diff(s.free) != 0)
+        )
+        starts = np.flatnonzero(new)
+        weight = np.add.reduceat(s.weight, starts) if len(starts) else s.weight
+        return replace(s[starts], weight=weight)
+
+
+def _step_count(block: Group) -> int:
+    return len(block.weights) if block.studies >= _MANY else block.studies
+
+
+class _Half:
+    """The law of (events, score) over some of the studies; scores stop at `cap`."""
+
+    def __init__(
+        self, blocks: list[Group], others: list[Group], problem: Problem, cap: float
+    ) -> None:
+        self._cap, self._depth = cap, problem.depth
+        self._floor = problem.total_probability * np.exp(-problem.depth)
+        self._budget, self._steps = _BUDGET, sum(map(_step_count, blocks))
+        # The events so far must stay between these, or the total is out of reach.
+        self._least = problem.events - sum(b.studies * b.high for b in blocks + others)
+        self._most = problem.events - sum(b.studies * b.low for b in blocks + others)
+        self._total = problem.total_probability
+        self.pruned = 0.0
+        zero = np.zeros(1, np.int64)
+        self.states = _States(zero, np.zeros(1), np.ones(1), zero)
+        for block in blocks:
+            add = self._add_by_value if block.studies > 1 else self._add_study
+            for states in add(block):
+                keep = states.weight >= self._floor
+                self.pruned += states.weight[~keep].sum() / self._total
+                self.states = states[keep].merged()
+
+    def _branch(self, first: Array, last: Array) -> tuple[_States, Array]:
+        """Copy each state once for every whole number from `first` to `last`."""
+        choices = np.maximum(last - first + 1, 0)
+        cost = choices.sum() + _STEP_COST
+        if cost * self._steps > self._budget:
+            raise _TooManyError
+        self._budget -= cost
+        self._steps -= 1
+        parent = np.repeat(np.arange(len(choices)), choices)
+        choice = np.arange(len(parent)) + (first - choices.cumsum() + choices)[parent]
+        return self.states[parent], choice
+
+    def _add_study(self, block: Group) -> Iterator[_States]:
+        self._least += block.high
+        self._most += block.low
+        s, x = self._branch(
+            np.maximum(self._least - self.states.events, block.low),
+            np.minimum(self._most - self.states.events, block.high),
+        )
+        score = np.minimum(s.score + block.scores[x - block.low], self._cap)
+        yield _States(
+            s.events + x, score, s.weight * block.weights[x - block.low], s.free
+        )
+
+    def _add_by_value(self, block: Group) -> Iterator[_States]:
+        """From the largest count down, choose how many of the free studies have it."""
+        m = block.studies
+        self._least += m * block.high
+        self._most += m * block.low
+        below = block.weights.cumsum()
+        chances = np.divide(
+            block.weights, below, out=np.zeros(len(below)), where=below > 0
+        )
+        chances = np.clip(chances, 1e-300, 1 - 2**-53)
+        _, common = window(m, chances, self._depth - np.log(self._total))
+        self.pruned += len(chances) * np.exp(-self._depth)
+        self.states = replace(
+            self.states,
+            weight=self.states.weight * min(below[-1], 1.0) ** m,
+            free=np.full(len(self.states.free), m),
+        )
+        for j in reversed(range(len(chances))):
+            x, events, free = block.low + j, self.states.events, self.states.free
+            if j == 0:
+                s, taken = self._branch(free, free)
+                weight = s.weight
+            else:
+                room = (self._most - events - free * block.low) // j
+                s, taken = self._branch(
+                    np.maximum(self._least - events - free * (x - 1), 0),
+                    np.minimum(np.minimum(free, room), common[j]),
+                )
+                weight = s.weight * _binomial_pmf(taken, s.free, chances[j])
+            score = np.minimum(s.score + taken * block.scores[j], self._cap)
+            yield _States(s.events + taken * x, score, weight, s.free - taken)
+
+
+def _binomial_pmf(x: Array, n: Array, p: float) -> Array:
+    # Few distinct pairs stand behind many states.
+    base = int(x.max(initial=0)) + 1
+    pairs, which = np.unique(n * base + x, return_inverse=True)
+    trials, count = np.divmod(pairs, base)
+    logs = surprisal(count * 1.0, np.maximum(trials, 1.0), p)
+    return np.where(trials > 0, np.exp(-logs), 1.0)[which]
+
+
+def _deal(groups: list[Group]) -> tuple[list[Group], list[Group]]:
+    """Split the studies into two halves with about equally many states."""
+    blocks = []
+    for group in groups:
+        many = group.studies >= _MANY
+        blocks += [group] if many else [replace(group, studies=1)] * group.studies
+    halves: tuple[list[Group], list[Group]] = ([], [])
+    loads = [0.0, 0.0]
+    for block in sorted(blocks, key=lambda b: (-b.studies, -b.size)):
+        side = int(loads[1] < loads[0])
+        # A large group goes last, where the total leaves it the least freedom.
+        halves[side].insert(0, block)
+        loads[side] += block.studies * np.log(len(block.weights) + 1)
+    return halves
+
+
+def _join(left: _States, right: _States, events: int, cap: float) -> float:
+    """Add up the pairs of states that make the total and reach the cap."""
+    if len(right.weight) > len(left.weight):
+        left, right = right, left
+    keys = right.events + 1j * right.score
+    order = np.argsort(keys)
+    totals, tail = right.events[order], right.weight[order]
+    # Sum from the top within each total, by doubling: differences would cancel.
+    reach = 1
+    while (same := totals[reach:] == totals[:-reach]).any():
+        tail[:-reach] += tail[reach:] * same
+        reach *= 2
+    wanted = events - left.events
+    at = keys[order].searchsorted(wanted + 1j * (cap - left.score))
+    found = np.append(totals, -1)[at] == wanted
+    return float(np.sum(left.weight[found] * tail[at[found]]))
+
+
+def bracket(problem: Problem) -> tuple[float, float] | None:
+    """Return bounds that differ only by the mass pruned, or None past the budget."""
+    if sum(map(_step_count, problem.groups)) * _STEP_COST > 2 * _BUDGET:
+        return None
+    cap = problem.threshold if problem.whole else _RESOLUTION
+    scale = cap / problem.threshold
+    groups = [
+        replace(g, scores=np.minimum(np.rint(g.scores * scale), cap))
+        for g in problem.groups
+    ]
+    one, other = _deal(groups)
+    try:
+        left, right = _Half(one, other, problem, cap), _Half(other, one, problem, cap)
+    except _TooManyError:
+        return None
+    mass = _join(left.states, right.states, problem.events, cap)
+    lower = mass / problem.total_probability
+    return lower, lower + problem.pruned + left.pruned + right.pruned

@@ -1,0 +1,59 @@
+"""Monte Carlo p-values, for any number of tables that share their margins."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from sparsehomog._inference.sampler import BATCH_CELLS
+from sparsehomog._inference.scores import Scorer
+from sparsehomog._methods.tables import Tables
+from sparsehomog._typing import Array
+
+# Calibrating a combination keeps every resample's scores, so memory sets a limit.
+MOST_COMBINED_RESAMPLES = 5_000_000
+
+
+def _at_least(ordered: Array, cutoffs: Array) -> Array:
+    """Count the sorted scores that reach each cutoff."""
+    return len(ordered) - ordered.searchsorted(cutoffs)
+
+
+def ranks(scores: Array, cutoffs: Array) -> Array:
+    """Count, per component, the scores that are as extreme as each cutoff."""
+    pairs = zip(np.sort(scores), cutoffs, strict=True)
+    return np.array([_at_least(ordered, cutoff) for ordered, cutoff in pairs])
+
+
+def count_extreme(scorer: Scorer, cutoffs: Array, null: Iterable[Tables]) -> Array:
+    """Count the null tables that are as extreme as each observed table."""
+    extreme = np.zeros(cutoffs.shape[1], np.int64)
+    for batch in null:
+        extreme += ranks(scorer.scores(batch), cutoffs)[0]
+    return extreme
+
+
+def gather(scorer: Scorer, null: Iterable[Tables]) -> tuple[Array, Array]:
+    """Return the scores and cutoffs of all null tables."""
+    both = np.concatenate([[scorer.scores(t), scorer.cutoffs(t)] for t in null], axis=2)
+    return both[0], both[1]
+
+
+def count_combined(
+    scorer: Scorer, scores: Array, cutoffs: Array, null: Iterable[Tables]
+) -> tuple[Array, Array]:
+    """Rank each observed table, by its smallest p-value, among itself and the nulls.
+
+    Returns the number of null tables that are as extreme, and the table's best rank.
+    """
+    null_scores, null_cutoffs = gather(scorer, null)
+    null_ranks = ranks(null_scores, null_cutoffs).astype(np.int32)
+    best = 1 + ranks(null_scores, cutoffs).min(axis=0)
+    extreme = np.empty(len(best), np.int64)
+    step = max(BATCH_CELLS // null_ranks.size, 1)
+    for start in range(0, len(best), step):
+        rows = slice(start, start + step)
+        # The observed table is one of the B + 1, so it counts in the others' ranks.
+        outranks = scores[:, rows, None] >= null_cutoffs[:, None]
+        rank = (null_ranks[:, None] + outranks).min(axis=0)
+        extreme[rows] = np.count_nonzero(rank <= best[rows, None], axis=1)
+    return extreme, best

@@ -1,0 +1,107 @@
+"""The validated options of a fit, and what each method asks of the data."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from sparsehomog._input.messages import having, name
+from sparsehomog._input.options import check_choice, check_whole, generator
+from sparsehomog._methods.park import VARIANCES
+from sparsehomog._methods.registry import FALLBACKS, METHODS, Method
+from sparsehomog._typing import Array, Seed
+
+PVALUE_METHODS = ("asymptotic", "exact", "montecarlo", "auto")
+FIT_KEYWORDS = ("pvalue_method", "variance", "n_resamples", "rng", "progress")
+
+
+class NotApplicableError(ValueError):
+    """The options and data are each valid, but do not go together."""
+
+
+@dataclass(frozen=True)
+class Options:
+    """How to test. It names its method, so that it pickles as plain data."""
+
+    name: str
+    pvalue_method: str
+    variance: str
+    n_resamples: int
+
+    @property
+    def method(self) -> Method:
+        """The method's row in the table."""
+        return METHODS[self.name]
+
+
+def read_method(method: Any, variance: Any) -> Method:
+    """Validate the two options that every entry point has."""
+    check_choice(variance, "variance", VARIANCES)
+    return METHODS[check_choice(method, "method", METHODS)]
+
+
+def read_method_names(methods: Any) -> list[str]:
+    """Return one or several method names as a list without repeats."""
+    several = isinstance(methods, Iterable) and not isinstance(methods, str)
+    given = methods if several else [methods]
+    names = list(dict.fromkeys(check_choice(one, "method", METHODS) for one in given))
+    if not names:
+        raise ValueError(f"No method was given. Use some of {', '.join(METHODS)}.")
+    return names
+
+
+def read_options(
+    method: Any,
+    pvalue_method: Any = None,
+    variance: Any = "published",
+    n_resamples: Any = 9999,
+    rng: Seed = None,
+) -> Options:
+    """Validate the options of a fit. `rng` is checked, but not kept."""
+    row = read_method(method, variance)
+    n_resamples = check_whole(n_resamples, "n_resamples", 1)
+    if rng is not None and not hasattr(rng, "random"):
+        generator(rng)
+    if pvalue_method is None:
+        pvalue_method = "asymptotic" if row.law else "auto"
+    check_choice(pvalue_method, "pvalue_method", PVALUE_METHODS)
+    if pvalue_method == "asymptotic" and not row.law:
+        raise NotApplicableError(
+            f'{row.name} has no asymptotic p-value. Use pvalue_method="auto".'
+        )
+    if pvalue_method == "exact" and not row.term:
+        raise NotApplicableError(
+            f"{row.name} has no exact p-value, as its statistic is not a sum over "
+            'studies. Use pvalue_method="montecarlo", or method="new2".'
+        )
+    return Options(row.name, pvalue_method, variance, n_resamples)
+
+
+def unsuitable(method: Method, nobs: Array) -> Any:
+    """Tell, per table, whether the method does not apply to these sizes."""
+    smallest = nobs.min(axis=-1)
+    unequal = method.equal_sizes and smallest != nobs.max(axis=-1)
+    return (smallest < method.min_nobs) | unequal
+
+
+def check_sizes(
+    method: Method, nobs: Array, labels: pd.Index, planned: bool = False
+) -> None:
+    """Refuse sizes that the method does not apply to, and offer one that does."""
+    if not unsuitable(method, nobs):
+        return
+    other = next(row.name for row in FALLBACKS if not unsuitable(row, nobs))
+    least = method.min_nobs
+    if (small := nobs < least).any():
+        fix = f"pass min_nobs={least} to leave them out"
+        raise NotApplicableError(
+            f"{method.name} needs at least {least} trials in every study, but "
+            f'{having(labels, small, nobs)}. Use method="{other}", or '
+            f"{'plan larger studies' if planned else fix}."
+        )
+    odd = (nobs != nobs[0]).argmax()
+    raise NotApplicableError(
+        f"{method.name} needs studies of equal size, but {name(labels[0])} has "
+        f'{nobs[0]} and {name(labels[odd])} has {nobs[odd]}. Use method="{other}".'
+    )

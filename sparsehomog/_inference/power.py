@@ -1,0 +1,83 @@
+"""The asymptotic power function, and when not to believe it."""
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from sparsehomog._inference.options import NotApplicableError, check_sizes
+from sparsehomog._input.designs import Design
+from sparsehomog._input.messages import name, warn
+from sparsehomog._input.options import check_fraction
+from sparsehomog._methods.power import Truth, signal_events
+from sparsehomog._methods.registry import METHODS, Method
+from sparsehomog._typing import Array
+
+# Both are checked against simulation by examples/check_power_function.py.
+_FEWEST_EVENTS = 4
+_MOST_SKEWNESS = 2
+
+
+def check_has_power(method: Method) -> None:
+    """Refuse a method with no asymptotic power function, and say what to use."""
+    if method.power is None:
+        others = ", ".join(row.name for row in METHODS.values() if row.power)
+        raise NotApplicableError(
+            f"{method.name} has no asymptotic power function. Use "
+            f'simulate_power_homogeneity(props, nobs, method="{method.name}"), or one '
+            f"of the methods that have one: {others}."
+        )
+
+
+def asymptotic_power(
+    truth: Truth, method: Method, alpha: float, variance: str
+) -> Array:
+    """Return the power in each scenario."""
+    assert method.power is not None
+    with np.errstate(all="ignore"):
+        mean, spread, critical, _ = method.power(truth, alpha, variance)
+        power = special.ndtr((mean - critical) / np.sqrt(spread))
+        # Without randomness the outcome is certain; without events nothing rejects.
+        return np.where(spread > 0, power, mean > critical)[..., 0]
+
+
+def warn_if_unreliable(
+    truth: Truth, method: Method, alpha: float, variance: str, labels: pd.Index
+) -> None:
+    """Warn if the normal limit is a poor guide to the power in some scenario."""
+    assert method.power is not None
+    with np.errstate(all="ignore"):
+        events = signal_events(truth).ravel()
+        limit = method.power(truth, alpha, variance)
+    # A critical value that is right by construction needs no warning under the null.
+    at_level = np.isclose(asymptotic_power(truth, method, alpha, variance), alpha)
+    skewed = (np.ravel(limit.null_skewness) > _MOST_SKEWNESS) & ~at_level.ravel()
+    few = events < _FEWEST_EVENTS
+    if not (few | skewed).any():
+        return
+    row = int(few.argmax() if few.any() else skewed.argmax())
+    if few.any():
+        largest = np.atleast_2d(truth.n * truth.gap**2)[row].argmax()
+        cause = (
+            f"the difference rests on only about {events[row]:.2g} expected events, "
+            f"chiefly in {name(labels[largest])}"
+        )
+    else:
+        cause = "studies that expect far less than one event dominate this statistic"
+    where = f" (first in row {row} of props)" if truth.props.ndim > 1 else ""
+    warn(
+        f"The asymptotic power may be far off{where}: {cause}. Check it with "
+        "simulate_power_homogeneity."
+    )
+
+
+def design_power(
+    design: Design, method: Method, alpha: float, variance: str
+) -> float | Array:
+    """Check a design, and return its power: a float, or an array for several."""
+    alpha = check_fraction(alpha, "alpha")
+    check_has_power(method)
+    check_sizes(method, design.nobs, design.labels, planned=True)
+    truth = Truth(design.props, design.nobs)
+    warn_if_unreliable(truth, method, alpha, variance, design.labels)
+    power = asymptotic_power(truth, method, alpha, variance)
+    return power if power.ndim else float(power)

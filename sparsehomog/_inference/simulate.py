@@ -1,0 +1,158 @@
+"""Power by simulation."""
+
+import bisect
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sparsehomog._inference.asymptotic import asymptotic_test
+from sparsehomog._inference.batch import equal_rows
+from sparsehomog._inference.conditional import Margins
+from sparsehomog._inference.options import Options
+from sparsehomog._inference.progress import Advance, progress_bar
+from sparsehomog._inference.sampler import BATCH_CELLS
+from sparsehomog._inference.scores import Scorer
+from sparsehomog._input.messages import warn
+from sparsehomog._methods.tables import Dense
+from sparsehomog._typing import Array
+
+
+@dataclass(frozen=True, eq=False)
+class SimulatedPower:
+    """The result of `simulate_power_homogeneity`.
+
+    Attributes
+    ----------
+    power : float or pandas.Series
+        The share of simulated tables with a p-value of at most `alpha`. A Series,
+        indexed by method, if a list of methods was given.
+    power_se : float or pandas.Series
+        Its standard error, including that of resampled null distributions.
+    alpha : float
+        The level of the test.
+    k_mc : int
+        The number of simulated tables.
+
+    Examples
+    --------
+    >>> from sparsehomog import simulate_power_homogeneity
+    >>> sim = simulate_power_homogeneity([0.01, 0.01, 0.04], 300, rng=0)
+    >>> print(f"{sim.power:.1f} +/- {sim.power_se:.3f}")
+    0.8 +/- 0.004
+    """
+
+    power: Any
+    power_se: Any
+    alpha: float
+    k_mc: int
+
+
+class _Tally:
+    """Counts the rejections of one asymptotic test."""
+
+    def __init__(self, options: Options, alpha: float) -> None:
+        self.options, self.alpha = options, alpha
+        self.rejected = self.undefined = 0
+        # The variance of `rejected` that comes from resampled null distributions.
+        self.null_variance = 0.0
+
+    def add(self, t: Dense) -> None:
+        pvalue = asymptotic_test(t, self.options).pvalue
+        self.rejected += int(np.count_nonzero(pvalue <= self.alpha))
+        self.undefined += int(np.count_nonzero(np.isnan(pvalue)))
+
+
+class _ConditionalTally(_Tally):
+    """Keeps each table's scores, then decides all tables with one total together."""
+
+    def __init__(self, options: Options, alpha: float, nobs: Array) -> None:
+        super().__init__(options, alpha)
+        self._nobs, self._scorer = nobs, Scorer(options, nobs)
+        self._kept: list[tuple[Array, Array, Array]] = []
+
+    def add(self, t: Dense) -> None:
+        self._kept.append((t.events, self._scorer.scores(t), self._scorer.cutoffs(t)))
+
+    def decide(self, seed: int, advance: Advance) -> None:
+        events, scores, cutoffs = map(np.hstack, zip(*self._kept, strict=True))
+        for rows in equal_rows(events):
+            if total := int(events[rows[0]]):
+                margins = Margins(self._nobs, total, self.options)
+                if not self._decide_exactly(margins, np.sort(cutoffs[0, rows])):
+                    rng = np.random.default_rng([seed, total])
+                    extreme, _ = margins.resample(
+                        scores[:, rows], cutoffs[:, rows], rng
+                    )
+                    self._decide_by_count(extreme)
+            advance(len(rows))
+
+    def _decide_exactly(self, margins: Margins, cutoffs: Array) -> bool:
+        """Bisect for the critical value: p-values fall as scores rise."""
+        affordable = True
+
+        def rejects(cutoff: float) -> bool:
+            nonlocal affordable
+            bracket = margins.bracket(cutoff, self.alpha) if affordable else None
+            affordable = bracket is not None
+            return bracket is not None and bracket[1] <= self.alpha
+
+        distinct = np.unique(cutoffs)
+        first = bisect.bisect_left(distinct.tolist(), True, key=rejects)
+        if affordable and first < len(distinct):
+            self.rejected += int(np.count_nonzero(cutoffs >= distinct[first]))
+        return affordable
+
+    def _decide_by_count(self, extreme: Array) -> None:
+        size, alpha = self.options.n_resamples, self.alpha
+        pvalues = (extreme + 1) / (size + 1)
+        # Tables that share resamples share their error too. Moving the level by one
+        # standard error each way shows what that error does to the count.
+        error = np.sqrt(alpha * (1 - alpha) / size)
+        low, rejected, high = (
+            int(np.count_nonzero(pvalues <= alpha + side * error))
+            for side in (-1, 0, 1)
+        )
+        self.rejected += rejected
+        self.null_variance += (high - low) * max(high - low - 1, 0) / 4
+
+
+def simulate(
+    props: Array,
+    nobs: Array,
+    tests: list[Options],
+    alpha: float,
+    k_mc: int,
+    rng: np.random.Generator,
+    progress: bool,
+) -> tuple[Array, Array]:
+    """Return each test's power and its standard error, on the same simulated tables."""
+    # Resampling has streams of its own, so a test's power ignores the other tests.
+    seed = int(rng.integers(2**63))
+    tallies = [
+        _Tally(test, alpha)
+        if test.pvalue_method == "asymptotic"
+        else _ConditionalTally(test, alpha, nobs)
+        for test in tests
+    ]
+    conditional = [tally for tally in tallies if isinstance(tally, _ConditionalTally)]
+    step = max(BATCH_CELLS // len(nobs), 1)
+    with progress_bar(k_mc * (1 + len(conditional)), "Simulating", progress) as advance:
+        for start in range(0, k_mc, step):
+            size = min(step, k_mc - start)
+            t = Dense(rng.binomial(nobs, props, (size, len(nobs))), nobs)
+            for tally in tallies:
+                tally.add(t)
+            advance(size)
+        for tally in conditional:
+            tally.decide(seed, advance)
+    for tally in tallies:
+        if tally.undefined:
+            warn(
+                f"{tally.options.name} had a zero variance estimate, so no p-value, in "
+                f"{tally.undefined:,} of {k_mc:,} simulated tables. They count as not "
+                'rejected. pvalue_method="auto" gives every table a p-value.'
+            )
+    power = np.array([tally.rejected for tally in tallies]) / k_mc
+    shared = np.array([tally.null_variance for tally in tallies]) / k_mc**2
+    return power, np.sqrt(power * (1 - power) / k_mc + shared)
