@@ -1,0 +1,206 @@
+"""test_homogeneity_many."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sparsehomog._inference import batch
+from sparsehomog._inference.options import (
+    FIT_KEYWORDS,
+    Options,
+    check_sizes,
+    read_options,
+    unsuitable,
+)
+from sparsehomog._inference.progress import Advance, progress_bar
+from sparsehomog._input import totals
+from sparsehomog._input.messages import names, warn
+from sparsehomog._input.options import check_choice, check_keywords
+from sparsehomog._input.outcomes import Block, read_long, read_wide
+from sparsehomog._input.studies import Selection, exclusion_note, select_studies
+from sparsehomog._typing import Array, Seed
+
+_COLUMNS = [
+    "statistic",
+    "pvalue",
+    "pvalue_adjusted",
+    "k",
+    "prop_pooled",
+    "tau2",
+    "note",
+]
+
+
+class _Screen:
+    """Fills the columns of the result, block by block."""
+
+    def __init__(
+        self, size: int, selection: Selection, options: Options, rng: Seed
+    ) -> None:
+        self._selection, self._options, self._rng = selection, options, rng
+        self.columns = batch.blank_columns(size) | {"k": np.zeros(size, np.int64)}
+        self.has_total = np.zeros(size, bool)
+
+    def add(self, block: Block, advance: Advance) -> None:
+        exclusions = self._selection.exclusions(block.rows)
+        count, nobs = block.rows.count.values, block.rows.nobs.values
+        keep = np.ones(count.shape, bool)
+        for mask in exclusions.values():
+            keep &= ~mask
+        k = self.columns["k"][block.outcomes] = keep.sum(axis=1)
+        refused = self._selection.refuses(block.rows, exclusions) | (k < 2)
+        # Outcomes that keep equally many studies form a rectangle again.
+        for rows in batch.equal_rows(np.where(refused, 0, k)):
+            if refused[rows[0]]:
+                continue
+            whole = len(rows) == len(count)
+            x, n, total = (a if whole else a[rows] for a in (count, nobs, block.total))
+            if exclusions:
+                x, n, total = (
+                    a[keep[rows]].reshape(len(rows), -1) for a in (x, n, total)
+                )
+            refused[rows] = unsuitable(self._options.method, n)
+            if not (fit := ~refused[rows]).all():
+                rows, x, n, total = rows[fit], x[fit], n[fit], total[fit]
+            if len(rows):
+                self._fit(block.outcomes[rows], x, n, total, advance)
+        for reason, mask in exclusions.items():
+            self._note_exclusions(block.outcomes, mask.sum(axis=1) * ~refused, reason)
+        for i in np.flatnonzero(refused).tolist():
+            self.columns["note"][block.outcomes[i]] = self._reason(block, i)
+            advance(1)
+
+    def _fit(
+        self, outcomes: Array, x: Array, n: Array, total: Array, advance: Advance
+    ) -> None:
+        n = n[0] if (n == n[0]).all() else n
+        part = batch.fit_tables(x, n, self._options, self._rng, advance)
+        self.has_total[outcomes] = (total | totals.sums_the_rest(x, n)).any(axis=1)
+        suspect = self.has_total[outcomes]
+        batch.add_note(part["note"], suspect, totals.totals_note("One row"))
+        batch.fill(self.columns, outcomes, part)
+
+    def _note_exclusions(self, outcomes: Array, number: Array, reason: str) -> None:
+        for left_out in np.unique(number[number > 0]):
+            note = exclusion_note(left_out, reason)
+            batch.add_note(self.columns["note"], outcomes[number == left_out], note)
+
+    def _reason(self, block: Block, i: int) -> str:
+        """Return the error that a single fit of this outcome raises."""
+        try:
+            studies = select_studies(block.outcome(i), self._selection)
+            check_sizes(self._options.method, studies.nobs, studies.labels)
+        except ValueError as error:
+            return str(error)
+        raise AssertionError("an outcome was refused that a single fit accepts")
+
+
+def _adjust(pvalues: Array, multitest: str | None) -> Array:
+    """Adjust the p-values of the outcomes that were tested."""
+    from statsmodels.stats.multitest import multipletests
+
+    adjusted, tested = pvalues.copy(), ~np.isnan(pvalues)
+    if multitest is not None and tested.any():
+        # Sidak's correction takes log(1 - p), and p may be 1.
+        with np.errstate(divide="ignore"):
+            adjusted[tested] = multipletests(pvalues[tested], method=multitest)[1]
+    return adjusted
+
+
+def test_homogeneity_many(
+    count: Any,
+    nobs: Any,
+    method: str = "new2",
+    *,
+    data: Any = None,
+    by: Any = None,
+    axis: int = -1,
+    multitest: str | None = "fdr_bh",
+    **options: Any,
+) -> pd.DataFrame:
+    """Test many outcomes for homogeneity, and adjust for their number.
+
+    Parameters
+    ----------
+    count : array_like, DataFrame, str or list of str
+        The events: a two-dimensional table of outcomes and studies; or, with `by`, one
+        column with a row per outcome and study; or a list of columns of `data`, one
+        per outcome, with a row per study.
+    nobs : array_like, DataFrame, int, str or list of str
+        The trials: laid out like `count`, or one per study, or one number for all.
+        pandas objects are matched by label.
+    method : str, default "new2"
+        The test, as in `HomogeneityTest.fit`.
+    data : DataFrame, optional
+        The table in which column names are looked up.
+    by : str, list of str or array_like, optional
+        The outcome of each row of a long table. Outcomes may differ in their studies.
+    axis : int, default -1
+        The axis of the studies in a two-dimensional `count`.
+    multitest : str or None, default "fdr_bh"
+        A method of `statsmodels.stats.multitest.multipletests`. None adjusts nothing.
+    **options
+        `labels`, `missing` and `min_nobs` of `HomogeneityTest`, and the keyword
+        arguments of `HomogeneityTest.fit`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row per outcome: `statistic`, `pvalue`, `pvalue_adjusted`, `k`,
+        `prop_pooled`, `tau2` and `note`. An outcome that cannot be tested has NaN and
+        the reason in `note`, and does not count in the adjustment.
+
+    Notes
+    -----
+    An adjustment relies on very small p-values, where the asymptotic ones are least
+    accurate. With rare events, pass ``pvalue_method="auto"``.
+
+    An integer `rng` seeds every outcome alike, so a row equals the single fit with
+    that seed, whichever other outcomes are in the call.
+
+    Examples
+    --------
+    >>> from sparsehomog import test_homogeneity_many
+    >>> counts = [[0, 1, 9, 2], [1, 1, 2, 3], [0, 0, 0, 0]]
+    >>> sizes = [120, 150, 160, 400]
+    >>> table = test_homogeneity_many(counts, sizes, pvalue_method="auto")
+    >>> table[["pvalue", "pvalue_adjusted", "k"]].round(4)
+       pvalue  pvalue_adjusted  k
+    0  0.0001           0.0003  4
+    1  1.0000           1.0000  4
+    2  1.0000           1.0000  4
+    """
+    from statsmodels.stats.multitest import multitest_alias
+
+    check_keywords(options, ("labels", "missing", "min_nobs", *FIT_KEYWORDS))
+    if multitest is not None:
+        check_choice(multitest, "multitest", multitest_alias)
+    labels, progress = options.pop("labels", None), options.pop("progress", True)
+    selection = Selection.of(
+        options.pop("missing", "raise"), options.pop("min_nobs", 1)
+    )
+    test = read_options(method, **options)
+    if by is None:
+        outcomes = read_wide(count, nobs, data, labels, axis)
+    else:
+        outcomes = read_long(count, nobs, data, labels, by)
+
+    index = outcomes.index
+    screen = _Screen(len(index), selection, test, options.get("rng"))
+    with progress_bar(len(index), "Testing outcomes", progress) as advance:
+        for block in outcomes.blocks:
+            screen.add(block, advance)
+    columns = screen.columns
+    if outcomes.unnamed:
+        columns["note"][-1] = outcomes.unnamed
+    if screen.has_total.any():
+        warn(
+            totals.totals_note(f"A row of {names(index, screen.has_total, 'outcome')}")
+        )
+    columns["pvalue_adjusted"] = _adjust(columns["pvalue"], multitest)
+    return pd.DataFrame({key: columns[key] for key in _COLUMNS}, index=index.copy())
+
+
+# Or pytest would collect it in every test module that imports it.
+test_homogeneity_many.__test__ = False  # type: ignore[attr-defined]

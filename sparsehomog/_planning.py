@@ -1,0 +1,225 @@
+"""Power and planning: the public functions."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from sparsehomog._inference.options import (
+    check_sizes,
+    read_method,
+    read_method_names,
+    read_options,
+)
+from sparsehomog._inference.power import design_power
+from sparsehomog._inference.simulate import SimulatedPower, simulate
+from sparsehomog._inference.solve import FAMILIES, PowerSolution, solve
+from sparsehomog._input.designs import one_scenario, read_design
+from sparsehomog._input.options import (
+    check_choice,
+    check_fraction,
+    check_whole,
+    generator,
+)
+from sparsehomog._typing import Array, Seed
+
+
+def power_homogeneity(
+    props: Any,
+    nobs: Any,
+    *,
+    alpha: float = 0.05,
+    method: str = "new2",
+    variance: str = "published",
+) -> float | Array:
+    """Return the asymptotic power of a homogeneity test.
+
+    Parameters
+    ----------
+    props : array_like
+        The true event probability of each study. In two dimensions, a row per
+        scenario. A Series is matched to a Series of `nobs` by label.
+    nobs : array_like or int
+        The size of each study, or one size for all.
+    alpha : float, default 0.05
+        The level of the test.
+    method : str, default "new2"
+        One of "new1", "new2", "new2-mle", "cochran", "cochran-normal" and
+        "cochran-modified". The others have no power function: simulate them.
+    variance : {"published", "corrected"}, default "published"
+        The variance formula of Park's tests.
+
+    Returns
+    -------
+    float or ndarray
+        The power, or for two-dimensional `props` a power per row.
+
+    Warns
+    -----
+    HomogeneityWarning
+        If a few small studies decide the result, where the formula can be far off.
+
+    See Also
+    --------
+    simulate_power_homogeneity : Power at any number of studies, for every method.
+
+    Notes
+    -----
+    This is a limit for many studies. Even without a warning it can miss by 0.1 when
+    a single study differs from the others, so confirm a final design by simulation.
+
+    Examples
+    --------
+    Forty sites of 500 patients, with rates spread from 0.5% to 1.5%:
+
+    >>> import numpy as np
+    >>> from sparsehomog import power_homogeneity
+    >>> round(power_homogeneity(np.linspace(0.005, 0.015, 40), 500), 2)
+    0.59
+    """
+    row = read_method(method, variance)
+    return design_power(read_design(props, nobs), row, alpha, variance)
+
+
+def simulate_power_homogeneity(
+    props: Any,
+    nobs: Any,
+    *,
+    alpha: float = 0.05,
+    method: str | Sequence[str] = "new2",
+    pvalue_method: str | None = None,
+    k_mc: int = 10_000,
+    rng: Seed = None,
+    variance: str = "published",
+    n_resamples: int = 9999,
+    progress: bool = True,
+) -> SimulatedPower:
+    """Estimate the power of a homogeneity test, or its true size, by simulation.
+
+    Parameters
+    ----------
+    props : array_like or float
+        The true event probability of each study. With one value for all, the result
+        is the test's true size on this design.
+    nobs : array_like or int
+        The size of each study, or one size for all.
+    alpha : float, default 0.05
+        A p-value of at most `alpha` rejects.
+    method : str or list of str, default "new2"
+        Any method of `HomogeneityTest.fit`. Several are run on the same tables.
+    pvalue_method : {None, "asymptotic", "exact", "montecarlo", "auto"}
+        As in `HomogeneityTest.fit`. "montecarlo" is the quickest conditional one.
+    k_mc : int, default 10_000
+        The number of tables to simulate.
+    rng : int or numpy.random.Generator, optional
+        The source of randomness.
+    variance : {"published", "corrected"}, default "published"
+        The variance formula of Park's tests.
+    n_resamples : int, default 9999
+        The size of each resampled null distribution. Tables with the same number of
+        events share one.
+    progress : bool, default True
+        Show a progress bar once the run passes two seconds, if tqdm is installed.
+
+    Returns
+    -------
+    SimulatedPower
+        With `power` and `power_se`: floats, or Series for a list of methods.
+
+    Examples
+    --------
+    How often do two tests raise a false alarm on the rosiglitazone control arms?
+
+    >>> from sparsehomog import datasets, simulate_power_homogeneity
+    >>> sizes = datasets.load_rosiglitazone()["nobs_control"]
+    >>> sim = simulate_power_homogeneity(
+    ...     0.0017, sizes, method=["cochran", "new2"], k_mc=50_000, rng=0
+    ... )
+    >>> sim.power.round(2).to_dict()
+    {'cochran': 0.12, 'new2': 0.06}
+    """
+    names = read_method_names(method)
+    tests = [read_options(name, pvalue_method, variance, n_resamples) for name in names]
+    alpha, k_mc = check_fraction(alpha, "alpha"), check_whole(k_mc, "k_mc", 1)
+    design = one_scenario(read_design(props, nobs))
+    for test in tests:
+        check_sizes(test.method, design.nobs, design.labels, planned=True)
+    power, se = simulate(
+        design.props, design.nobs, tests, alpha, k_mc, generator(rng), progress
+    )
+    if isinstance(method, str):
+        return SimulatedPower(power.item(), se.item(), alpha, k_mc)
+    index = pd.Index(names, name="method")
+    return SimulatedPower(
+        pd.Series(power, index, name="power"),
+        pd.Series(se, index, name="power_se"),
+        alpha,
+        k_mc,
+    )
+
+
+def solve_power_homogeneity(
+    props: Any,
+    nobs: Any,
+    *,
+    power: float = 0.8,
+    solve_for: str = "nobs",
+    alpha: float = 0.05,
+    method: str = "new2",
+    variance: str = "published",
+) -> PowerSolution:
+    """Find the smallest design with a given asymptotic power.
+
+    Parameters
+    ----------
+    props : array_like
+        The true event probability of each study.
+    nobs : array_like or int
+        The size of each study, or one size for all.
+    power : float, default 0.8
+        The power to reach.
+    solve_for : {"nobs", "k", "effect"}, default "nobs"
+        "nobs" scales the sizes, up or down: the largest study moves one trial at a
+        time, and the others keep their ratio to it, rounded up. "k" repeats the whole
+        design. "effect" scales the departures of `props` from their weighted mean.
+    alpha : float, default 0.05
+        The level of the test.
+    method : str, default "new2"
+        A method that `power_homogeneity` accepts.
+    variance : {"published", "corrected"}, default "published"
+        The variance formula of Park's tests.
+
+    Returns
+    -------
+    PowerSolution
+        The design (`props`, `nobs`, `k`), the `scale` applied and the `power` reached.
+
+    Raises
+    ------
+    ValueError
+        If no design reaches the power. The message gives the most that can be had.
+
+    Notes
+    -----
+    Power need not grow with the design, so the search does not bisect the whole
+    range. It climbs from the smallest design in steps of 2%, and narrows the first
+    step that reaches the power. For "nobs", where rounding makes the power jump, it
+    then tries every smaller design too, up to ``1e7 / k`` of them.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sparsehomog import solve_power_homogeneity
+    >>> plan = solve_power_homogeneity(np.linspace(0.005, 0.015, 40), 500)
+    >>> int(plan.nobs[0]), round(plan.power, 3)
+    (747, 0.8)
+    """
+    row = read_method(method, variance)
+    return solve(
+        one_scenario(read_design(props, nobs)),
+        check_fraction(power, "power"),
+        check_choice(solve_for, "solve_for", FAMILIES),
+        check_fraction(alpha, "alpha"),
+        row,
+        variance,
+    )

@@ -1,0 +1,1 @@
+"""The result of a test, and the ways to look at it."""

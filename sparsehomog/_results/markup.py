@@ -1,0 +1,127 @@
+"""statsmodels' tables and summaries, with text kept as text in every format.
+
+SimpleTable escapes no HTML, only some LaTeX, and does not quote CSV.
+"""
+
+import csv
+import html
+import io
+import re
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.table import SimpleTable
+
+WIDTH = 78
+
+_LATEX = str.maketrans(
+    {char: "\\" + char for char in "#$%&_{}"}
+    | {char: f"{{{char}}}" for char in "[]*"}  # they would extend a preceding \\
+    | {
+        "\\": r"\textbackslash{}",
+        "^": r"\textasciicircum{}",
+        "~": r"\textasciitilde{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+    }
+)
+_NUMBER = re.compile(r"-?[\d.,]+(e[+-]\d+)?")
+# Notebooks typeset $...$ in HTML output, except under these classes.
+_NO_MATH = "tex2jax_ignore mathjax_ignore"
+
+
+def _csv(rows: Sequence[Sequence[str]]) -> str:
+    def inert(cell: str) -> str:
+        formula = cell.lstrip().startswith(tuple("=+-@")) and not _NUMBER.fullmatch(
+            cell
+        )
+        return "'" + cell if formula else cell
+
+    buffer = io.StringIO()
+    writer = csv.writer(buffer, quoting=csv.QUOTE_ALL, lineterminator="\n")
+    writer.writerows([inert(cell) for cell in row] for row in rows)
+    return buffer.getvalue().rstrip("\n")
+
+
+class LiteralTable(SimpleTable):  # type: ignore[misc]
+    """Rows of text. `aligns` has an l or r per column; `header` marks the first row."""
+
+    def __init__(
+        self, rows: list[list[str]], aligns: str, title: str = "", header: bool = False
+    ) -> None:
+        self._rows, self._aligns, self._header = rows, aligns, header
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        spare = max(WIDTH - sum(widths) - 2 * (len(widths) - 1), 0)
+        lefts = [i for i, align in enumerate(aligns) if align == "l"]
+        for j, i in enumerate(lefts):
+            widths[i] += (spare + j) // len(lefts)
+        layout = {
+            "data_aligns": aligns,
+            "colwidths": widths,
+            "colsep": "  ",
+            "table_dec_above": "=" if title else None,
+        }
+        super().__init__(rows, title=title, txt_fmt=layout)
+
+    def as_html(self, **fmt_dict: Any) -> str:
+        lines = [f'<table class="simpletable {_NO_MATH}">']
+        if self.title:
+            lines.append(f"<caption>{html.escape(self.title)}</caption>")
+        for i, row in enumerate(self._rows):
+            tag = "th" if self._header and not i else "td"
+            sides = ["left" if align == "l" else "right" for align in self._aligns]
+            cells = (
+                f'<{tag} style="text-align: {side}">{html.escape(cell)}</{tag}>'
+                for side, cell in zip(sides, row, strict=True)
+            )
+            lines.append(f"<tr>{''.join(cells)}</tr>")
+        return "\n".join([*lines, "</table>"])
+
+    def as_latex_tabular(self, center: bool = True, **fmt_dict: Any) -> str:
+        rows = [
+            " & ".join(c.translate(_LATEX) for c in row) + r" \\" for row in self._rows
+        ]
+        if self._header:
+            rows.insert(1, r"\midrule")
+        lines = [rf"\begin{{tabular}}{{{self._aligns}}}", r"\toprule", *rows]
+        lines += [r"\bottomrule", r"\end{tabular}"]
+        if self.title:
+            lines.insert(0, rf"\textbf{{{self.title.translate(_LATEX)}}}\par\smallskip")
+        return "\n".join(
+            [r"\begin{center}", *lines, r"\end{center}"] if center else lines
+        )
+
+    def as_csv(self, **fmt_dict: Any) -> str:
+        return _csv([[self.title]] * bool(self.title) + self._rows)
+
+
+class LiteralSummary(Summary):  # type: ignore[misc]
+    """A Summary of LiteralTables, with a line of `extra_txt` per note."""
+
+    def _notes(self) -> list[str]:
+        return self.extra_txt.split("\n") if self.extra_txt else []
+
+    def as_text(self) -> str:
+        notes = [
+            textwrap.fill(note, WIDTH, subsequent_indent="    ", break_on_hyphens=False)
+            for note in self._notes()
+        ]
+        lines = "\n".join([*(table.as_text() for table in self.tables), *notes])
+        return "\n".join(line.rstrip() for line in lines.split("\n"))
+
+    def as_html(self) -> str:
+        notes = [f'<p class="{_NO_MATH}">{html.escape(n)}</p>' for n in self._notes()]
+        return "\n".join([*(table.as_html() for table in self.tables), *notes])
+
+    def as_latex(self) -> str:
+        notes = [r"\noindent " + note.translate(_LATEX) for note in self._notes()]
+        return "\n\n".join(
+            [*(table.as_latex_tabular() for table in self.tables), *notes]
+        )
+
+    def as_csv(self) -> str:
+        notes = [_csv([[note]]) for note in self._notes()]
+        return "\n".join([*(table.as_csv() for table in self.tables), *notes])

@@ -1,0 +1,1 @@
+"""The plots of a result. matplotlib is imported only when one is drawn."""

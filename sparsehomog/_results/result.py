@@ -1,0 +1,405 @@
+"""TestResult."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import pandas as pd
+
+from sparsehomog._inference.conditional import Conditional, quick_test
+from sparsehomog._inference.options import Options
+from sparsehomog._inference.power import design_power
+from sparsehomog._input.designs import Design, one_scenario, read_design, without
+from sparsehomog._input.studies import Studies
+from sparsehomog._results import frames, meta_analysis
+from sparsehomog._results.plots import forest, funnel, null, power
+from sparsehomog._typing import Array, Seed
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+    from statsmodels.iolib.summary import Summary
+    from statsmodels.stats.meta_analysis import CombineResults
+
+
+@dataclass(frozen=True)
+class TestResult:
+    """The result of a homogeneity test. It unpacks as ``(statistic, pvalue)``.
+
+    Attributes
+    ----------
+    statistic : float
+        The test statistic. Large values are extreme, except for "fisher" (the table's
+        probability) and "omnibus" (the smaller of two p-values).
+    pvalue : float
+        The p-value. For an exact one, the upper end of `pvalue_bounds`.
+    variance : float or None
+        The null variance that standardises the statistic, if the method has one.
+    distribution : {"normal", "chi2", "conditional"}
+        The law that the p-value comes from.
+    df : float or None
+        The degrees of freedom, if `distribution` is "chi2".
+    method : str
+        The test that was run.
+    pvalue_method : {"asymptotic", "exact", "montecarlo"}
+        How the p-value was got.
+    pvalue_bounds : tuple of float, or None
+        An interval that is certain to hold an exact p-value.
+    pvalue_se : float or None
+        The standard error of a Monte Carlo p-value.
+    k : int
+        The number of studies used.
+    prop_pooled : float
+        All events divided by all trials.
+    distance : float
+        Park's T, unbiased for the size-weighted sum of squares of the true rates.
+    tau2 : float
+        The unbiased estimate of the variance of the true rates. It can be negative.
+    icc : float
+        The intraclass correlation, ``tau2 / (prop_pooled * (1 - prop_pooled))``.
+    dropped : tuple
+        The labels of the studies left out.
+    notes : tuple of str
+        What the reader should know about this result.
+
+    Examples
+    --------
+    >>> from sparsehomog import HomogeneityTest
+    >>> res = HomogeneityTest([0, 1, 9, 2], [120, 150, 160, 400]).fit()
+    >>> statistic, pvalue = res
+    >>> round(statistic, 2), res.k, res.distribution
+    (7.63, 4, 'normal')
+    """
+
+    __test__: ClassVar[bool] = False
+
+    statistic: float
+    pvalue: float
+    variance: float | None
+    distribution: str
+    df: float | None
+    method: str
+    pvalue_method: str
+    pvalue_bounds: tuple[float, float] | None
+    pvalue_se: float | None
+    k: int
+    prop_pooled: float
+    distance: float
+    tau2: float
+    icc: float
+    dropped: tuple[Hashable, ...]
+    notes: tuple[str, ...]
+    _studies: Studies = field(compare=False)
+    _options: Options = field(compare=False)
+
+    def __iter__(self) -> Iterator[float]:
+        return iter((self.statistic, self.pvalue))
+
+    def __getitem__(self, index: int | slice) -> Any:
+        return tuple(self)[index]
+
+    def __len__(self) -> int:
+        return 2
+
+    def __repr__(self) -> str:
+        return (
+            f"TestResult(statistic={self.statistic:.4g}, pvalue={self.pvalue:.4g}, "
+            f"method={self.method!r}, pvalue_method={self.pvalue_method!r}, k={self.k})"
+        )
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    def _repr_latex_(self) -> str:
+        return self.summary().as_latex()
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(self.summary().as_text())
+
+    @functools.cached_property
+    def _cross_check(self) -> Conditional | None:
+        """The conditional p-value that a summary shows beside an asymptotic one."""
+        return quick_test(self._studies.count, self._studies.nobs, self._options)
+
+    def _design(self, props: Any) -> Design:
+        labels = self._studies.labels
+        sizes = pd.Series(self._studies.nobs, index=labels)
+        return read_design(without(props, self.dropped, labels), sizes)
+
+    def summary(self) -> Summary:
+        """Summarize the data and the test on one screen.
+
+        For an asymptotic fit it adds the conditional p-value, if that takes about a
+        second or less. That is computed once, and with a fixed seed if resampled.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            Print it, or call `as_text`, `as_html`, `as_latex` or `as_csv`.
+
+        Examples
+        --------
+        >>> from sparsehomog import HomogeneityTest
+        >>> res = HomogeneityTest([0, 1, 9, 2], [120, 150, 160, 400]).fit()
+        >>> "P-value (exact):" in res.summary().as_text()
+        True
+        """
+        # Importing statsmodels is slow, and a fit does not need it.
+        from sparsehomog._results.summary import summarize
+
+        return summarize(self)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Describe each study.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The intervals have confidence ``1 - alpha``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per study: `count`, `nobs`, `proportion`, its Clopper-Pearson
+            interval `ci_low` and `ci_upp`, the count `expected` at the pooled
+            proportion, and the study's `share` of T. The shares add up to `distance`.
+
+        Examples
+        --------
+        >>> from sparsehomog import HomogeneityTest
+        >>> res = HomogeneityTest([0, 1, 9], [120, 150, 160], labels=list("abc")).fit()
+        >>> res.summary_frame().round(3)
+           count  nobs  proportion  ci_low  ci_upp  expected  share
+        a      0   120       0.000   0.000   0.030     2.791  0.065
+        b      1   150       0.007   0.000   0.037     3.488  0.037
+        c      9   160       0.056   0.026   0.104     3.721  0.141
+        """
+        return frames.study_frame(self._studies, alpha)
+
+    def leave_one_out(self, *, rng: Seed = None, progress: bool = True) -> pd.DataFrame:
+        """Repeat the test without each study in turn.
+
+        With asymptotic p-values this takes O(k) time in all, except for
+        "likelihood-ratio". With conditional ones it is k fits.
+
+        Parameters
+        ----------
+        rng : int or numpy.random.Generator, optional
+            The source of randomness for Monte Carlo p-values.
+        progress : bool, default True
+            Show a progress bar once the run passes two seconds, if tqdm is installed.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per study left out: `statistic`, `pvalue`, `prop_pooled`, `tau2`
+            and `note`.
+
+        Examples
+        --------
+        >>> from sparsehomog import HomogeneityTest
+        >>> model = HomogeneityTest([0, 1, 9, 2], 150, labels=list("abcd"))
+        >>> model.fit(pvalue_method="exact").leave_one_out()["pvalue"].idxmax()
+        'c'
+        """
+        return frames.leave_one_out_frame(self._studies, self._options, rng, progress)
+
+    def power(self, props: Any, alpha: float = 0.05) -> float | Array:
+        """Return the asymptotic power of this test, at these study sizes.
+
+        Parameters
+        ----------
+        props : array_like
+            The true event probability of each study used. In two dimensions, a row
+            per scenario. A Series is matched to the studies by label.
+        alpha : float, default 0.05
+            The level of the test.
+
+        Returns
+        -------
+        float or ndarray
+            The power of the test with its asymptotic p-value.
+
+        See Also
+        --------
+        power_homogeneity : The same function, and its limits.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from sparsehomog import HomogeneityTest, datasets
+        >>> trials = datasets.load_rosiglitazone()
+        >>> res = HomogeneityTest("deaths_control", "nobs_control", data=trials).fit()
+        >>> round(res.power(np.tile([0.001, 0.004], 24)), 2)
+        0.37
+        """
+        options = self._options
+        return design_power(
+            self._design(props), options.method, alpha, options.variance
+        )
+
+    def combine_effects(
+        self, transform: str = "logit", *, zero_correction: float = 0.5, **kwds: Any
+    ) -> CombineResults:
+        """Pool the proportions with statsmodels' meta-analysis.
+
+        Parameters
+        ----------
+        transform : {"logit", "arcsine", "identity"}, default "logit"
+            The scale to pool on: ``log(p / (1 - p))``, ``arcsin(sqrt(p))`` or ``p``.
+        zero_correction : float, default 0.5
+            Added to both the events and the non-events of each study that has none of
+            one of them, and to no other study. Without it such a study's variance is
+            infinite ("logit") or zero ("identity"). "arcsine" does not use it.
+        **kwds
+            Passed to `statsmodels.stats.meta_analysis.combine_effects`, such as
+            `method_re`, `use_t` and `alpha`.
+
+        Returns
+        -------
+        statsmodels.stats.meta_analysis.CombineResults
+            On the transformed scale, with the studies' labels as row names.
+
+        Examples
+        --------
+        >>> from scipy.special import expit
+        >>> from sparsehomog import HomogeneityTest
+        >>> res = HomogeneityTest([3, 1, 4, 2], [120, 150, 160, 400]).fit()
+        >>> print(f"{expit(res.combine_effects().mean_effect_re):.3f}")
+        0.014
+        """
+        return meta_analysis.combine(self._studies, transform, zero_correction, kwds)
+
+    def plot_funnel(
+        self, *, alpha: float = 0.05, max_labels: int = 8, ax: Axes | None = None
+    ) -> Figure:
+        """Plot each proportion against its study's size, with exact binomial limits.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            At the pooled rate, a study falls outside the inner limits with probability
+            at most `alpha`. The outer limits are for ``alpha / k``.
+        max_labels : int, default 8
+            The most studies to label, of those outside the inner limits.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> from sparsehomog import HomogeneityTest
+        >>> model = HomogeneityTest([0, 1, 9, 2], 150, labels=list("abcd"))
+        >>> [text.get_text() for text in model.fit().plot_funnel().axes[0].texts]
+        ['c']
+        """
+        return funnel.plot(self._studies, alpha, max_labels, ax)
+
+    def plot_forest(self, *, alpha: float = 0.05, ax: Axes | None = None) -> Figure:
+        """Plot each study's proportion with its exact interval.
+
+        Up to 60 studies get a labelled row each, in their own order. More are sorted
+        by proportion, and those with the largest shares of T are labelled.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The intervals have confidence ``1 - alpha``.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> from sparsehomog import HomogeneityTest
+        >>> res = HomogeneityTest([0, 1, 9], [120, 150, 160], labels=list("abc")).fit()
+        >>> [text.get_text() for text in res.plot_forest().axes[0].get_yticklabels()]
+        ['a', 'b', 'c']
+        """
+        return forest.plot(self._studies, alpha, ax)
+
+    def plot_null(
+        self, *, n_resamples: int = 9999, rng: Seed = None, ax: Axes | None = None
+    ) -> Figure:
+        """Plot the statistic's null distribution, given the total number of events.
+
+        The histogram of resampled tables is drawn with the observed value and the
+        asymptotic curve, on a log scale, so that their tails can be compared.
+
+        Parameters
+        ----------
+        n_resamples : int, default 9999
+            The number of tables to draw.
+        rng : int or numpy.random.Generator, optional
+            The source of randomness.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> from sparsehomog import HomogeneityTest
+        >>> res = HomogeneityTest([0, 1, 9, 2], [120, 150, 160, 400]).fit()
+        >>> res.plot_null(rng=0).axes[0].get_xlabel()
+        'new2 statistic'
+        """
+        return null.plot(self._studies, self._options, n_resamples, rng, ax)
+
+    def plot_power(
+        self,
+        props: Any = None,
+        *,
+        alpha: float = 0.05,
+        k_mc: int = 2000,
+        rng: Seed = None,
+        progress: bool = True,
+        ax: Axes | None = None,
+    ) -> Figure:
+        """Plot power as the true rates move from their weighted mean out to `props`.
+
+        The asymptotic curve, if the method has one, is drawn beside simulated power.
+        A conditional test is simulated with 999 resamples per null distribution.
+
+        Parameters
+        ----------
+        props : array_like, optional
+            The true event probabilities at the end of the curve. By default the
+            observed proportions, whose spread includes chance: pass your own to plan.
+        alpha : float, default 0.05
+            The level of the test.
+        k_mc : int, default 2000
+            The number of tables to simulate at each point.
+        rng : int or numpy.random.Generator, optional
+            The source of randomness.
+        progress : bool, default True
+            Show a progress bar once the run passes two seconds, if tqdm is installed.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> from sparsehomog import HomogeneityTest
+        >>> res = HomogeneityTest([0, 1, 9, 2], [120, 150, 160, 400]).fit()
+        >>> res.plot_power([0.01, 0.01, 0.06, 0.01], rng=0).axes[0].get_ylabel()
+        'Power'
+        """
+        if props is None:
+            props = self._studies.count / self._studies.nobs
+        design = one_scenario(self._design(props))
+        return power.plot(design, self._options, alpha, k_mc, rng, progress, ax)
