@@ -1,0 +1,159 @@
+"""TestResult, its tables, and compare()."""
+
+import dataclasses
+import pickle
+from pathlib import Path
+
+import numpy as np
+import oracle
+import pytest
+from scipy import special, stats
+from statsmodels.stats.meta_analysis import CombineResults
+
+from sparsehomog import HomogeneityTest, HomogeneityWarning, test_homogeneity
+from sparsehomog._methods import leave_one_out
+
+X, N = [0, 1, 9, 2, 12], [120, 150, 160, 400, 12]
+
+
+def test_behaves_as_a_pair():
+    res = test_homogeneity(X, N)
+    statistic, pvalue = res
+    assert (res[0], res[-1], res[:], len(res)) == (statistic, pvalue, tuple(res), 2)
+    members = (statistic, pvalue, res.variance, res.prop_pooled, res.tau2, res.icc)
+    assert {type(member) for member in members} == {float}
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        res.pvalue = 0
+
+
+def test_pickles():
+    res = test_homogeneity(X, N, labels=list("abcde"), min_nobs=20)
+    text = res.summary().as_text()
+    copy = pickle.loads(pickle.dumps(res))
+    assert copy == res
+    assert copy.summary().as_text() == text
+
+
+def test_pickle_of_release_0_1_opens():
+    res = pickle.loads(
+        (Path(__file__).parent / "data/result-0.1.0.pickle").read_bytes()
+    )
+    fresh = test_homogeneity(X, N, labels=list("abcde"), min_nobs=20)
+    assert tuple(res) == pytest.approx(tuple(fresh))
+    assert res.summary().as_text() == fresh.summary().as_text()
+    assert res.leave_one_out().index.tolist() == list("abcd")
+
+
+def test_compare_keeps_a_row_for_every_method():
+    model = HomogeneityTest([0, 1, 4], [3, 50, 60])
+    table = model.compare(rng=0)
+    assert table.index.tolist() == oracle.ALL
+    for method, row in table.iterrows():
+        if oracle.applies(method, [3, 50, 60]):
+            assert (row["statistic"], row["pvalue"]) == tuple(model.fit(method, rng=0))
+        else:
+            assert np.isnan(row["pvalue"])
+            assert f"{method} needs" in row["note"]
+    exact = model.compare(["new1-mle", "new2"], pvalue_method="exact")
+    assert exact["pvalue"].isna().tolist() == [True, False]
+    with pytest.raises(ValueError, match="Unknown variance"):
+        model.compare(variance="other")
+    with pytest.raises(ValueError, match="Unknown method"):
+        model.compare(["new2", "new3"])
+
+
+def test_summary_frame():
+    res = test_homogeneity(X, N)
+    table = res.summary_frame(alpha=0.1)
+    for row, x, n in zip(table.itertuples(), X, N, strict=True):
+        interval = stats.binomtest(x, n).proportion_ci(0.9)
+        assert (row.ci_low, row.ci_upp) == pytest.approx(interval)
+        assert (row.proportion, row.expected) == pytest.approx((x / n, n * 24 / 842))
+    assert table["share"].tolist() == pytest.approx([*map(float, oracle.shares(X, N))])
+    assert table["share"].sum() == pytest.approx(res.distance)
+    table.iloc[0, 0] = 5
+    assert res.summary_frame().iloc[0, 0] == 0
+
+
+def designs():
+    rng = np.random.default_rng(0)
+    n = rng.integers(4, 900, 25)
+    x = rng.binomial(n, 0.02)
+    yield x, n
+    yield rng.binomial(60, 0.9, 25), np.full(25, 60)
+    yield np.append(x, [10**12, 10**9]), np.append(n, [3 * 10**12, 10**13])
+    yield np.append(x * 0, 3), np.append(n, 40)
+    yield np.array([1, 4, 0]), np.array([1, 9, 8])
+
+
+@pytest.mark.parametrize("method", oracle.ASYMPTOTIC)
+def test_leave_one_out_equals_refitting(method):
+    for x, n in designs():
+        if oracle.applies(method, n.tolist()):
+            table = test_homogeneity(x, n, method).leave_one_out()
+            fits = [
+                test_homogeneity(np.delete(x, j), np.delete(n, j), method)
+                for j in table.index
+            ]
+            for column in ("statistic", "pvalue", "prop_pooled", "tau2"):
+                expected = [getattr(fit, column) for fit in fits]
+                np.testing.assert_allclose(table[column], expected, 1e-8, 1e-14)
+
+
+@pytest.mark.parametrize(("method", "how"), [("new2", "exact"), ("omnibus", None)])
+def test_leave_one_out_with_conditional_pvalues(method, how):
+    options = {"method": method, "pvalue_method": how, "n_resamples": 499, "rng": 1}
+    table = test_homogeneity(X, N, **options).leave_one_out(rng=1)
+    for j in range(5):
+        res = test_homogeneity(np.delete(X, j), np.delete(N, j), **options)
+        assert tuple(table.iloc[j, :2]) == pytest.approx(tuple(res), rel=1e-12, abs=0)
+
+
+def test_leave_one_out_sums_a_fixed_number_of_times(monkeypatch):
+    calls, real = [], leave_one_out.sum_studies
+    monkeypatch.setattr(
+        leave_one_out, "sum_studies", lambda *a: calls.append(1) or real(*a)
+    )
+    rng = np.random.default_rng(0)
+    n = rng.integers(10, 99, 50_000)
+    assert len(test_homogeneity(rng.binomial(n, 0.1), n).leave_one_out()) == 50_000
+    assert 0 < len(calls) < 60
+
+
+def test_leave_one_out_needs_three_studies():
+    with pytest.raises(ValueError, match="at least three"):
+        test_homogeneity([1, 2], 9).leave_one_out()
+
+
+def test_combine_effects_on_each_scale():
+    res = test_homogeneity([0, 2, 5], [9, 10, 5], labels=list("abc"))
+    events, sizes = np.array([0.5, 2, 5.5]), np.array([10, 10, 6])
+    p = events / sizes
+    for transform, effect, variance in [
+        ("logit", special.logit(p), 1 / (sizes * p * (1 - p))),
+        ("identity", p, p * (1 - p) / sizes),
+        ("arcsine", np.arcsin(np.sqrt([0, 0.2, 1])), [1 / 36, 1 / 40, 1 / 20]),
+    ]:
+        combined = res.combine_effects(transform=transform, use_t=False)
+        assert type(combined) is CombineResults
+        np.testing.assert_allclose([combined.eff, combined.var_eff], [effect, variance])
+        assert combined.summary_frame().index[:3].tolist() == list("abc")
+    assert res.combine_effects(zero_correction=1).eff[0] == pytest.approx(np.log(0.1))
+
+
+def test_q_on_logits_misses_what_the_exact_test_sees(arm):
+    res = test_homogeneity(*arm("mi", "control"))
+    assert round(res.combine_effects().test_homogeneity().pvalue, 2) == 0.57
+
+
+def test_combine_effects_guards():
+    res = test_homogeneity([2, 2, 2], 50)
+    assert res.combine_effects().tau2 == 0
+    with pytest.warns(HomogeneityWarning, match="negative"):
+        res.combine_effects(method_re="dl")
+    with pytest.raises(ValueError, match="'logit', 'arcsine', 'identity'"):
+        res.combine_effects("log")
+    with pytest.raises(ValueError, match="zero_correction must be above 0"):
+        res.combine_effects(zero_correction=0)
+    with pytest.raises(TypeError, match="method_re"):
+        res.combine_effects(method="dl")
