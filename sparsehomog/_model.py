@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, Self
 
 import pandas as pd
@@ -18,7 +17,12 @@ from sparsehomog._input import layouts
 from sparsehomog._input.messages import warn
 from sparsehomog._input.options import check_keywords
 from sparsehomog._input.rows import read_rows
-from sparsehomog._input.studies import Selection, select_studies, warn_of_totals
+from sparsehomog._input.studies import (
+    Selection,
+    Studies,
+    select_studies,
+    warn_of_totals,
+)
 from sparsehomog._methods.registry import METHODS
 from sparsehomog._results.fit import fit
 from sparsehomog._results.result import TestResult
@@ -94,7 +98,9 @@ class HomogeneityTest:
         studies = select_studies(layout.rows, selection)
         notes = (*warn_of_totals(studies), *layout.notes, *studies.notes)
         dropped = (*studies.dropped, *layout.dropped)
-        self._studies = replace(studies, dropped=dropped, notes=notes)
+        self._studies = Studies(
+            studies.count, studies.nobs, studies.labels, dropped, notes
+        )
         return self
 
     def __repr__(self) -> str:

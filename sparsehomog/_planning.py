@@ -117,7 +117,7 @@ def simulate_power_homogeneity(
         The variance formula of Park's tests.
     n_resamples : int, default 9999
         The size of each resampled null distribution. Tables with the same number of
-        events share one.
+        events share theirs.
     progress : bool, default True
         Show a progress bar once the run passes two seconds, if tqdm is installed.
 

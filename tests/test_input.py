@@ -58,7 +58,7 @@ def test_spellings_of_a_number(cell):
 )
 def test_missing_values(cell):
     options = {"labels": [*NAMES, "Kiel"]}
-    with pytest.raises(ValueError, match="missing for 'Kiel'.*missing=\"drop\""):
+    with pytest.raises(ValueError, match=r"missing for 'Kiel'.*missing=.drop"):
         test_homogeneity([*X, cell], [*N, 80], **options)
     res = test_homogeneity([*X, 2], [*N, cell], missing="drop", **options)
     assert (tuple(res), res.k, res.dropped) == (CLEAN, 4, ("Kiel",))

@@ -127,12 +127,16 @@ def test_methods_share_their_draws():
     assert type(alone.power) is float
 
 
-def test_standard_error_covers_the_shared_resamples():
-    options = {"pvalue_method": "montecarlo", "k_mc": 3000, "n_resamples": 199}
+@pytest.mark.parametrize("method", ["new2", "omnibus"])
+def test_standard_error_covers_the_shared_resamples(method):
+    options = {"pvalue_method": "montecarlo", "k_mc": 10_000, "n_resamples": 199}
     props, n = np.linspace(0.01, 0.2, 8), np.arange(8) + 20
-    runs = [simulate_power_homogeneity(props, n, rng=i, **options) for i in range(60)]
+    runs = [
+        simulate_power_homogeneity(props, n, method=method, rng=i, **options)
+        for i in range(40)
+    ]
     observed = np.std([run.power for run in runs], ddof=1)
-    assert observed > 1.2 * np.sqrt(0.25 / 3000)
+    assert observed > 1.2 * np.sqrt(0.25 / 10_000)
     assert np.mean([run.power_se for run in runs]) == pytest.approx(observed, rel=0.3)
 
 

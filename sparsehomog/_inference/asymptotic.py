@@ -12,6 +12,8 @@ from sparsehomog._methods.tables import Tables
 from sparsehomog._typing import PerTable
 
 _INFLATION_NOTED = 1.1
+# From this size on, the published A1 is less than 8% above the corrected one.
+_INFLATED_BELOW = 20
 
 _CONSTANT = (
     "There are no events at all, or nothing but events, so the studies cannot "
@@ -70,22 +72,22 @@ def asymptotic_test(t: Tables, options: Options) -> Asymptotic:
         return Asymptotic(nothing, np.where(constant, 1.0, nothing), None, None)
     with np.errstate(all="ignore"):
         value, variance, df = method.statistic(t, options.variance)
-        value = np.where(constant, np.nan, value)
+        value = np.where(constant, np.nan, value)[()]
         if method.law == "chi2":
             tail = np.where(value > 0, special.chdtrc(df, value), 1.0)
         else:
-            tail = special.ndtr(-value) if method.law else np.nan
-    if variance is not None:
-        variance = np.where(constant, 0.0, variance)
-    pvalue = np.where(np.isnan(value), 1.0, np.where(np.isinf(value), np.nan, tail))
-    return Asymptotic(value, pvalue, variance, df)
+            tail = special.ndtr(-value) if method.law else value * np.nan
+    if np.count_nonzero(~np.isfinite(value)):
+        tail = np.where(np.isnan(value), 1.0, np.where(np.isinf(value), np.nan, tail))
+        variance = None if variance is None else np.where(constant, 0.0, variance)
+    return Asymptotic(value, tail, variance, df)
 
 
 def heterogeneity(t: Tables, smallest: PerTable) -> tuple[PerTable, ...]:
     """Return T, tau2 and the intraclass correlation of each table."""
     with np.errstate(all="ignore"):
         distance = np.where(smallest > 1, park.distance(t), np.nan)
-        tau2 = np.where(smallest > 1, park.tau2(t), np.nan)
+        tau2 = distance / park.effective_trials(t)
         return distance, tau2, tau2 / t.pq
 
 
@@ -100,10 +102,12 @@ def caveats(
         notes[_UNINFORMATIVE] = varied & np.isnan(test.statistic)
     if options.pvalue_method != "asymptotic":
         return notes
-    notes[undefined_note(options)] = np.isinf(test.statistic)
+    if np.count_nonzero(undefined := np.isinf(test.statistic)):
+        notes[undefined_note(options)] = undefined
     if test.df is not None:
         notes[_NO_PAIRS] = varied & (test.df == 0)
-    if method.uses_a1 and options.variance == "published":
+    inflatable = method.uses_a1 and options.variance == "published"
+    if inflatable and np.count_nonzero(smallest < _INFLATED_BELOW):
         assert method.statistic is not None
         with np.errstate(all="ignore"):
             corrected = method.statistic(t, "corrected").variance

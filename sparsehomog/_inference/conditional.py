@@ -41,7 +41,7 @@ def _from_bracket(lower: float, upper: float) -> Conditional:
 
 
 def _from_count(extreme: int, size: int, statistic: float | None) -> Conditional:
-    pvalue = (extreme + 1) / (size + 1)
+    pvalue = montecarlo.resampled_pvalue(extreme, size)
     note = (
         f"The p-value is at its floor, {extreme + 1}/{size + 1:,}: no resample was "
         "more extreme than the data, so the true one may be far smaller. Raise "

@@ -4,13 +4,17 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from sparsehomog._inference.sampler import BATCH_CELLS
 from sparsehomog._inference.scores import Scorer
 from sparsehomog._methods.tables import Tables
-from sparsehomog._typing import Array
+from sparsehomog._typing import Array, PerTable
 
 # Calibrating a combination keeps every resample's scores, so memory sets a limit.
 MOST_COMBINED_RESAMPLES = 5_000_000
+
+
+def resampled_pvalue(extreme: PerTable, size: int) -> PerTable:
+    """Return the p-value that counts the observed table too, and so is valid."""
+    return (extreme + 1) / (size + 1)
 
 
 def _at_least(ordered: Array, cutoffs: Array) -> Array:
@@ -46,14 +50,20 @@ def count_combined(
     Returns the number of null tables that are as extreme, and the table's best rank.
     """
     null_scores, null_cutoffs = gather(scorer, null)
-    null_ranks = ranks(null_scores, null_cutoffs).astype(np.int32)
+    null_ranks = ranks(null_scores, null_cutoffs)
+    least = null_ranks.min(axis=0)
     best = 1 + ranks(null_scores, cutoffs).min(axis=0)
-    extreme = np.empty(len(best), np.int64)
-    step = max(BATCH_CELLS // null_ranks.size, 1)
-    for start in range(0, len(best), step):
-        rows = slice(start, start + step)
-        # The observed table is one of the B + 1, so it counts in the others' ranks.
-        outranks = scores[:, rows, None] >= null_cutoffs[:, None]
-        rank = (null_ranks[:, None] + outranks).min(axis=0)
-        extreme[rows] = np.count_nonzero(rank <= best[rows, None], axis=1)
+    # The observed table is one of the B + 1, so it adds one to each rank that it ties
+    # or beats. That matters only to the nulls whose own best rank is `best`: they
+    # count if they hold that rank in a part where it does not.
+    held, unbeaten = np.zeros(len(least), np.int8), np.zeros(len(best), np.int8)
+    for part, rank in enumerate(null_ranks):
+        cutoff_at = np.full(len(least) + 2, -np.inf)
+        cutoff_at[rank] = null_cutoffs[part]
+        held[rank == least] += 1 << part
+        unbeaten[scores[part] < cutoff_at[best]] += 1 << part
+    extreme = np.sort(least).searchsorted(best)
+    for parts in np.unique(held):
+        holders = np.bincount(least[held == parts], minlength=len(least) + 2)
+        extreme += holders[best] * (unbeaten & parts > 0)
     return extreme, best

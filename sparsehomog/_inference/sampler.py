@@ -13,6 +13,8 @@ from sparsehomog._typing import Array, PerTable
 # Cells held at once, which bounds memory whatever the number of tables.
 BATCH_CELLS = 2_000_000
 _NUMPY_LIMIT = 10**9
+# NumPy's "count" method holds a number per trial.
+_MOST_SHUFFLED = 5_000_000
 _MOST_TABULATED = 500
 _GUIDE_BITS = 8
 _CDF_BITS = 52
@@ -135,7 +137,7 @@ class NullTables:
             return self._by_study, k // 2, k / 8
         if 2 * events <= k:
             return self._by_event, 4 * events, events
-        if self.trials <= BATCH_CELLS and events <= 8 * k:
+        if self.trials <= _MOST_SHUFFLED and events <= 8 * k:
             return functools.partial(self._by_numpy, "count"), k, (k + events) / 8
         if self.trials < _NUMPY_LIMIT:
             return functools.partial(self._by_numpy, "marginals"), k, k

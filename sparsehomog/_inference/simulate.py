@@ -9,6 +9,7 @@ import numpy as np
 from sparsehomog._inference.asymptotic import asymptotic_test
 from sparsehomog._inference.batch import equal_rows
 from sparsehomog._inference.conditional import Margins
+from sparsehomog._inference.montecarlo import resampled_pvalue
 from sparsehomog._inference.options import Options
 from sparsehomog._inference.progress import Advance, progress_bar
 from sparsehomog._inference.sampler import BATCH_CELLS
@@ -28,7 +29,8 @@ class SimulatedPower:
         The share of simulated tables with a p-value of at most `alpha`. A Series,
         indexed by method, if a list of methods was given.
     power_se : float or pandas.Series
-        Its standard error, including that of resampled null distributions.
+        Its standard error. For Monte Carlo p-values it includes a rough estimate of
+        the error from the resampled null distributions.
     alpha : float
         The level of the test.
     k_mc : int
@@ -53,7 +55,7 @@ class _Tally:
 
     def __init__(self, options: Options, alpha: float) -> None:
         self.options, self.alpha = options, alpha
-        self.rejected = self.undefined = 0
+        self.rejected, self.undefined = 0.0, 0
         # The variance of `rejected` that comes from resampled null distributions.
         self.null_variance = 0.0
 
@@ -81,10 +83,7 @@ class _ConditionalTally(_Tally):
                 margins = Margins(self._nobs, total, self.options)
                 if not self._decide_exactly(margins, np.sort(cutoffs[0, rows])):
                     rng = np.random.default_rng([seed, total])
-                    extreme, _ = margins.resample(
-                        scores[:, rows], cutoffs[:, rows], rng
-                    )
-                    self._decide_by_count(extreme)
+                    self._resample(margins, scores[:, rows], cutoffs[:, rows], rng)
             advance(len(rows))
 
     def _decide_exactly(self, margins: Margins, cutoffs: Array) -> bool:
@@ -103,18 +102,15 @@ class _ConditionalTally(_Tally):
             self.rejected += int(np.count_nonzero(cutoffs >= distinct[first]))
         return affordable
 
-    def _decide_by_count(self, extreme: Array) -> None:
-        size, alpha = self.options.n_resamples, self.alpha
-        pvalues = (extreme + 1) / (size + 1)
-        # Tables that share resamples share their error too. Moving the level by one
-        # standard error each way shows what that error does to the count.
-        error = np.sqrt(alpha * (1 - alpha) / size)
-        low, rejected, high = (
-            int(np.count_nonzero(pvalues <= alpha + side * error))
-            for side in (-1, 0, 1)
-        )
-        self.rejected += rejected
-        self.null_variance += (high - low) * max(high - low - 1, 0) / 4
+    def _resample(
+        self, margins: Margins, scores: Array, cutoffs: Array, rng: np.random.Generator
+    ) -> None:
+        """Decide twice, which measures the error that shared resamples bring."""
+        counts = [margins.resample(scores, cutoffs, rng)[0] for _ in range(2)]
+        pvalues = resampled_pvalue(np.array(counts), self.options.n_resamples)
+        first, second = np.count_nonzero(pvalues <= self.alpha, axis=1)
+        self.rejected += (first + second) / 2
+        self.null_variance += (first - second) ** 2 / 4
 
 
 def simulate(

@@ -1,5 +1,6 @@
 """Line up `count`, `nobs` and labels, before any of their values is judged."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +20,12 @@ class Rows:
     nobs: Cells
     labels: pd.Index
     empty: Array | None = None
+
+
+@functools.lru_cache(maxsize=16)
+def _positions(length: int) -> pd.Index:
+    """Return the default labels; making an Index is a tenth of a small fit's time."""
+    return pd.RangeIndex(length)
 
 
 def _flat(values: Any, what: str) -> Array:
@@ -72,7 +79,7 @@ def read_rows(
     }
     names = indexes.get("labels", index)
     if names is None:
-        names = pd.RangeIndex(len(events))
+        names = _positions(len(events))
 
     x, n, empty = read_cells(events), read_cells(sizes), None
     # In a bare array, or a lone column, a gap is a missing value, not an empty row.

@@ -100,7 +100,7 @@ def _check_values(rows: Rows) -> None:
     rows.count.raise_faults("count", rows.labels)
     rows.nobs.raise_faults("nobs", rows.labels)
     count, nobs = rows.count.values, rows.nobs.values
-    if (above := _impossible(rows)).any():
+    if np.count_nonzero(above := _impossible(rows)):
         culprits = first_few(
             above, lambda i: f"{name(rows.labels[i])} has {count[i]} of {nobs[i]}"
         )
@@ -141,7 +141,7 @@ def warn_of_totals(studies: Studies) -> tuple[str, ...]:
     """Warn if a study looks like a row of totals, and return that as a note."""
     suspect = totals.sums_the_rest(studies.count, studies.nobs)
     suspect |= totals.labelled_total(studies.labels)
-    if not suspect.any():
+    if not np.count_nonzero(suspect):
         return ()
     who = names(studies.labels, suspect)
     note = totals.totals_note(who[0].upper() + who[1:])

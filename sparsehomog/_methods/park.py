@@ -67,9 +67,9 @@ def shares(x: Any, n: Any) -> Any:
     return spread - (trials - n) / trials * unbiased_theta(x, n)[0]
 
 
-def tau2(t: Tables) -> PerTable:
-    """Return the unbiased estimate of the between-study variance of the rates."""
-    return distance(t) * t.trials / t.sum_sizes(_pairs_apart, t.trials)
+def effective_trials(t: Tables) -> PerTable:
+    """Return the divisor that makes T unbiased for the variance of the rates."""
+    return t.sum_sizes(_pairs_apart, t.trials) / t.trials
 
 
 @functools.cache

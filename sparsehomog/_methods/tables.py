@@ -4,6 +4,7 @@ A statistic never touches the counts. It asks a `Tables` for the sum of a term, 
 the same formula serves one table, a batch, sparse resamples and leave-one-out.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -47,11 +48,10 @@ def sum_studies(term: Term, x: Array, n: Array, at: PerTable) -> PerTable:
     """Sum a term along the last axis, in blocks; `n` and `at` may be shared."""
     k = x.shape[-1]
     if x.ndim == 1:
-        total = np.float64(0)
-        for start in range(0, k, _BLOCK):
-            part = slice(start, start + _BLOCK)
-            total += term(x[part].astype(float), n[part].astype(float), at).sum()
-        return total
+        if k <= _BLOCK:
+            return np.add.reduce(term(x.astype(float), n.astype(float), at))
+        parts = (slice(start, start + _BLOCK) for start in range(0, k, _BLOCK))
+        return sum(sum_studies(term, x[part], n[part], at) for part in parts)
     step = max(_BLOCK // k, 1)
     totals = np.empty(len(x))
     for start in range(0, len(x), step):
@@ -74,7 +74,7 @@ class Dense(Tables):
         events, trials = count.sum(axis=-1), nobs.sum(axis=-1)
         self.prop_pooled = events / trials
         flip = 2 * events > trials
-        if flip.any():
+        if np.count_nonzero(flip):
             count = np.subtract(nobs, count, out=count.copy(), where=flip[..., None])
             events = np.minimum(events, trials - events)
         super().__init__(count.shape[-1], events, trials)
@@ -83,7 +83,19 @@ class Dense(Tables):
     def _sum(self, term: Term, at: PerTable) -> PerTable:
         return sum_studies(term, self.count, self.nobs, at)
 
+    @functools.cached_property
+    def _size_tally(self) -> tuple[Array, Array] | None:
+        """The distinct sizes and their numbers, where sizes repeat a lot."""
+        if self.nobs.ndim > 1 or self.k <= _BLOCK or 4 * self.nobs.max() > self.k:
+            return None
+        studies = np.bincount(self.nobs)
+        sizes = np.flatnonzero(studies)
+        return sizes.astype(float), studies[sizes]
+
     def sum_sizes(self, term: Term, at: PerTable = 0.0) -> PerTable:
+        if self._size_tally:
+            sizes, studies = self._size_tally
+            return (term(sizes, sizes, at) * studies).sum()
         if self.nobs.ndim < self.count.ndim:
             return sum_studies(term, self.nobs, self.nobs, at)
         return self.sum(term, at)

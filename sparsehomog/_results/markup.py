@@ -29,6 +29,10 @@ _LATEX = str.maketrans(
     }
 )
 _NUMBER = re.compile(r"-?[\d.,]+(e[+-]\d+)?")
+_STYLES = {
+    align: f"text-align: {side}; padding: 0.2em 0.6em"
+    for align, side in (("l", "left"), ("r", "right"))
+}
 # Notebooks typeset $...$ in HTML output, except under these classes.
 _NO_MATH = "tex2jax_ignore mathjax_ignore"
 
@@ -72,10 +76,9 @@ class LiteralTable(SimpleTable):  # type: ignore[misc]
             lines.append(f"<caption>{html.escape(self.title)}</caption>")
         for i, row in enumerate(self._rows):
             tag = "th" if self._header and not i else "td"
-            sides = ["left" if align == "l" else "right" for align in self._aligns]
             cells = (
-                f'<{tag} style="text-align: {side}">{html.escape(cell)}</{tag}>'
-                for side, cell in zip(sides, row, strict=True)
+                f'<{tag} style="{_STYLES[align]}">{html.escape(cell)}</{tag}>'
+                for align, cell in zip(self._aligns, row, strict=True)
             )
             lines.append(f"<tr>{''.join(cells)}</tr>")
         return "\n".join([*lines, "</table>"])

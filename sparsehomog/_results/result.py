@@ -284,7 +284,8 @@ class TestResult:
             At the pooled rate, a study falls outside the inner limits with probability
             at most `alpha`. The outer limits are for ``alpha / k``.
         max_labels : int, default 8
-            The most studies to label, of those outside the inner limits.
+            The most studies to label, of those outside the inner limits. If there are
+            more, those outside the outer limits are preferred.
         ax : matplotlib.axes.Axes, optional
             The axes to draw on. By default, a new figure.
 

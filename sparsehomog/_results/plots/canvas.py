@@ -47,6 +47,8 @@ def label_points(ax: Any, labels: Any, x: Any, y: Any) -> None:
             textcoords="offset points",
             fontsize="small",
             arrowprops={"arrowstyle": "-", "color": GUIDE, "linewidth": 0.5},
+            bbox={"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1},
+            zorder=5,
             in_layout=False,
             **LITERAL,
         )

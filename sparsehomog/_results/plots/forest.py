@@ -22,7 +22,11 @@ def _intervals(ax: Any, table: pd.DataFrame, rows: Any, dense: bool) -> None:
     span = high - low
     left = max(low - 0.3 * span, table["ci_low"].min()) - 0.03 * span
     right = min(high + 0.3 * span, table["ci_upp"].max()) + 0.03 * span
-    thin = {"linewidth": 0.4, "alpha": 0.3, "rasterized": True} if dense else {}
+    thin = (
+        {"linewidth": 0.4, "alpha": min(150 / len(table), 0.6), "rasterized": True}
+        if dense
+        else {}
+    )
     ax.hlines(rows, table["ci_low"], table["ci_upp"], color=canvas.MAIN, **thin)
     area = 3 if dense else 12 + 60 * table["nobs"] / table["nobs"].max()
     ax.scatter(props, rows, s=area, marker="s", color=canvas.MAIN, lw=0, zorder=3)

@@ -63,6 +63,10 @@ def plot(studies: Studies, alpha: float, max_labels: int, ax: Any) -> Any:
     ax.set_ylim(low - 0.05 * span, high + 0.25 * span)
     ax.set(xscale="log", xlabel="Study size", ylabel="Proportion")
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False)
-    worst = np.argsort(tail, kind="stable")[: min(max_labels, outside.sum())]
+    # Among many studies, some pass the inner limits by chance.
+    notable = outside.sum()
+    if notable > max_labels:
+        notable = min(np.sum(tail < alpha / k / 2) or notable, max_labels)
+    worst = np.argsort(tail, kind="stable")[:notable]
     canvas.label_points(ax, studies.labels[worst], nobs[worst], props[worst])
     return canvas.figure(ax)
