@@ -1,6 +1,9 @@
 """The ten simulation designs of Park's paper, as they reproduce its tables."""
 
+from pathlib import Path
+
 import numpy as np
+import pandas as pd
 
 DOUBLING = 2 ** np.arange(1, 9)
 
@@ -27,3 +30,13 @@ def design(setup, delta):
     props = np.full(len(nobs), base)
     props[0 if odd == "first" else -1] += delta
     return props, nobs
+
+
+def published_power():
+    """Return the 635 rejection rates in the paper's ten simulation tables.
+
+    `delta_printed` is the effect size that the paper gives for a cell, and `delta_run`
+    the one that reproduces it. docs/reproduction.md explains `note`.
+    """
+    path = Path(__file__).parent / "data" / "published_power.csv"
+    return pd.read_csv(path, keep_default_na=False)

@@ -1,0 +1,58 @@
+"""Screen a table too large for one machine's memory, partition by partition.
+
+Each partition must hold whole outcomes. Only a row per outcome is gathered, and the
+p-values are adjusted then, because the adjustment needs all of them.
+"""
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+from statsmodels.stats.multitest import multipletests
+
+from sparsehomog import test_homogeneity_many
+
+
+def screen(events, **options):
+    """Test a long Dask DataFrame with the columns term, count and nobs."""
+
+    def test(part):
+        table = test_homogeneity_many(
+            "count",
+            "nobs",
+            data=part,
+            by="term",
+            multitest=None,
+            progress=False,
+            **options,
+        )
+        return table.astype({"note": object})
+
+    whole_outcomes = events.shuffle("term")
+    empty = test(dd.utils.make_meta(events))
+    table = whole_outcomes.map_partitions(test, meta=empty).compute().sort_index()
+    tested = table["pvalue"].notna()
+    adjusted = multipletests(table.loc[tested, "pvalue"], method="fdr_bh")[1]
+    table.loc[tested, "pvalue_adjusted"] = adjusted
+    return table
+
+
+def simulated_events(terms=300, trials=12):
+    """Return made-up adverse events; the first five terms cluster in one trial."""
+    rng = np.random.default_rng(0)
+    nobs = rng.integers(50, 900, trials)
+    rates = np.full((terms, trials), 0.002)
+    rates[:5, 0] = 0.02
+    return pd.DataFrame(
+        {
+            "term": np.repeat(np.arange(terms), trials),
+            "count": rng.binomial(nobs, rates).ravel(),
+            "nobs": np.tile(nobs, terms),
+        }
+    ).sample(frac=1, random_state=0)
+
+
+if __name__ == "__main__":
+    # For real data: dd.read_parquet(...) or dd.read_csv(...).
+    events = dd.from_pandas(simulated_events(), npartitions=4)
+    result = screen(events, pvalue_method="auto", rng=0)
+    print(result.nsmallest(8, "pvalue").drop(columns="note"))
