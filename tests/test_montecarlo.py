@@ -90,6 +90,17 @@ def test_ties_count_in_very_sparse_data():
     assert resample(x, n).pvalue == 1
 
 
+@pytest.mark.parametrize("name", ["event", "study", "marginals"])
+@pytest.mark.parametrize("method", [m for m in oracle.ALL if m != "bathke-lankowski"])
+def test_ties_count_when_one_study_expects_every_event(method, name, monkeypatch):
+    monkeypatch.setattr(
+        sampler.NullTables, "_plan", lambda null, _: (SAMPLERS[name](null), 4, 1)
+    )
+    # Nearly every resample is the observed table itself.
+    x, n = [0] * 100 + [48], [*range(4, 104), 10**8]
+    assert resample(x, n, method, n_resamples=199).pvalue > 0.97
+
+
 def test_floor_and_standard_error():
     res = resample([30, 0, 0], 100, n_resamples=199)
     assert (res.pvalue, res.pvalue_bounds) == (1 / 200, None)

@@ -7,8 +7,9 @@ from typing import Literal
 import numpy as np
 
 from sparsehomog._inference.progress import Advance, silent
-from sparsehomog._methods.tables import Dense, Tables, Term, sum_studies
-from sparsehomog._typing import Array, PerTable
+from sparsehomog._inference.resamples import Baseline, Sparse, Tabulated
+from sparsehomog._methods.tables import Dense, Tables
+from sparsehomog._typing import Array
 
 # Cells held at once, which bounds memory whatever the number of tables.
 BATCH_CELLS = 2_000_000
@@ -18,47 +19,6 @@ _MOST_SHUFFLED = 5_000_000
 _MOST_TABULATED = 500
 _GUIDE_BITS = 8
 _CDF_BITS = 52
-
-
-class _Sparse(Tables):
-    """Tables stored as their non-zero cells: a sum costs O(events), not O(k)."""
-
-    def __init__(self, null: "NullTables", study: Array) -> None:
-        """`study` has a sorted row per table, naming the study of each event."""
-        super().__init__(len(null.nobs), null.events, null.trials)
-        first = np.ones(study.shape, bool)
-        first[:, 1:] = study[:, 1:] != study[:, :-1]
-        starts = np.flatnonzero(first)
-        self._x = np.diff(starts, append=study.size).astype(float)
-        self._n = null.nobs[study.ravel()[starts]].astype(float)
-        self._rows = np.searchsorted(starts, np.arange(0, study.size, null.events))
-        self._null = null
-
-    def _sum(self, term: Term, at: PerTable) -> PerTable:
-        gain = term(self._x, self._n, at) - term(0 * self._x, self._n, at)
-        return self.sum_sizes(term, at) + np.add.reduceat(gain, self._rows)
-
-    def sum_sizes(self, term: Term, at: PerTable = 0.0) -> PerTable:
-        return self._null.sum_without_events(term, at)
-
-
-class _Tabulated(Tables):
-    """Many tables of small counts, a row per study: terms are looked up."""
-
-    def __init__(self, null: "NullTables", counts: Array) -> None:
-        super().__init__(len(null.nobs), null.events, null.trials)
-        self._counts, self._null = counts, null
-
-    def _sum(self, term: Term, at: PerTable) -> PerTable:
-        n = self._null.nobs[:, None].astype(float)
-        values = term(np.minimum(np.arange(self.events + 1), n), n, at)
-        total = np.zeros(self._counts.shape[1])
-        for row, counts in zip(values, self._counts, strict=True):
-            total += row.take(counts)
-        return total
-
-    def sum_sizes(self, term: Term, at: PerTable = 0.0) -> PerTable:
-        return self._null.sum_without_events(term, at)
 
 
 def _log_choose(n: int, most: int) -> Array:
@@ -119,15 +79,13 @@ class NullTables:
 
     def __init__(self, nobs: Array, events: int) -> None:
         self.nobs, self.events, self.trials = nobs, events, int(nobs.sum())
-        self._empty_sums: dict[Term, PerTable] = {}
+        self._sizes = Baseline(nobs, events, self.trials)
         self._laws: list[_StudyLaw] = []
 
-    def sum_without_events(self, term: Term, at: PerTable) -> PerTable:
-        """Return the sum of a term over the studies, with every count 0."""
-        if term not in self._empty_sums:
-            zeros = np.broadcast_to(0, self.nobs.shape)
-            self._empty_sums[term] = sum_studies(term, zeros, self.nobs, at)
-        return self._empty_sums[term]
+    @functools.cached_property
+    def _light_and_heavy(self) -> tuple[Baseline, Array]:
+        heavy = self.nobs * self._sizes.p > 0.5
+        return Baseline(self.nobs[~heavy], self.events, self.trials), heavy
 
     def _plan(self, size: int) -> tuple[Callable[..., Tables], int, float]:
         """Return the cheapest sampler, its cells per table and its relative cost."""
@@ -178,7 +136,7 @@ class NullTables:
             counts[i] = law.draw(left, rng)
             left -= counts[i]
         counts[-1] = left
-        return _Tabulated(self, counts)
+        return Tabulated(self._sizes, counts)
 
     def _by_event(self, size: int, rng: np.random.Generator) -> Tables:
         """Pick the trials that are events, redrawing any that was picked twice."""
@@ -189,7 +147,8 @@ class NullTables:
             picks[rows[row], column] = rng.integers(self.trials, size=len(row))
             rows = rows[twice.any(axis=1)]
             picks[rows] = np.sort(picks[rows])
-        return _Sparse(self, self.nobs.cumsum().searchsorted(picks, side="right"))
+        study = self.nobs.cumsum().searchsorted(picks, side="right")
+        return Sparse(self._sizes, *self._light_and_heavy, study)
 
     def _by_top_up(self, size: int, rng: np.random.Generator) -> Tables:
         """Add or remove events at random until the total is right.

@@ -52,7 +52,7 @@ def sum_studies(term: Term, x: Array, n: Array, at: PerTable) -> PerTable:
             return np.add.reduce(term(x.astype(float), n.astype(float), at))
         parts = (slice(start, start + _BLOCK) for start in range(0, k, _BLOCK))
         return sum(sum_studies(term, x[part], n[part], at) for part in parts)
-    step = max(_BLOCK // k, 1)
+    step = max(_BLOCK // max(k, 1), 1)
     totals = np.empty(len(x))
     for start in range(0, len(x), step):
         rows = slice(start, start + step)

@@ -18,11 +18,13 @@ from sparsehomog._typing import Array
 Bracket: TypeAlias = tuple[float, float]
 
 # Limits on the grid's work, in multiply-adds: roughly 10 s and 1 s.
-EXACT_LIMIT = 3e10
+EXACT_LIMIT = 2.5e10
 AUTO_LIMIT = 3e9
 # Relative widths: the first is sought while cheap, the second up to the limit.
 _GOAL, _FAIR = 0.007, 0.04
 _CHEAP = 1.8e9
+# A p-value below this is not worth more than the cheap work.
+_IMMATERIAL = 1e-50
 # The share of the p-value that pruning may cost, in an exact sum and on a grid.
 _CLOSED, _ROUNDED = 1e-13, 1e-3
 # Below this, products of probabilities underflow.
@@ -103,7 +105,8 @@ class _Search:
                 return
             grid, before = Grid(problem), cells
             cheap = min(cells * width / _GOAL, grid.cells_within(_CHEAP - self._spent))
-            cells = int(max(cheap, cells * width / _FAIR, cells))
+            fair = cells * width / _FAIR if upper > _IMMATERIAL else 0
+            cells = int(max(cheap, fair, cells))
             cells = min(cells, grid.cells_within(self._limit - self._spent))
             if cells < before * (0.25 if shallow else 1.5):
                 return
