@@ -25,6 +25,12 @@ def best(call, repeat=5, number=1):
     return min(timeit.repeat(call, repeat=repeat, number=number)) / number
 
 
+def in_turn(*calls, repeat, number=1):
+    """Return each call's best time. Taking turns shares out a busy machine's spells."""
+    rounds = [[best(call, 1, number) for call in calls] for _ in range(repeat)]
+    return np.min(rounds, axis=0)
+
+
 def report(work, measured, target, met):
     print(
         f"{work:<46}{measured:<44}{target:<18}{'met' if met else 'MISSED'}", flush=True
@@ -45,13 +51,8 @@ def one_fit(x, n, number):
     np.testing.assert_allclose(
         tuple(test_homogeneity(x, n, "cochran")), proportions_chisquare(x, n)[:2], 1e-8
     )
-    ours = best(lambda: test_homogeneity(x, n), 9, number)
-    race(
-        f"new2, k = {len(n):,}",
-        ours,
-        best(lambda: proportions_chisquare(x, n), 9, number),
-        2,
-    )
+    calls = (lambda: test_homogeneity(x, n), lambda: proportions_chisquare(x, n))
+    race(f"new2, k = {len(n):,}", *in_turn(*calls, repeat=20, number=number), 2)
 
 
 def many_outcomes():
@@ -117,9 +118,8 @@ def auto(k, events):
 
 def scaling():
     small, large = sparse_table(10**6), sparse_table(10**7)
-    growth = best(lambda: test_homogeneity(*large)) / best(
-        lambda: test_homogeneity(*small)
-    )
+    calls = (lambda: test_homogeneity(*large), lambda: test_homogeneity(*small))
+    growth = best(calls[0], 9) / best(calls[1], 9)
     report("time from k = 1e6 to 1e7", f"{growth:.3g}-fold", "12-fold", growth <= 12)
     tracemalloc.start()
     test_homogeneity(*large)

@@ -57,7 +57,7 @@ def rosiglitazone_table():
     return pd.DataFrame(rows, index=[HEADINGS[method] for method in methods]).T
 
 
-def simulate_cells(cells, k_mc):
+def simulate_cells(cells, k_mc, scale=1):
     """Add our rejection rate to the published cells, and whether the two agree."""
     cells = cells.assign(ours=np.nan, se=np.nan, df_k=cells["note"] == "df=k")
     for (setup, delta, df_k), group in cells.groupby(["setup", "delta_run", "df_k"]):
@@ -67,7 +67,7 @@ def simulate_cells(cells, k_mc):
         alpha = stats.chi2.sf(stats.chi2.isf(ALPHA, k), k - 1) if df_k else ALPHA
         sim = simulate_power_homogeneity(
             props,
-            nobs,
+            nobs * scale,
             alpha=alpha,
             method=list(group["method"]),
             k_mc=k_mc,
@@ -80,6 +80,33 @@ def simulate_cells(cells, k_mc):
     return cells.assign(
         gap=gap, agrees=gap <= TOLERANCE + STANDARD_ERRORS * cells["se"]
     )
+
+
+def stated_designs(cells, k_mc):
+    """Simulate the designs as the preprint states them, where they are not ours."""
+    rescaled = cells.query("delta_run != delta_printed")
+    rescaled = rescaled.assign(delta_run=rescaled["delta_printed"])
+    # As stated, setup 10 has studies of two trials, too few for new1.
+    tenth = cells.query("setup == 10 and method != 'new1' and note == ''")
+    variants = {
+        "setups 1, 2, 4, 5: sizes twice ours": (
+            cells.query("setup in (1, 2, 4, 5)"),
+            2,
+        ),
+        "setup 10: sizes half ours": (tenth, 0.5),
+        "setup 2, TS, modTS, Chi: the printed delta": (rescaled.query("setup == 2"), 1),
+        "setup 5, other columns: the printed delta": (rescaled.query("setup == 5"), 1),
+        "setups 1 to 7, Chi: k - 1 degrees of freedom": (
+            cells.query("note == 'df=k'").assign(note=""),
+            1,
+        ),
+    }
+    rows = {}
+    for name, (subset, scale) in variants.items():
+        found = simulate_cells(subset, k_mc, scale)
+        rows[name] = (len(found), found["agrees"].sum(), found["gap"].max().round(2))
+    columns = ["cells", "agree", "largest difference"]
+    return pd.DataFrame.from_dict(rows, "index", columns=columns)
 
 
 def simulation_table(cells):
@@ -144,6 +171,9 @@ def main(argv=None):
     for setup in SETUPS:
         print(f"\nSetup {setup}: rejection rates at level {ALPHA}")
         print(simulation_table(cells[cells["setup"] == setup]).to_string())
+    if not args.quick:
+        print("\nThe same cells, simulated as the preprint states them")
+        print(stated_designs(published_power(), 20_000).to_string())
     print()
     variance_figure(args.figure, 20 if args.quick else 1000)
 

@@ -266,6 +266,14 @@ def test_unknown_column_suggests_the_near_match(header):
 
 
 @pytest.mark.parametrize(
+    ("text", "hint"), [("x;n\n1;9", "sep=';'"), ("Report,\nx,n\n1,9", "skiprows")]
+)
+def test_misread_file_gets_a_hint(text, hint):
+    with pytest.raises(ValueError, match=hint):
+        fit(pd.read_csv(io.StringIO(text)))
+
+
+@pytest.mark.parametrize(
     "label", ["Total", " TOTAL: ", "All", "Grand total", "All studies", "Total (n=9)"]
 )
 def test_row_labelled_like_a_total(label):

@@ -114,6 +114,7 @@ def test_rng_decides_the_result_and_global_state_is_untouched(arm):
     state = np.random.get_state()[1].copy()  # noqa: NPY002
     assert resample(*data, rng=5) == resample(*data, rng=np.random.default_rng(5))
     assert resample(*data, rng=5) != resample(*data, rng=6)
+    assert resample(data[0][::-1], data[1]).pvalue == resample(*data).pvalue
     legacy = [resample(*data, rng=np.random.RandomState(1)) for _ in range(2)]
     assert legacy[0] == legacy[1]
     assert (np.random.get_state()[1] == state).all()  # noqa: NPY002

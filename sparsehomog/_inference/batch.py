@@ -65,9 +65,12 @@ def fit_tables(
         advance(len(count))
         return columns
     # Tables with the same margins share one null distribution.
-    margins = t.events if nobs.ndim == 1 else np.column_stack([t.events, nobs])
+    order = np.argsort(np.atleast_2d(nobs))
+    count = np.take_along_axis(t.count, order, axis=1)
+    sizes = np.take_along_axis(np.atleast_2d(nobs), order, axis=1)
+    margins = t.events if nobs.ndim == 1 else np.column_stack([t.events, sizes])
     for rows in equal_rows(margins):
-        shared = Dense(t.count[rows], nobs if nobs.ndim == 1 else nobs[rows[0]])
+        shared = Dense(count[rows], sizes[rows[0] if nobs.ndim == 2 else 0])
         results = conditional_tests(shared, options, rng, advance)
         for row, result in zip(rows, results, strict=True):
             notes: tuple[str, ...]

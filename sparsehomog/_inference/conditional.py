@@ -59,7 +59,8 @@ class Margins:
     def __init__(self, nobs: Array, events: int, options: Options) -> None:
         self.options = options
         self.scorer = Scorer(options, nobs)
-        self.null = NullTables(nobs, events)
+        # Sorted, so that a seed gives one p-value whatever the order of the studies.
+        self.null = NullTables(np.sort(nobs), events)
 
     def bracket(
         self, cutoff: float, alpha: float | None = None

@@ -81,8 +81,9 @@ def read_options(
 def unsuitable(method: Method, nobs: Array) -> Any:
     """Tell, per table, whether the method does not apply to these sizes."""
     smallest = nobs.min(axis=-1)
-    unequal = method.equal_sizes and smallest != nobs.max(axis=-1)
-    return (smallest < method.min_nobs) | unequal
+    if method.equal_sizes:
+        return (smallest < method.min_nobs) | (smallest != nobs.max(axis=-1))
+    return smallest < method.min_nobs
 
 
 def check_sizes(

@@ -106,7 +106,7 @@ def _by_effect(design: Design, method: Method) -> _Family:
     check_sizes(method, design.nobs, design.labels, planned=True)
     truth = Truth(design.props, design.nobs)
     gap, mean = truth.gap, truth.mean.item()
-    most = 1 / max(gap.max() / (1 - mean), -gap.min() / mean)
+    most = float(1 / max(gap.max() / (1 - mean), -gap.min() / mean))
     unit = _EFFECT_STEPS / most
 
     def member(steps: Array) -> tuple[Array, Array, Any]:

@@ -194,8 +194,11 @@ def read_cells(raw: Array) -> Cells:
     """Read an array of any dtype."""
     if raw.dtype.kind not in "iuf":
         return _read_objects(raw)
-    if raw.dtype.kind != "f" and raw.size and raw.min() >= 0 and raw.max() <= LARGEST:
-        return Cells(raw.astype(np.int64), None, raw)
+    if raw.dtype.kind != "f":
+        values = raw.astype(np.int64)
+        # One pass checks both ends: a negative or too large value sets a high bit.
+        if 0 <= int(np.bitwise_or.reduce(values, axis=None)) <= LARGEST:
+            return Cells(values, None, raw)
     floats = raw.astype(np.float64, copy=False)
     usable = (floats >= 0) & (floats <= LARGEST) & (floats == np.floor(floats))
     if usable.all():

@@ -30,10 +30,12 @@ def to_pandas(values: Any) -> Any:
 
 def to_frame(data: Any) -> pd.DataFrame | None:
     """Return the `data` argument as a DataFrame."""
+    if data is None:
+        return None
     if isinstance(data, Mapping) or getattr(getattr(data, "dtype", 0), "names", None):
         return pd.DataFrame(data)
     data = to_pandas(data)
-    if data is None or isinstance(data, pd.DataFrame):
+    if isinstance(data, pd.DataFrame):
         return data
     raise TypeError(
         "data must be a pandas or polars DataFrame, or a dict of columns, not a "
@@ -83,6 +85,8 @@ def is_column(key: Any, data: pd.DataFrame | None) -> bool:
 
 def column(key: Any, data: pd.DataFrame | None, what: str) -> Any:
     """Return the column or index level that `key` names, or else `key` itself."""
+    if isinstance(key, np.ndarray):
+        return key
     if not is_column(key, data):
         return to_pandas(key)
     if data is None:
@@ -102,8 +106,18 @@ def column(key: Any, data: pd.DataFrame | None, what: str) -> Any:
     listed = [repr(key) for key in data.columns[:_COLUMNS_LISTED]] or ["none"]
     raise ValueError(
         f"{what}={key!r} is not a column of data.{suggestion(key, data.columns)} "
-        f"The columns are {join(listed, data.shape[1])}."
+        f"The columns are {join(listed, data.shape[1])}.{_misread(data)}"
     )
+
+
+def _misread(data: pd.DataFrame) -> str:
+    """Return a hint if the column names show that a file was read wrongly."""
+    header = " ".join(map(str, data.columns))
+    if data.shape[1] == 1 and (separators := set(header) & set(";\t,")):
+        return f" Read the file with sep={min(separators)!r}."
+    if "Unnamed: 1" in header:
+        return " If the file has a title above its header, read it with skiprows=."
+    return ""
 
 
 def match(

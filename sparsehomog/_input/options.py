@@ -38,7 +38,7 @@ def check_keywords(given: Collection[str], valid: Collection[str]) -> None:
 
 
 def _check_number(value: Any, option: str) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real):
+    if isinstance(value, bool) or not isinstance(value, (int, Real)):
         raise TypeError(f"{option} must be a number, not {value!r}.")
     return float(value)
 

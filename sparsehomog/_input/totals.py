@@ -36,10 +36,10 @@ def labelled_total(labels: pd.Index) -> Array:
 def sums_the_rest(count: Array, nobs: Array) -> Array:
     """Return the mask of the studies that equal the sum of all others, in both."""
     if nobs.shape[-1] >= _LEAST_ROWS:
-        total = nobs.sum(axis=-1, keepdims=True)
-        if np.count_nonzero(2 * nobs.max(axis=-1, keepdims=True) == total):
+        total = nobs.sum(axis=-1)
+        if np.count_nonzero(2 * nobs.max(axis=-1) == total):
             events = count.sum(axis=-1, keepdims=True)
-            return (2 * nobs == total) & (2 * count == events)
+            return (2 * nobs == total[..., None]) & (2 * count == events)
     return np.zeros(count.shape, bool)
 
 

@@ -49,7 +49,8 @@ def sum_studies(term: Term, x: Array, n: Array, at: PerTable) -> PerTable:
     k = x.shape[-1]
     if x.ndim == 1:
         if k <= _BLOCK:
-            return np.add.reduce(term(x.astype(float), n.astype(float), at))
+            sizes = n.astype(float, copy=False)
+            return np.add.reduce(term(x.astype(float, copy=False), sizes, at))
         parts = (slice(start, start + _BLOCK) for start in range(0, k, _BLOCK))
         return sum(sum_studies(term, x[part], n[part], at) for part in parts)
     step = max(_BLOCK // max(k, 1), 1)
@@ -71,7 +72,7 @@ class Dense(Tables):
     """
 
     def __init__(self, count: Array, nobs: Array) -> None:
-        events, trials = count.sum(axis=-1), nobs.sum(axis=-1)
+        events, trials = (np.add.reduce(a, -1).astype(float) for a in (count, nobs))
         self.prop_pooled = events / trials
         flip = 2 * events > trials
         if np.count_nonzero(flip):
@@ -79,23 +80,31 @@ class Dense(Tables):
             events = np.minimum(events, trials - events)
         super().__init__(count.shape[-1], events, trials)
         self.count, self.nobs = count, nobs
+        # A small table is converted once, a large one block by block.
+        small = count.size <= _BLOCK
+        self._x, self._n = (a.astype(float) if small else a for a in (count, nobs))
 
     def _sum(self, term: Term, at: PerTable) -> PerTable:
-        return sum_studies(term, self.count, self.nobs, at)
+        return sum_studies(term, self._x, self._n, at)
 
     @functools.cached_property
     def _size_tally(self) -> tuple[Array, Array] | None:
         """The distinct sizes and their numbers, where sizes repeat a lot."""
-        if self.nobs.ndim > 1 or self.k <= _BLOCK or 4 * self.nobs.max() > self.k:
+        if self.nobs.ndim > 1:
             return None
-        studies = np.bincount(self.nobs)
+        bins = int(self.nobs.max()) + 1
+        if 4 * bins > self.k:
+            return None
+        # In parts, because bincount copies a read-only array.
+        parts = np.array_split(self.nobs, self.k // max(4 * bins, _BLOCK))
+        studies = functools.reduce(np.add, (np.bincount(n, None, bins) for n in parts))
         sizes = np.flatnonzero(studies)
         return sizes.astype(float), studies[sizes]
 
     def sum_sizes(self, term: Term, at: PerTable = 0.0) -> PerTable:
-        if self._size_tally:
+        if self.k > _BLOCK and self._size_tally:
             sizes, studies = self._size_tally
             return (term(sizes, sizes, at) * studies).sum()
         if self.nobs.ndim < self.count.ndim:
-            return sum_studies(term, self.nobs, self.nobs, at)
+            return sum_studies(term, self._n, self._n, at)
         return self.sum(term, at)

@@ -70,5 +70,5 @@ def plot(
     ax.axhline(alpha, color=canvas.GUIDE, lw=0.9, ls=":", label=f"level {alpha:g}")
     ax.set(ylim=(0, 1.03), ylabel="Power", title=options.method.title)
     ax.set_xlabel("Standard deviation of the true rates, weighted by size")
-    ax.legend(frameon=False)
+    ax.legend(loc="upper left", frameon=False)
     return canvas.figure(ax)

@@ -1,0 +1,53 @@
+"""The example scripts, on small seeded subsets."""
+
+import check_power_function
+import pandas as pd
+import pytest
+import reproduce_paper
+import rosiglitazone
+import which_test
+from setups import design, published_power
+
+from sparsehomog import test_homogeneity_many
+
+
+def test_rosiglitazone(capsys):
+    rosiglitazone.main()
+    printed = " ".join(capsys.readouterr().out.split())
+    assert "P-value (exact): 0.0133" in printed
+    assert "new2 5.05e-17 0.00315 5.54e-09 0.0791" in printed
+
+
+def test_reproduction(capsys, tmp_path):
+    pytest.importorskip("matplotlib")
+    assert len(published_power()) == 635
+    assert reproduce_paper.main(["--quick", "--figure", str(tmp_path / "v.png")]) == 0
+    assert "84 of 84 cells agree" in capsys.readouterr().out
+    assert (tmp_path / "v.png").stat().st_size > 0
+
+
+def test_warning_covers_the_large_errors_of_parks_power_functions():
+    errors = check_power_function.errors(range(1, 9), 4000)
+    park = errors[errors["method"].isin(["new1", "new2"])]
+    assert set(park.loc[park["warned"], "setup"]) == {2, 5}
+    assert park.loc[~park["warned"], "error"].max() < 0.15 < park["error"].max()
+
+
+@pytest.mark.parametrize(("setup", "blind"), [(1, "cochran"), (2, "new1")])
+def test_omnibus_sees_what_one_of_its_parts_misses(setup, blind):
+    delta = which_test.ALTERNATIVES[setup][0]
+    power = which_test.rejection_rates(*design(setup, delta), k_mc=1000)
+    assert power["omnibus"] > power[blind] + 0.3
+
+
+def test_dask_partitions_give_the_same_table():
+    dd = pytest.importorskip("dask.dataframe")
+    import dask_screen
+
+    events = dask_screen.simulated_events(terms=40)
+    events.loc[(events["term"] == 7).idxmax(), "nobs"] = -1
+    options = {"pvalue_method": "montecarlo", "n_resamples": 199, "rng": 0}
+    found = dask_screen.screen(dd.from_pandas(events, npartitions=4), **options)
+    expected = test_homogeneity_many("count", "nobs", data=events, by="term", **options)
+    assert expected["pvalue"].isna().sum() == 1
+    pd.testing.assert_frame_equal(found, expected, check_dtype=False)

@@ -1,0 +1,119 @@
+"""The public contract and the layout."""
+
+import ast
+import dataclasses
+import inspect
+import operator
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import sparsehomog
+
+ROOT = Path(__file__).parents[1]
+SELECTION = "missing='raise', min_nobs=1"
+SIGNATURES = {
+    "HomogeneityTest": f"(count, nobs, *, data=None, labels=None, {SELECTION})",
+    "HomogeneityTest.from_table": f"(table, *, labels=None, {SELECTION})",
+    "HomogeneityTest.from_observations": "(outcome, groups, *, data=None, "
+    f"{SELECTION})",
+    "HomogeneityTest.from_stratified_table": "(table, *, row=0, labels=None, "
+    "min_nobs=1)",
+    "HomogeneityTest.fit": "(self, method='new2', *, pvalue_method=None, "
+    "variance='published', n_resamples=9999, rng=None, progress=True)",
+    "HomogeneityTest.compare": "(self, methods=None, **fit_options)",
+    "test_homogeneity": "(count, nobs, method='new2', **options)",
+    "test_homogeneity_many": "(count, nobs, method='new2', *, data=None, by=None, "
+    "axis=-1, multitest='fdr_bh', **options)",
+    "power_homogeneity": "(props, nobs, *, alpha=0.05, method='new2', "
+    "variance='published')",
+    "simulate_power_homogeneity": "(props, nobs, *, alpha=0.05, method='new2', "
+    "pvalue_method=None, k_mc=10000, rng=None, variance='published', "
+    "n_resamples=9999, progress=True)",
+    "solve_power_homogeneity": "(props, nobs, *, power=0.8, solve_for='nobs', "
+    "alpha=0.05, method='new2', variance='published')",
+    "datasets.load_rosiglitazone": "(*, all_trials=True)",
+    "TestResult.summary": "(self)",
+    "TestResult.summary_frame": "(self, alpha=0.05)",
+    "TestResult.leave_one_out": "(self, *, rng=None, progress=True)",
+    "TestResult.power": "(self, props, alpha=0.05)",
+    "TestResult.combine_effects": "(self, transform='logit', *, zero_correction=0.5, "
+    "**kwds)",
+    "TestResult.plot_funnel": "(self, *, alpha=0.05, max_labels=8, ax=None)",
+    "TestResult.plot_forest": "(self, *, alpha=0.05, ax=None)",
+    "TestResult.plot_null": "(self, *, n_resamples=9999, rng=None, ax=None)",
+    "TestResult.plot_power": "(self, props=None, *, alpha=0.05, k_mc=2000, rng=None, "
+    "progress=True, ax=None)",
+}
+FIELDS = {
+    "TestResult": "statistic pvalue variance distribution df method pvalue_method "
+    "pvalue_bounds pvalue_se k prop_pooled distance tau2 icc dropped notes",
+    "SimulatedPower": "power power_se alpha k_mc",
+    "PowerSolution": "props nobs k power scale solve_for",
+}
+# From the bottom up. Every other module of the package is the face, on top.
+LAYERS = ["_typing", "_input", "_methods", "_inference", "_results"]
+
+
+def public(name):
+    return operator.attrgetter(name)(sparsehomog)
+
+
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_signature(name):
+    parameters = inspect.signature(public(name)).parameters.values()
+    bare = inspect.Signature([p.replace(annotation=p.empty) for p in parameters])
+    assert str(bare) == SIGNATURES[name]
+
+
+@pytest.mark.parametrize("name", FIELDS)
+def test_fields(name):
+    fields = [f.name for f in dataclasses.fields(public(name)) if f.name[0] != "_"]
+    assert fields == FIELDS[name].split()
+
+
+def test_every_public_name_is_pinned_and_has_a_doctest():
+    names = {*SIGNATURES, *FIELDS, "HomogeneityWarning"}
+    assert set(sparsehomog.__all__) == {name.split(".")[0] for name in names}
+    for owner in ("HomogeneityTest", "TestResult"):
+        members = [member for member in dir(public(owner)) if member[0] != "_"]
+        assert {f"{owner}.{member}" for member in members} <= names
+    assert [name for name in names if ">>>" not in public(name).__doc__] == []
+
+
+def test_pytest_does_not_collect_us():
+    for name in ("TestResult", "test_homogeneity", "test_homogeneity_many"):
+        assert public(name).__test__ is False
+
+
+def test_import_and_fit_load_nothing_heavy():
+    code = (
+        "import sys, sparsehomog; sparsehomog.test_homogeneity([1, 5], 20); "
+        "print([m for m in ('matplotlib', 'statsmodels', 'tqdm') if m in sys.modules])"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code]).strip() == b"[]"
+
+
+def test_imports_point_down():
+    def level(part):
+        return LAYERS.index(part) if part in LAYERS else len(LAYERS)
+
+    for path in (ROOT / "sparsehomog").rglob("*.py"):
+        layer = path.relative_to(ROOT).with_suffix("").parts[1]
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith(
+                "sparsehomog"
+            ):
+                target = [*node.module.split("."), ""][1]
+                assert level(target) <= level(layer), path
+            if isinstance(node, ast.Import) and layer == "_methods":
+                assert "pandas" not in {alias.name for alias in node.names}, path
+
+
+def test_every_python_block_in_the_docs_is_a_doctest():
+    for path in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+        starts = re.findall(r"```py\w*\n(.*)", path.read_text(encoding="utf-8"))
+        assert all(start.startswith(">>>") for start in starts), path
