@@ -109,6 +109,7 @@ def test_faulty_cells_name_the_study_the_value_and_the_cause(cell, cause, missin
         ([[1, 2], [3]], 10, "unequal lengths"),
         ([True, False], [5, 5], "from_observations"),
         ([1j, 2], [5, 5], "must hold numbers"),
+        (np.array([1, 2], "m8[ns]"), 5, "must hold numbers"),
         ([1, 1, 1], [4 * 10**15] * 3, "add up to less than"),
         (np.array([1, 1], "uint64"), np.array([2**63, 5], "uint64"), "below 9e15"),
     ],

@@ -134,6 +134,8 @@ def is_blank(cell: Any) -> bool:
 
 def read_cell(cell: Any) -> int | State | Fault:
     """Return a cell's whole number, or the way it is missing, or its fault."""
+    if isinstance(cell, np.timedelta64):  # NumPy counts it as an integer
+        return _TEXT
     if isinstance(cell, np.floating | np.integer | np.bool_ | np.bytes_):
         cell = cell.item()
     if isinstance(cell, bytes):

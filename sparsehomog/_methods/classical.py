@@ -20,6 +20,14 @@ def between(x: Any, n: Any, p: Any) -> Any:
     return squared_residual(x, n, p) / n
 
 
+def centred_pairs(x: Any, n: Any, p: Any) -> Any:
+    """Return x (x - 1) - 2 (n - 1) p x, plus a term that ignores x.
+
+    Factored like this it cancels neither for large counts nor for counts of 0 and 1.
+    """
+    return (x - n * p) * (x - 1 - (n - 2) * p)
+
+
 def _discordant(x: Any, n: Any, _at: Any) -> Any:
     return x * (n - x)
 
@@ -49,7 +57,7 @@ def _reciprocal(_x: Any, n: Any, _at: Any) -> Any:
 
 
 def _curvature(x: Any, n: Any, p: Any) -> Any:
-    return (x - n * p) * (x - 1 - (n - 2) * p) - n * p * (1 - p)
+    return centred_pairs(x, n, p) - n * p * (1 - p)
 
 
 def _slope(x: Any, n: Any, p: Any) -> Any:

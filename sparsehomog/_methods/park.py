@@ -3,6 +3,7 @@
 import functools
 from typing import Any
 
+from sparsehomog._methods.classical import between, centred_pairs
 from sparsehomog._methods.statistic import Statistic, standardise
 from sparsehomog._methods.tables import Tables, Term
 from sparsehomog._typing import PerTable
@@ -39,11 +40,8 @@ def plugin_theta(x: Any, n: Any) -> tuple[Any, Any]:
 
 
 def pairs(x: Any, n: Any, p: Any) -> Any:
-    """Return x (x - 1) / (n - 1), less terms whose total the margins fix.
-
-    Centred like this it cancels neither for large counts nor for counts of 0 and 1.
-    """
-    return (x - n * p) * (x - 1 - (n - 2) * p) / (n - 1)
+    """Return x (x - 1) / (n - 1), less terms whose total the margins fix."""
+    return centred_pairs(x, n, p) / (n - 1)
 
 
 def _bessel(_x: Any, n: Any, _at: Any) -> Any:
@@ -63,7 +61,7 @@ def distance(t: Tables) -> PerTable:
 def shares(x: Any, n: Any) -> Any:
     """Return each study's share of T, for one table of floats."""
     trials = n.sum()
-    spread = (x - n * (x.sum() / trials)) ** 2 / n
+    spread = between(x, n, x.sum() / trials)
     return spread - (trials - n) / trials * unbiased_theta(x, n)[0]
 
 

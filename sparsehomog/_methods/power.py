@@ -56,7 +56,7 @@ def signal_events(truth: Truth) -> Array:
     return 1 / truth.sum(share**2 / events)
 
 
-def null_variance_of_t(truth: Truth, theta: Array, variance: str) -> Array:
+def _v(truth: Truth, theta: Array, variance: str) -> Array:
     """Return V at the given theta."""
     terms = null_variance(truth.n, 1 / truth.trials, theta, theta**2, variance)
     return truth.sum(terms)
@@ -65,10 +65,8 @@ def null_variance_of_t(truth: Truth, theta: Array, variance: str) -> Array:
 def _park(truth: Truth, theta: Array, alpha: float, variance: str) -> Limit:
     skew = (1 - 2 * truth.props) / truth.trials
     extra = 4 * truth.sum(truth.n * truth.gap * truth.theta * (truth.gap + skew))
-    critical = -special.ndtri(alpha) * np.sqrt(
-        null_variance_of_t(truth, theta, variance)
-    )
-    spread = null_variance_of_t(truth, truth.theta, variance) + extra
+    critical = -special.ndtri(alpha) * np.sqrt(_v(truth, theta, variance))
+    spread = _v(truth, truth.theta, variance) + extra
     return Limit(truth.distance, spread, critical)
 
 
