@@ -24,13 +24,13 @@ def blank_columns(rows: int) -> Columns:
     return columns | {"note": np.full(rows, "", dtype=object)}
 
 
-def fill(columns: Columns, rows: Array | slice, part: Columns) -> None:
+def fill(columns: Columns, rows: Array, part: Columns) -> None:
     """Write `part` into some rows of `columns`."""
     for key, values in part.items():
         columns[key][rows] = values
 
 
-def add_note(notes: Array, where: Array, note: str | Array) -> None:
+def add_note(notes: Array, where: Array, note: str) -> None:
     """Append a sentence to some of the notes."""
     before = notes[where]
     notes[where] = np.where(before == "", before, before + " ") + note

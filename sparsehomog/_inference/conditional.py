@@ -117,7 +117,7 @@ def conditional_tests(
         advance(len(t.count))
         return [_certain(options)] * len(t.count)
     margins = Margins(t.nobs, events, options)
-    scores, cutoffs = margins.scorer.scores(t), margins.scorer.cutoffs(t)
+    scores, cutoffs = margins.scorer.scores_and_cutoffs(t)
     known: dict[float, Conditional | NotApplicableError] = {}
     for cutoff, repeats in zip(*np.unique(cutoffs[0], return_counts=True), strict=True):
         try:
@@ -157,5 +157,6 @@ def quick_test(count: Array, nobs: Array, options: Options) -> Conditional | Non
     margins = Margins(nobs, int(t.events), options)
     if margins.null.cost(options.n_resamples) <= _QUICK_DRAWS:
         return conditional_test(count, nobs, options, rng=0)
-    bracket = margins.bracket(margins.scorer.cutoffs(t)[0])
+    _, cutoffs = margins.scorer.scores_and_cutoffs(t)
+    bracket = margins.bracket(cutoffs[0])
     return None if bracket is None else _from_bracket(*bracket)

@@ -38,7 +38,7 @@ def count_extreme(scorer: Scorer, cutoffs: Array, null: Iterable[Tables]) -> Arr
 
 def gather(scorer: Scorer, null: Iterable[Tables]) -> tuple[Array, Array]:
     """Return the scores and cutoffs of all null tables."""
-    both = np.concatenate([[scorer.scores(t), scorer.cutoffs(t)] for t in null], axis=2)
+    both = np.concatenate([scorer.scores_and_cutoffs(t) for t in null], axis=2)
     return both[0], both[1]
 
 

@@ -10,7 +10,7 @@ from sparsehomog._input.messages import name, warn
 from sparsehomog._input.options import check_fraction
 from sparsehomog._methods.power import Truth, signal_events
 from sparsehomog._methods.registry import METHODS, Method
-from sparsehomog._typing import Array
+from sparsehomog._typing import Array, PerTable
 
 # Both are checked against simulation by examples/check_power_function.py.
 _FEWEST_EVENTS = 4
@@ -28,29 +28,39 @@ def check_has_power(method: Method) -> None:
         )
 
 
+def _evaluate(
+    truth: Truth, method: Method, alpha: float, variance: str
+) -> tuple[Array, PerTable]:
+    """Return the power and the statistic's null skewness, in each scenario."""
+    assert method.power is not None
+    with np.errstate(all="ignore"):
+        mean, spread, critical, skewness = method.power(truth, alpha, variance)
+        power = special.ndtr((mean - critical) / np.sqrt(spread))
+        # Without randomness the outcome is certain; without events nothing rejects.
+        return np.where(spread > 0, power, mean > critical)[..., 0], skewness
+
+
 def asymptotic_power(
     truth: Truth, method: Method, alpha: float, variance: str
 ) -> Array:
     """Return the power in each scenario."""
-    assert method.power is not None
-    with np.errstate(all="ignore"):
-        mean, spread, critical, _ = method.power(truth, alpha, variance)
-        power = special.ndtr((mean - critical) / np.sqrt(spread))
-        # Without randomness the outcome is certain; without events nothing rejects.
-        return np.where(spread > 0, power, mean > critical)[..., 0]
+    return _evaluate(truth, method, alpha, variance)[0]
 
 
-def warn_if_unreliable(
+def checked_power(
     truth: Truth, method: Method, alpha: float, variance: str, labels: pd.Index
-) -> None:
-    """Warn if the normal limit is a poor guide to the power in some scenario."""
-    assert method.power is not None
+) -> Array:
+    """Return the power, and warn if the normal limit is a poor guide to it."""
+    power, skewness = _evaluate(truth, method, alpha, variance)
+    # A critical value that is right by construction needs no warning under the null.
+    skewed = (np.ravel(skewness) > _MOST_SKEWNESS) & ~np.isclose(power, alpha).ravel()
+    _warn_if_unreliable(truth, skewed, labels)
+    return power
+
+
+def _warn_if_unreliable(truth: Truth, skewed: Array, labels: pd.Index) -> None:
     with np.errstate(all="ignore"):
         events = signal_events(truth).ravel()
-        limit = method.power(truth, alpha, variance)
-    # A critical value that is right by construction needs no warning under the null.
-    at_level = np.isclose(asymptotic_power(truth, method, alpha, variance), alpha)
-    skewed = (np.ravel(limit.null_skewness) > _MOST_SKEWNESS) & ~at_level.ravel()
     few = events < _FEWEST_EVENTS
     if not (few | skewed).any():
         return
@@ -78,6 +88,5 @@ def design_power(
     check_has_power(method)
     check_sizes(method, design.nobs, design.labels, planned=True)
     truth = Truth(design.props, design.nobs)
-    warn_if_unreliable(truth, method, alpha, variance, design.labels)
-    power = asymptotic_power(truth, method, alpha, variance)
+    power = checked_power(truth, method, alpha, variance, design.labels)
     return power if power.ndim else float(power)

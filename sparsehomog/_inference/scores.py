@@ -43,8 +43,9 @@ class Scorer:
         with np.errstate(all="ignore"):
             return np.array([self._score(method, t) for method in self.components])
 
-    def cutoffs(self, t: Tables) -> Array:
-        """Return the least score that is as extreme as each table, ties included."""
+    def scores_and_cutoffs(self, t: Tables) -> tuple[Array, Array]:
+        """Also return the least score that is as extreme, ties included."""
+        scores = self.scores(t)
         with np.errstate(all="ignore"):
-            pairs = zip(self.components, self.scores(t), strict=True)
-            return np.array([s - self._tolerance(method, t, s) for method, s in pairs])
+            pairs = zip(self.components, scores, strict=True)
+            return scores, scores - [self._tolerance(one, t, s) for one, s in pairs]

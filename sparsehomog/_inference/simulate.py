@@ -74,14 +74,14 @@ class _ConditionalTally(_Tally):
         self._kept: list[tuple[Array, Array, Array]] = []
 
     def add(self, t: Dense) -> None:
-        self._kept.append((t.events, self._scorer.scores(t), self._scorer.cutoffs(t)))
+        self._kept.append((t.events, *self._scorer.scores_and_cutoffs(t)))
 
     def decide(self, seed: int, advance: Advance) -> None:
         events, scores, cutoffs = map(np.hstack, zip(*self._kept, strict=True))
         for rows in equal_rows(events):
             if total := int(events[rows[0]]):
                 margins = Margins(self._nobs, total, self.options)
-                if not self._decide_exactly(margins, np.sort(cutoffs[0, rows])):
+                if not self._decide_exactly(margins, cutoffs[0, rows]):
                     rng = np.random.default_rng([seed, total])
                     self._resample(margins, scores[:, rows], cutoffs[:, rows], rng)
             advance(len(rows))

@@ -10,7 +10,7 @@ from sparsehomog._inference.options import check_sizes
 from sparsehomog._inference.power import (
     asymptotic_power,
     check_has_power,
-    warn_if_unreliable,
+    checked_power,
 )
 from sparsehomog._input.designs import Design
 from sparsehomog._methods.power import Truth
@@ -110,7 +110,7 @@ def _by_effect(design: Design, method: Method) -> _Family:
     unit = _EFFECT_STEPS / most
 
     def member(steps: Array) -> tuple[Array, Array, Any]:
-        return np.clip(mean + np.outer(steps / unit, gap), 0, 1), design.nobs, 1
+        return truth.scaled(steps / unit), design.nobs, 1
 
     extent = f"up to {most:.3g} times the departures, where a proportion reaches 0 or 1"
     return _Family(member, 1, _EFFECT_STEPS, unit, extent)
@@ -184,9 +184,8 @@ def solve(
 
     number = np.array([_smallest(family, power_of, target, len(design.nobs))])
     props, nobs, repeats = (np.squeeze(part) for part in family.member(number))
-    warn_if_unreliable(
-        Truth(props, nobs, repeats), method, alpha, variance, design.labels
-    )
+    truth = Truth(props, nobs, repeats)
+    power = checked_power(truth, method, alpha, variance, design.labels).item()
     props, nobs = np.tile(props, repeats), np.tile(nobs, repeats)
-    power, scale = power_of(number).item(), number.item() / family.unit
+    scale = number.item() / family.unit
     return PowerSolution(props, nobs, len(nobs), power, scale, solve_for)

@@ -9,7 +9,6 @@ import pandas as pd
 from sparsehomog._input import containers
 from sparsehomog._input.cells import (
     Cells,
-    Fault,
     State,
     clean_text,
     read_cell,
@@ -63,10 +62,10 @@ def _without_margins(table: pd.DataFrame) -> tuple[pd.DataFrame, tuple[Any, ...]
 def _event_flags(columns: pd.Index) -> list[int] | None:
     """Return the columns' labels as 0s and 1s, if that is what they are."""
     flags = [read_cell(_binary(label)) for label in columns]
-    if any(isinstance(flag, State | Fault) for flag in flags):
-        return None
-    numbers = [flag for flag in flags if isinstance(flag, int)]
-    return numbers if sorted(numbers) in ([0], [1], [0, 1]) else None
+    # A State is an int too, so the test is on the exact type.
+    numbers = [flag for flag in flags if type(flag) is int]
+    binary = len(numbers) == len(flags) and sorted(numbers) in ([0], [1], [0, 1])
+    return numbers if binary else None
 
 
 def read_table(table: Any, labels: Any) -> Layout:

@@ -31,6 +31,10 @@ class Truth:
         """Sum over the studies, keeping their axis."""
         return self._repeats * values.sum(axis=-1, keepdims=True)
 
+    def scaled(self, factors: Array) -> Array:
+        """Return a row of proportions per factor on the departures from the mean."""
+        return np.clip(self.mean + np.outer(factors, self.gap), 0, 1)
+
 
 class Limit(NamedTuple):
     """The test rejects when a normal variable exceeds `critical`.

@@ -62,12 +62,12 @@ class _Half:
         self, blocks: list[Group], others: list[Group], problem: Problem, cap: float
     ) -> None:
         self._cap, self._depth = cap, problem.depth
-        self._floor = problem.total_probability * np.exp(-problem.depth)
+        self._total = problem.total_probability
+        self._floor = self._total * np.exp(-problem.depth)
         self._budget, self._steps = _BUDGET, sum(map(_step_count, blocks))
         # The events so far must stay between these, or the total is out of reach.
         self._least = problem.events - sum(b.studies * b.high for b in blocks + others)
         self._most = problem.events - sum(b.studies * b.low for b in blocks + others)
-        self._total = problem.total_probability
         self.pruned = 0.0
         zero = np.zeros(1, np.int64)
         self.states = _States(zero, np.zeros(1), np.ones(1), zero)

@@ -74,8 +74,8 @@ class _Search:
         self._spent += grid.cost(cells)
         return grid.bracket(cells)
 
-    def _affordable(self, problem: Problem | None) -> Grid | None:
-        if problem is None or not Grid.conceivable(problem):
+    def _affordable(self, problem: Problem) -> Grid | None:
+        if not Grid.conceivable(problem):
             return None
         grid = Grid(problem)
         fits = grid.cells_needed() <= grid.cells_within(self._limit - self._spent)

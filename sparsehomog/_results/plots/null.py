@@ -25,9 +25,10 @@ def _statistics(t: Dense, options: Options, rng: Seed) -> tuple[Array, float, st
         values = [asymptotic_test(u, options).statistic for u in chain([t], null)]
         return np.hstack(values[1:]), float(values[0]), f"{options.name} statistic"
     scores, cutoffs = montecarlo.gather(scorer, null)
-    scores = np.column_stack([scorer.scores(t), scores])
+    own_scores, own_cutoffs = scorer.scores_and_cutoffs(t)
+    scores = np.column_stack([own_scores, scores])
     if options.method.parts:
-        cutoffs = np.column_stack([scorer.cutoffs(t), cutoffs])
+        cutoffs = np.column_stack([own_cutoffs, cutoffs])
         smallest = montecarlo.ranks(scores, cutoffs).min(axis=0) / scores.shape[1]
         logs, label = -np.log10(smallest), "smaller p-value"
     else:

@@ -13,7 +13,7 @@ from sparsehomog._input.designs import Design
 from sparsehomog._input.options import check_fraction, check_whole, generator
 from sparsehomog._methods.power import Truth
 from sparsehomog._results.plots import canvas
-from sparsehomog._typing import Array, Seed
+from sparsehomog._typing import Seed
 
 _POINTS = np.linspace(0, 1, 9)
 
@@ -37,17 +37,13 @@ def plot(
             "props the unequal rates you want to detect."
         )
     ax = canvas.axes(ax)
-
-    def rates(scale: Array) -> Array:
-        return np.clip(truth.mean + np.outer(scale, truth.gap), 0, 1)
-
     if options.method.power:
         scale = np.linspace(0, 1, 61)
         curve = [
             asymptotic_power(
                 Truth(row, design.nobs), options.method, alpha, options.variance
             )
-            for row in rates(scale)
+            for row in truth.scaled(scale)
         ]
         ax.plot(
             scale * spread, curve, color="black", lw=1.2, label="asymptotic formula"
@@ -58,7 +54,7 @@ def plot(
         label += ", conditional p-values"
     points = []
     with progress_bar(len(_POINTS), "Simulating", progress) as advance:
-        for row in rates(_POINTS):
+        for row in truth.scaled(_POINTS):
             points.append(
                 simulate(row, design.nobs, [options], alpha, k_mc, rng, False)
             )
