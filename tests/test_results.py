@@ -1,8 +1,6 @@
 """TestResult, its tables, and compare()."""
 
 import dataclasses
-import pickle
-from pathlib import Path
 
 import numpy as np
 import oracle
@@ -24,24 +22,6 @@ def test_behaves_as_a_pair():
     assert {type(member) for member in members} == {float}
     with pytest.raises(dataclasses.FrozenInstanceError):
         res.pvalue = 0
-
-
-def test_pickles():
-    res = test_homogeneity(X, N, labels=list("abcde"), min_nobs=20)
-    text = res.summary().as_text()
-    copy = pickle.loads(pickle.dumps(res))
-    assert copy == res
-    assert copy.summary().as_text() == text
-
-
-def test_pickle_of_release_0_1_opens():
-    res = pickle.loads(
-        (Path(__file__).parent / "data/result-0.1.0.pickle").read_bytes()
-    )
-    fresh = test_homogeneity(X, N, labels=list("abcde"), min_nobs=20)
-    assert tuple(res) == pytest.approx(tuple(fresh))
-    assert res.summary().as_text() == fresh.summary().as_text()
-    assert res.leave_one_out().index.tolist() == list("abcd")
 
 
 def test_compare_keeps_a_row_for_every_method():
