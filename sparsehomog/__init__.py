@@ -1,19 +1,21 @@
 """Do k groups share one event rate? Homogeneity tests for sparse binomial data."""
 
-from sparsehomog import datasets
-from sparsehomog._inference.simulate import SimulatedPower
-from sparsehomog._inference.solve import PowerSolution
+from sparsehomog import _stored, datasets
 from sparsehomog._input.messages import HomogeneityWarning
 from sparsehomog._many import test_homogeneity_many
-from sparsehomog._model import HomogeneityTest, test_homogeneity
 from sparsehomog._planning import (
     power_homogeneity,
     simulate_power_homogeneity,
     solve_power_homogeneity,
 )
+from sparsehomog._power.simulate import SimulatedPower
+from sparsehomog._power.solve import PowerSolution
+from sparsehomog._proportions import HomogeneityTest, test_homogeneity
 from sparsehomog._results.result import TestResult
 
 __version__ = "0.1.0"
+
+_stored.resolve_old_paths()
 
 __all__ = [
     "HomogeneityTest",

@@ -11,9 +11,6 @@ from sparsehomog._inference.options import (
     read_method_names,
     read_options,
 )
-from sparsehomog._inference.power import design_power
-from sparsehomog._inference.simulate import SimulatedPower, simulate
-from sparsehomog._inference.solve import FAMILIES, PowerSolution, solve
 from sparsehomog._input.designs import one_scenario, read_design
 from sparsehomog._input.options import (
     check_choice,
@@ -21,6 +18,9 @@ from sparsehomog._input.options import (
     check_whole,
     generator,
 )
+from sparsehomog._power.formula import design_power
+from sparsehomog._power.simulate import SimulatedPower, simulate
+from sparsehomog._power.solve import FAMILIES, PowerSolution, solve
 from sparsehomog._typing import Array, Seed
 
 

@@ -55,7 +55,16 @@ FIELDS = {
     "PowerSolution": "props nobs k power scale solve_for",
 }
 # From the bottom up. Every other module of the package is the face, on top.
-LAYERS = ["_typing", "_input", "_methods", "_inference", "_results"]
+LAYERS = [
+    "_typing",
+    "_input",
+    "_families",
+    "_methods",
+    "_inference",
+    "_power",
+    "_followup",
+    "_results",
+]
 
 
 def public(name):

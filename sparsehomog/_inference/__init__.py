@@ -1,1 +1,1 @@
-"""P-values and power."""
+"""How extreme is this table? Asymptotic, exact and resampled p-values."""

@@ -9,7 +9,7 @@ from sparsehomog._inference.asymptotic import asymptotic_test, caveats, heteroge
 from sparsehomog._inference.conditional import conditional_tests
 from sparsehomog._inference.options import NotApplicableError, Options
 from sparsehomog._inference.progress import Advance, progress_bar
-from sparsehomog._inference.sampler import BATCH_CELLS
+from sparsehomog._inference.resampling.sampler import BATCH_CELLS
 from sparsehomog._methods.leave_one_out import LeaveOneOut
 from sparsehomog._methods.tables import Dense, Tables
 from sparsehomog._typing import Array, PerTable, Seed

@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sparsehomog._inference import exact, montecarlo
+from sparsehomog._inference import exact
 from sparsehomog._inference.options import NotApplicableError, Options
 from sparsehomog._inference.progress import Advance, silent
-from sparsehomog._inference.sampler import NullTables
+from sparsehomog._inference.resampling import montecarlo
+from sparsehomog._inference.resampling.sampler import NullTables
 from sparsehomog._inference.scores import Scorer
 from sparsehomog._input.options import generator
 from sparsehomog._methods.tables import Dense, Tables

@@ -11,9 +11,9 @@ import pandas as pd
 
 from sparsehomog._inference.conditional import Conditional, quick_test
 from sparsehomog._inference.options import Options
-from sparsehomog._inference.power import design_power
 from sparsehomog._input.designs import Design, one_scenario, read_design, without
 from sparsehomog._input.studies import Studies
+from sparsehomog._power.formula import design_power
 from sparsehomog._results import frames, meta_analysis
 from sparsehomog._results.plots import forest, funnel, null, power
 from sparsehomog._typing import Array, Seed

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from sparsehomog._inference import montecarlo
 from sparsehomog._inference.asymptotic import asymptotic_test
 from sparsehomog._inference.conditional import Margins
 from sparsehomog._inference.options import Options
+from sparsehomog._inference.resampling import montecarlo
 from sparsehomog._input.options import check_whole
 from sparsehomog._input.studies import Studies
 from sparsehomog._methods.tables import Dense

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from sparsehomog._inference.options import Options
-from sparsehomog._inference.power import asymptotic_power
 from sparsehomog._inference.progress import progress_bar
-from sparsehomog._inference.simulate import simulate
 from sparsehomog._input.designs import Design
 from sparsehomog._input.options import check_fraction, check_whole, generator
 from sparsehomog._methods.power import Truth
+from sparsehomog._power.formula import asymptotic_power
+from sparsehomog._power.simulate import simulate
 from sparsehomog._results.plots import canvas
 from sparsehomog._typing import Seed
 

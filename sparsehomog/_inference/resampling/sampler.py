@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from sparsehomog._inference.progress import Advance, silent
-from sparsehomog._inference.resamples import Baseline, Sparse, Tabulated
+from sparsehomog._inference.resampling.resamples import Baseline, Sparse, Tabulated
 from sparsehomog._methods.tables import Dense, Tables
 from sparsehomog._typing import Array
 

@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 from sparsehomog import simulate_power_homogeneity, test_homogeneity
-from sparsehomog._inference import sampler
+from sparsehomog._inference.resampling import sampler
 from sparsehomog._methods.tables import Dense
 
 SAMPLERS = {

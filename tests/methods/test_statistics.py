@@ -13,7 +13,7 @@ from statsmodels.stats.proportion import proportions_chisquare
 
 from sparsehomog import HomogeneityTest, HomogeneityWarning, datasets, test_homogeneity
 
-REFERENCE = pd.read_csv(Path(__file__).parent / "data/rosiglitazone_asymptotic.csv")
+REFERENCE = pd.read_csv(Path(__file__).parents[1] / "data/rosiglitazone_asymptotic.csv")
 
 
 @pytest.mark.parametrize("row", list(REFERENCE.itertuples()), ids=lambda r: str(r[1:4]))

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from sparsehomog._inference.options import check_sizes
-from sparsehomog._inference.power import (
+from sparsehomog._input.designs import Design
+from sparsehomog._methods.power import Truth
+from sparsehomog._methods.registry import Method
+from sparsehomog._power.formula import (
     asymptotic_power,
     check_has_power,
     checked_power,
 )
-from sparsehomog._input.designs import Design
-from sparsehomog._methods.power import Truth
-from sparsehomog._methods.registry import Method
 from sparsehomog._typing import Array
 
 _MOST_TRIALS = 10**15

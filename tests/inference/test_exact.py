@@ -17,7 +17,7 @@ from sparsehomog._inference.exact import grid, listing
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*looks like a row of totals")
 
-REFERENCE = pd.read_csv(Path(__file__).parent / "data/rosiglitazone_exact.csv")
+REFERENCE = pd.read_csv(Path(__file__).parents[1] / "data/rosiglitazone_exact.csv")
 
 
 def exact(x, n, method="new2"):

@@ -9,10 +9,10 @@ import numpy as np
 from sparsehomog._inference.asymptotic import asymptotic_test
 from sparsehomog._inference.batch import equal_rows
 from sparsehomog._inference.conditional import Margins
-from sparsehomog._inference.montecarlo import resampled_pvalue
 from sparsehomog._inference.options import Options
 from sparsehomog._inference.progress import Advance, progress_bar
-from sparsehomog._inference.sampler import BATCH_CELLS
+from sparsehomog._inference.resampling.montecarlo import resampled_pvalue
+from sparsehomog._inference.resampling.sampler import BATCH_CELLS
 from sparsehomog._inference.scores import Scorer
 from sparsehomog._input.messages import warn
 from sparsehomog._methods.tables import Dense

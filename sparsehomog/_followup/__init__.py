@@ -1,0 +1,1 @@
+"""What follows the test: which studies differ, along what trend, and by how much."""

@@ -1,0 +1,1 @@
+"""What could the test see? Power by formula, by simulation, and solved for."""
