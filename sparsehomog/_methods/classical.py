@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsehomog._methods.binomial import half_deviance, surprisal
+from sparsehomog._families.logpmf import half_deviance, surprisal
 from sparsehomog._methods.statistic import Statistic, standardise
 from sparsehomog._methods.tables import Tables
 from sparsehomog._typing import PerTable

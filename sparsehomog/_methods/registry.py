@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from sparsehomog._methods import binomial, classical, park, power
+from sparsehomog._families import logpmf
+from sparsehomog._methods import classical, park, power
 from sparsehomog._methods.power import Limit, Truth
 from sparsehomog._methods.statistic import Statistic
 from sparsehomog._methods.tables import Tables, Term
@@ -77,9 +78,9 @@ METHODS = {method.name: method for method in (
     Method("tarone", "Tarone's score test", classical.tarone, "normal",
            term=classical.squared_residual),
     Method("likelihood-ratio", "Likelihood-ratio test", classical.likelihood_ratio,
-           "chi2", term=binomial.half_deviance, quadratic=False),
+           "chi2", term=logpmf.half_deviance, quadratic=False),
     Method("fisher", "Fisher-Freeman-Halton test", classical.fisher, None,
-           term=binomial.surprisal, quadratic=False),
+           term=logpmf.surprisal, quadratic=False),
     Method("omnibus", "Omnibus of Park's and Pearson's tests", None, None,
            parts=(("new1", "new2"), ("cochran",)), quadratic=False),
 )}

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sparsehomog._families.logpmf import surprisal
 from sparsehomog._inference.exact.problem import Group, Problem, window
-from sparsehomog._methods.binomial import surprisal
 from sparsehomog._typing import Array
 
 # States that one half of the studies may create, and the states a step is worth.

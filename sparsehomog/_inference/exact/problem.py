@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsehomog._methods.binomial import half_deviance, surprisal
+from sparsehomog._families.logpmf import half_deviance, surprisal
 from sparsehomog._methods.tables import Term
 from sparsehomog._typing import Array
 

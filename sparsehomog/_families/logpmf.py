@@ -1,4 +1,4 @@
-"""Binomial log probabilities that stay accurate for 1e15 trials."""
+"""Binomial and Poisson log probabilities that stay accurate for counts of 1e15."""
 
 from typing import Any
 
@@ -26,14 +26,29 @@ def _x_log_ratio(x: Any, expected: Any, excess: Any) -> Any:
     return special.xlog1py(x, np.maximum(excess / expected, 2**-53 - 1))
 
 
-def half_deviance(x: Any, n: Any, p: Any) -> Any:
-    """Return the log likelihood of the rate x/n less that of the rate p."""
+def half_deviance(x: Any, n: Any, p: Any, q: Any = None) -> Any:
+    """Return the binomial log likelihood of the rate x/n less that of the rate p.
+
+    Pass q = 1 - p where p may be too close to 1 to give it.
+    """
     mean = n * p
     excess = x - mean
-    return _x_log_ratio(x, mean, excess) + _x_log_ratio(n - x, n * (1 - p), -excess)
+    others = n * (1 - p if q is None else q)
+    return _x_log_ratio(x, mean, excess) + _x_log_ratio(n - x, others, -excess)
 
 
-def surprisal(x: Any, n: Any, p: Any) -> Any:
+def surprisal(x: Any, n: Any, p: Any, q: Any = None) -> Any:
     """Return -log P(X = x) for X ~ Binomial(n, p), with n > 0 and 0 < p < 1."""
     choose = _stirling_remainder(n) - _stirling_remainder(x)
-    return half_deviance(x, n, p) - choose + _stirling_remainder(n - x)
+    return half_deviance(x, n, p, q) - choose + _stirling_remainder(n - x)
+
+
+def poisson_half_deviance(x: Any, mean: Any) -> Any:
+    """Return the Poisson log likelihood of the mean x less that of `mean`."""
+    excess = x - mean
+    return _x_log_ratio(x, mean, excess) - excess
+
+
+def poisson_surprisal(x: Any, mean: Any) -> Any:
+    """Return -log P(X = x) for a Poisson count with a positive mean."""
+    return poisson_half_deviance(x, mean) + _stirling_remainder(x)

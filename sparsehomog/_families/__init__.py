@@ -1,0 +1,1 @@
+"""What is one study's law? Binomial, Poisson or noncentral hypergeometric."""

@@ -1,0 +1,84 @@
+"""Events among a fixed number of subjects. theta is the logit of the proportion."""
+
+from typing import Any, Self
+
+import numpy as np
+from scipy import special
+
+from sparsehomog._families import logpmf
+from sparsehomog._families.family import Family, Laws, Urn, Words
+from sparsehomog._typing import Array
+
+
+class Binomial(Family):
+    """b(x) = C(nobs, x)."""
+
+    words = Words("proportion", "proportion", "logit")
+
+    def __init__(self, nobs: Array) -> None:
+        self.nobs = np.asarray(nobs, float)
+
+    @property
+    def parameters(self) -> tuple[Array, ...]:
+        return (self.nobs,)
+
+    @property
+    def size(self) -> Array:
+        return self.nobs
+
+    @property
+    def lowest(self) -> Array:
+        return np.zeros(self.nobs.shape)
+
+    @property
+    def highest(self) -> Array:
+        return self.nobs
+
+    @property
+    def urn(self) -> Urn:
+        return Urn(self.nobs.astype(np.int64), replace=False)
+
+    @staticmethod
+    def link(value: Any) -> Any:
+        return special.logit(value)
+
+    @staticmethod
+    def inverse(theta: Any) -> Any:
+        return special.expit(theta)
+
+    def _laws(self, theta: Any, common: Any) -> Laws:
+        mean = self.nobs * common
+        return Laws(self, theta, common, mean, mean * special.expit(-theta))
+
+    def surprisal(self, x: Any, laws: Laws) -> Array:
+        return logpmf.surprisal(x, self.nobs, laws.common, special.expit(-laws.theta))
+
+    def total_probability(self, total: int, laws: Laws) -> float:
+        everyone = Binomial(self.nobs.sum())
+        return float(np.exp(-everyone.surprisal(float(total), laws)))
+
+    def pooled(self, total: float) -> float:
+        return float(total / self.nobs.sum())
+
+    def pooled_interval(self, total: int, alpha: float) -> tuple[float, float]:
+        everyone = Binomial(self.nobs.sum(keepdims=True))
+        low, high = everyone.intervals(np.array([total]), alpha)
+        return low.item(), high.item()
+
+    def estimates(self, count: Array) -> Array:
+        return count / self.nobs
+
+    def intervals(self, count: Array, alpha: float) -> tuple[Array, Array]:
+        """Return the intervals of Clopper and Pearson."""
+        from statsmodels.stats.proportion import proportion_confint
+
+        return proportion_confint(count, self.nobs, alpha, method="beta")
+
+    def columns(self, count: Array) -> dict[str, Array]:
+        return {"count": count, "nobs": self.nobs.astype(np.int64)}
+
+    def standard(self, count: Array) -> tuple[Self, Array, int]:
+        """Count the rarer of the two outcomes."""
+        if 2 * count.sum() > self.nobs.sum():
+            return self, self.nobs.astype(np.int64) - count, -1
+        return self, count, 1

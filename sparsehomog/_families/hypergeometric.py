@@ -1,0 +1,183 @@
+"""Arm 1's share of a study's events. theta is the log odds ratio, arm 1 over arm 2."""
+
+import functools
+from typing import Any, Self
+
+import numpy as np
+
+from sparsehomog._families import inversion, logpmf
+from sparsehomog._families.family import Family, Laws, Words
+from sparsehomog._families.pmf import Ragged, total_pmf
+from sparsehomog._typing import Array
+
+_POINTS = 128
+_MOST_TABULATED = 2_000_000
+
+
+class Hypergeometric(Family):
+    """Fisher's noncentral law: b(x) = C(nobs1, x) C(nobs2, events - x)."""
+
+    words = Words("odds ratio", "oddsratio", "log odds ratio")
+    log_axis = True
+
+    def __init__(self, nobs1: Array, nobs2: Array, events: Array) -> None:
+        self.nobs1, self.nobs2, self.events = (
+            np.asarray(values, float) for values in (nobs1, nobs2, events)
+        )
+
+    @property
+    def parameters(self) -> tuple[Array, ...]:
+        return self.nobs1, self.nobs2, self.events
+
+    @property
+    def size(self) -> Array:
+        """The variance of the count at an odds ratio of 1: the study's information."""
+        subjects = np.maximum(self.nobs1 + self.nobs2, 2)
+        margins = self.nobs1 * self.nobs2 * (self.events * (subjects - self.events))
+        return margins / (subjects**2 * (subjects - 1))
+
+    @functools.cached_property
+    def lowest(self) -> Array:
+        return np.maximum(self.events - self.nobs2, 0)
+
+    @functools.cached_property
+    def highest(self) -> Array:
+        return np.minimum(self.events, self.nobs1)
+
+    def _swapped(self) -> Self:
+        return type(self)(self.nobs2, self.nobs1, self.events)
+
+    def _log_base(self, x: Any) -> Array:
+        """Return log P(x) at an odds ratio of 1, which is log b(x) less a constant."""
+        subjects = self.nobs1 + self.nobs2
+        with np.errstate(all="ignore"):
+            risk = self.events / subjects, (subjects - self.events) / subjects
+            logs = (
+                logpmf.surprisal(self.events, subjects, *risk)
+                - logpmf.surprisal(x, self.nobs1, *risk)
+                - logpmf.surprisal(self.events - x, self.nobs2, *risk)
+            )
+        return np.where(self.informative, logs, 0.0)
+
+    @functools.cached_property
+    def _table(self) -> tuple[Array, Array] | None:
+        """Log b at every possible count, and where each study's counts start."""
+        if np.sum(self.highest - self.lowest) > _MOST_TABULATED:
+            return None
+        counts = Ragged(self.lowest, self.highest)
+        return self[counts.study]._log_base(counts.x), counts.starts
+
+    @functools.cached_property
+    def _points(self) -> Ragged:
+        room = self.highest - self.lowest
+        return Ragged(0 * room, np.minimum(room, _POINTS - 1))
+
+    def _spacing(self, theta: Any) -> tuple[Array, Array]:
+        """Return the first of the counts to sum over, less the lowest, and their step.
+
+        A law with a standard deviation of 300 is so smooth that every 100th
+        probability, times 100, adds up to the same as all of them, to the last digit.
+        So 128 points around the mean serve a study of any size.
+        """
+        room = self.highest - self.lowest
+        # The table with the lowest count has cells (0, b, c, d) or (d, b, c, 0). Moving
+        # y subjects gives it the odds ratio y (d + y) / ((b - y) (c - y)): solve for y.
+        b, c = self.nobs1 - self.lowest, self.events - self.lowest
+        d, odds = np.abs(self.nobs2 - self.events), np.exp(np.clip(theta, -200, 200))
+        root = np.sqrt(
+            d * d + odds * (2 * d * (b + c) + 4 * b * c + odds * (b - c) ** 2)
+        )
+        y = 2 * odds * b * c / np.maximum(d + odds * (b + c) + root, 1e-300)
+        variance = 1 / sum(
+            1 / (np.abs(cell) + 0.5) for cell in (y, b - y, c - y, d + y)
+        )
+        step = np.maximum(np.minimum(np.sqrt(variance) // 3, room // _POINTS), 1)
+        last_start = np.maximum(room - (_POINTS - 1) * step, 0)
+        return np.clip(np.rint(y) - _POINTS // 2 * step, 0, last_start), step
+
+    def _laws(self, theta: Any, common: Any) -> Laws:
+        points, study = self._points, self._points.study
+        each = theta + np.zeros(len(self))
+        first, step = self._spacing(each)
+        excess = first[..., study] + step[..., study] * points.x
+        if self._table is None:
+            logs = self[study]._log_base(self.lowest[study] + excess)
+        else:
+            log_base, starts = self._table
+            logs = log_base[starts[study] + excess.astype(np.int64)]
+        logs += each[..., study] * excess
+        peak = np.maximum.reduceat(logs, points.starts, axis=-1)
+        weights = np.exp(logs - peak[..., study])
+        mass = points.sum(weights)
+        mean = points.sum(weights * excess) / mass
+        variance = points.sum(weights * (excess - mean[..., study]) ** 2) / mass
+        normaliser = peak + np.log(mass * step)
+        return Laws(self, theta, common, self.lowest + mean, variance, normaliser)
+
+    def surprisal(self, x: Any, laws: Laws) -> Array:
+        return laws.normaliser - laws.theta * (x - self.lowest) - self._log_base(x)
+
+    def total_probability(self, total: int, laws: Laws) -> float:
+        law = total_pmf(laws)
+        return float(law.weights[total - law.low])
+
+    def pooled(self, total: float) -> float:
+        """Return the conditional estimate; NaN if no study is informative."""
+        excess, room = total - self.lowest.sum(), np.sum(self.highest - self.lowest)
+        if not 0 < excess < room:
+            return np.nan if not room else np.inf if excess else 0.0
+        theta = inversion.match_means(self, np.array([excess]), pooled=True)
+        return float(np.exp(theta.item()))
+
+    def _pooled_lower_limit(self, total: float, alpha: float) -> float:
+        if not (excess := total - self.lowest.sum()):
+            return -np.inf
+        used = self[self.informative]
+        return inversion.lower_limits(used, np.array([excess]), alpha / 2, True).item()
+
+    def pooled_interval(self, total: int, alpha: float) -> tuple[float, float]:
+        low = self._pooled_lower_limit(total, alpha)
+        high = -self._swapped()._pooled_lower_limit(self.events.sum() - total, alpha)
+        return float(self.inverse(low)), float(self.inverse(high))
+
+    def estimates(self, count: Array) -> Array:
+        """Return the conditional maximum likelihood estimates."""
+        ends = [~self.informative, count == self.lowest, count == self.highest]
+        theta = np.select(ends, [np.nan, -np.inf, np.inf], 0.0)
+        if (inside := theta == 0).any():
+            excess = (count - self.lowest)[inside]
+            theta[inside] = inversion.match_means(self[inside], excess, pooled=False)
+        return np.exp(theta)
+
+    def _lower_limits(self, count: Array, alpha: float) -> Array:
+        theta, excess = np.full(len(self), -np.inf), count - self.lowest
+        if (some := excess > 0).any():
+            theta[some] = inversion.lower_limits(
+                self[some], excess[some], alpha / 2, False
+            )
+        return theta
+
+    def intervals(self, count: Array, alpha: float) -> tuple[Array, Array]:
+        """Return Cornfield's exact intervals."""
+        low = self._lower_limits(count, alpha)
+        high = -self._swapped()._lower_limits(self.events - count, alpha)
+        return self.inverse(low), self.inverse(high)
+
+    def columns(self, count: Array) -> dict[str, Array]:
+        values = count, self.nobs1, self.events - count, self.nobs2
+        names = "count1", "nobs1", "count2", "nobs2"
+        return {name: v.astype(np.int64) for name, v in zip(names, values, strict=True)}
+
+    def standard(self, count: Array) -> tuple[Self, Array, int]:
+        """Put first the arm whose total is nearer its least, and count from there."""
+        lean = np.sum(count - self.lowest) - np.sum(self.highest - count)
+        if (lean or np.sum(self.nobs1 - self.nobs2)) > 0:
+            return *self._swapped()._from_zero(self.events - count), -1
+        return *self._from_zero(count), 1
+
+    def _from_zero(self, count: Array) -> tuple[Self, Array]:
+        """Where a count cannot be 0, swap arms and outcomes: the odds ratio stays."""
+        nobs1, nobs2, events = self.parameters
+        turned = nobs2, nobs1, nobs1 + nobs2 - events
+        family = type(self)(*np.where(self.lowest > 0, turned, self.parameters))
+        return family, (count - self.lowest).astype(np.int64)

@@ -1,0 +1,83 @@
+"""Laws written out as tables of probabilities, and the law of a sum of counts."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sparsehomog._families.family import Laws
+from sparsehomog._families.windows import bennett_window
+from sparsehomog._typing import Array
+
+# exp(-50) is 2e-22: what lies beyond changes no sum of floats.
+_DEPTH = 50.0
+# Past this many products the Fourier transform is quicker. It leaves noise of about
+# 1e-16 times the largest probability, where direct sums keep relative accuracy.
+_MOST_PRODUCTS = 20_000_000
+_FOURIER_NOISE = 1e-15
+
+
+class Pmf(NamedTuple):
+    """The probabilities of the counts from `low` up."""
+
+    low: int
+    weights: Array
+
+    @property
+    def high(self) -> int:
+        """The largest count."""
+        return self.low + len(self.weights) - 1
+
+
+class Ragged:
+    """Every count from `low` to `high` of each study, end to end in flat arrays.
+
+    For low = [0, 5] and high = [2, 6], `x` is [0, 1, 2, 5, 6], `study` is
+    [0, 0, 0, 1, 1] and `starts` is [0, 3].
+    """
+
+    def __init__(self, low: Array, high: Array) -> None:
+        self.widths = (high - low + 1).astype(np.int64)
+        self.starts = self.widths.cumsum() - self.widths
+        self.study = np.repeat(np.arange(len(low)), self.widths)
+        self.x = (
+            np.arange(len(self.study), dtype=float) + (low - self.starts)[self.study]
+        )
+
+    def sum(self, values: Array) -> Array:
+        """Add up each study's values, along the last axis."""
+        return np.add.reduceat(values, self.starts, axis=-1)
+
+    def split(self, values: Array) -> list[Array]:
+        """Return each study's values."""
+        return np.split(values, self.starts[1:])
+
+
+def likely_counts(laws: Laws) -> Ragged:
+    """Return all the counts of each study that have a probability worth adding."""
+    ends = laws.family.lowest, laws.family.highest
+    return Ragged(*bennett_window(laws.mean, [laws.variance], ends, _DEPTH))
+
+
+def add(one: Pmf, other: Pmf) -> Pmf:
+    """Return the law of the sum of two independent counts, less negligible ends."""
+    a, b = one.weights, other.weights
+    if len(a) * len(b) <= _MOST_PRODUCTS:
+        weights, least = np.convolve(a, b), np.exp(-_DEPTH)
+    else:
+        from scipy.signal import fftconvolve
+
+        weights, least = np.maximum(fftconvolve(a, b), 0), _FOURIER_NOISE
+    kept = np.flatnonzero(weights >= least * weights.max())
+    return Pmf(one.low + other.low + int(kept[0]), weights[kept[0] : kept[-1] + 1])
+
+
+def total_pmf(laws: Laws) -> Pmf:
+    """Return the law of the total of independent counts, adding them in pairs."""
+    counts = likely_counts(laws)
+    weights = np.exp(-laws[counts.study].surprisal(counts.x))
+    lows = counts.x[counts.starts].astype(np.int64).tolist()
+    parts = list(map(Pmf, lows, counts.split(weights)))
+    while len(parts) > 1:
+        odd = parts[-1:] if len(parts) % 2 else []
+        parts = [*map(add, parts[::2], parts[1::2]), *odd]
+    return parts[0]
