@@ -21,7 +21,7 @@ from sparsehomog._input.studies import (
     Selection,
     Studies,
     select_studies,
-    warn_of_totals,
+    warn_of_rows,
 )
 from sparsehomog._methods.registry import METHODS
 from sparsehomog._results.fit import fit
@@ -92,11 +92,15 @@ class HomogeneityTest:
         min_nobs: int = 1,
     ) -> None:
         selection = Selection.of(missing, min_nobs)
-        self._select(layouts.Layout(read_rows(count, nobs, data, labels)[0]), selection)
+        self._select(layouts.Layout(read_rows(count, nobs, data, labels)), selection)
 
     def _select(self, layout: layouts.Layout, selection: Selection) -> Self:
         studies = select_studies(layout.rows, selection)
-        notes = (*warn_of_totals(studies), *layout.notes, *studies.notes)
+        notes = (
+            *warn_of_rows((studies.count, studies.nobs), studies.labels),
+            *layout.notes,
+            *studies.notes,
+        )
         dropped = (*studies.dropped, *layout.dropped)
         self._studies = Studies(
             studies.count, studies.nobs, studies.labels, dropped, notes

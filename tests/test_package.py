@@ -36,6 +36,8 @@ SIGNATURES = {
     "solve_power_homogeneity": "(props, nobs, *, power=0.8, solve_for='nobs', "
     "alpha=0.05, method='new2', variance='published')",
     "datasets.load_rosiglitazone": "(*, all_trials=True)",
+    "datasets.load_catheters": "()",
+    "datasets.load_catheter_days": "()",
     "TestResult.summary": "(self)",
     "TestResult.summary_frame": "(self, alpha=0.05)",
     "TestResult.leave_one_out": "(self, *, rng=None, progress=True)",

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sparsehomog._input import containers
-from sparsehomog._input.cells import read_cells
+from sparsehomog._input.columns import Column, read_cells
 from sparsehomog._input.messages import having, names
 from sparsehomog._input.studies import check_total
 from sparsehomog._typing import Array
@@ -63,7 +63,7 @@ def read_design(props: Any, nobs: Any) -> Design:
         labels = pd.RangeIndex(k) if own is None else own
     rates = np.broadcast_to(rates, (*rates.shape[:-1], k))
     cells = read_cells(np.broadcast_to(sizes, k))
-    cells.raise_faults("nobs", labels)
+    cells.raise_faults(Column("nobs"), labels)
     if (unsized := cells.values == 0).any():
         raise ValueError(
             f"nobs is zero or missing for {names(labels, unsized)}. Give every study "

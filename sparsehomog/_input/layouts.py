@@ -7,13 +7,9 @@ import numpy as np
 import pandas as pd
 
 from sparsehomog._input import containers
-from sparsehomog._input.cells import (
-    Cells,
-    State,
-    clean_text,
-    read_cell,
-    read_cells,
-)
+from sparsehomog._input.arms import strata_cells
+from sparsehomog._input.cells import State, clean_text, read_cell
+from sparsehomog._input.columns import Cells, Column, read_cells
 from sparsehomog._input.messages import having, names, plural, show, warn
 from sparsehomog._input.rows import Rows, empty_rows, read_rows
 from sparsehomog._input.totals import is_total
@@ -52,7 +48,7 @@ def _without_margins(table: pd.DataFrame) -> tuple[pd.DataFrame, tuple[Any, ...]
     if lone or not np.array_equal(cells[:, :-1].sum(axis=1), cells[:, -1]):
         raise ValueError(
             f"The table's column {show(margin)} is neither non-events nor a margin. "
-            "If it holds the trials, pass it as nobs to HomogeneityTest."
+            "If it holds the subjects, pass it as nobs to HomogeneityTest."
         )
     if (twin or is_total(last)) and (cells[:-1].sum(axis=0) == cells[-1]).all():
         return table.iloc[:-1, :-1], (last,)
@@ -63,7 +59,7 @@ def _event_flags(columns: pd.Index) -> list[int] | None:
     """Return the columns' labels as 0s and 1s, if that is what they are."""
     flags = [read_cell(_binary(label)) for label in columns]
     # A State is an int too, so the test is on the exact type.
-    numbers = [flag for flag in flags if type(flag) is int]
+    numbers: list[Any] = [flag for flag in flags if type(flag) is int]
     binary = len(numbers) == len(flags) and sorted(numbers) in ([0], [1], [0, 1])
     return numbers if binary else None
 
@@ -96,10 +92,10 @@ def read_table(table: Any, labels: Any) -> Layout:
     sides = [array[:, i] for i in (0, 1)]
     if index is not None:
         sides = [pd.Series(side, index=index) for side in sides]
-    rows, _ = read_rows(sides[0], sides[1], labels=labels)
+    rows = read_rows(sides[0], sides[1], labels=labels)
     events, rest = rows.count, rows.nobs
-    events.raise_faults("The column of events", rows.labels)
-    rest.raise_faults("The column of non-events", rows.labels)
+    events.raise_faults(Column("The column of events"), rows.labels)
+    rest.raise_faults(Column("The column of non-events"), rows.labels)
     total = events.values + rest.values
     nobs = Cells(total, rest.state, total)
     return Layout(Rows(events, nobs, rows.labels, rows.empty), tuple(notes), dropped)
@@ -107,22 +103,14 @@ def read_table(table: Any, labels: Any) -> Layout:
 
 def read_stratified(table: Any, row: Any, labels: Any) -> Layout:
     """Read one row of each 2 x 2 table in a statsmodels StratifiedTable."""
-    cube = getattr(table, "table", None)
-    if not isinstance(cube, np.ndarray) or cube.shape[:-1] != (2, 2):
-        raise TypeError(
-            f"table must be a statsmodels StratifiedTable, not {type(table).__name__}. "
-            "For a table of events and non-events, use HomogeneityTest.from_table."
-        )
+    cube = strata_cells(
+        table,
+        labels,
+        "For a table of events and non-events, use HomogeneityTest.from_table.",
+    )
     if not isinstance(row, int | np.integer) or row not in (0, 1):
         raise ValueError(f"row must be 0 or 1, the arm to test, not {row!r}.")
-    arm = cube[int(row)].T
-    if (shifted := arm[:, 0] - np.floor(arm[:, 0]) == 0.5).any():
-        raise ValueError(
-            f"0.5 was added to the cells of {names(pd.RangeIndex(len(arm)), shifted)}. "
-            "Build the StratifiedTable with shift_zeros=False: these tests need the "
-            "raw counts."
-        )
-    return read_table(arm, labels)
+    return read_table(cube[int(row)].T, labels)
 
 
 def _read_outcomes(outcome: Array, subjects: pd.Index) -> Cells:

@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 from sparsehomog._input import containers
-from sparsehomog._input.cells import Cells, State, read_cells
+from sparsehomog._input.cells import State
+from sparsehomog._input.columns import Cells, read_cells
+from sparsehomog._input.kinds import PROPORTIONS
 from sparsehomog._input.messages import plural
-from sparsehomog._input.rows import Rows, empty_rows, read_rows
+from sparsehomog._input.rows import Rows, empty_rows, read_sheet
 from sparsehomog._input.totals import labelled_total
 from sparsehomog._typing import Array
 
@@ -59,7 +61,8 @@ def _long_blocks(rows: Rows, codes: Array) -> Iterator[Block]:
 
 def read_long(count: Any, nobs: Any, data: Any, labels: Any, by: Any) -> Outcomes:
     """Read a row per outcome and study."""
-    rows, keys = read_rows(count, nobs, data, labels, by)
+    sheet = read_sheet([PROPORTIONS], [count, nobs], data, labels, by)
+    rows, keys = sheet.arms[0], sheet.keys
     assert keys is not None
     codes, index = containers.group_codes(keys)
     blocks = list(_long_blocks(rows, codes))

@@ -1,6 +1,7 @@
-"""Line up `count`, `nobs` and labels, before any of their values is judged."""
+"""Line up events, sizes and labels, before any of their values is judged."""
 
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from sparsehomog._input import containers
-from sparsehomog._input.cells import Cells, State, read_cells
+from sparsehomog._input.cells import State
+from sparsehomog._input.columns import Cells, read_cells
+from sparsehomog._input.kinds import PROPORTIONS, Kind
 from sparsehomog._typing import Array
 
 
@@ -20,6 +23,16 @@ class Rows:
     nobs: Cells
     labels: pd.Index
     empty: Array | None = None
+    kind: Kind = PROPORTIONS
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """The rows of each arm, their `by` keys, and the names of the columns of events."""
+
+    arms: list[Rows]
+    keys: pd.Index | None
+    headers: list[Any]
 
 
 @functools.lru_cache(maxsize=16)
@@ -28,13 +41,12 @@ def _positions(length: int) -> pd.Index:
     return pd.RangeIndex(length)
 
 
-def _flat(values: Any, what: str) -> Array:
+def _flat(values: Any, what: str, kind: Kind) -> Array:
     array = containers.to_array(values, what)
     if array.ndim > 1:
         raise ValueError(
-            f"{what} must hold one value per study, but has shape {array.shape}. For "
-            "several outcomes use test_homogeneity_many; for a table of events and "
-            "non-events, HomogeneityTest.from_table."
+            f"{what} must hold one value per study, but has shape {array.shape}. "
+            + kind.if_table
         )
     return array
 
@@ -49,44 +61,85 @@ def empty_rows(blank: Array, labels: pd.Index, data: pd.DataFrame | None) -> Arr
     return empty
 
 
-def read_rows(
-    count: Any, nobs: Any, data: Any = None, labels: Any = None, by: Any = None
-) -> tuple[Rows, pd.Index | None]:
-    """Return the rows that the arguments describe, and their `by` keys if given."""
+def _read_numbers(
+    columns: dict[str, Any], kinds: Sequence[Kind]
+) -> tuple[dict[str, Cells], list[Cells]]:
+    """Return every column of numbers, and those that are not one size for all."""
+    cells: dict[str, Cells] = {}
+    own: list[Cells] = []
+    for kind in kinds:
+        for column in (kind.count, kind.size):
+            array = _flat(columns[column.name], column.name, kind)
+            if shared := array.ndim == 0 and column is kind.size:
+                array = np.broadcast_to(array, own[0].raw.shape)
+            cells[column.name] = read_cells(np.atleast_1d(array), column.whole)
+            if not shared:
+                own.append(cells[column.name])
+                containers.check_length(
+                    column.name, array.size, kinds[0].count.name, own[0].raw.size
+                )
+    return cells, own
+
+
+def read_sheet(
+    kinds: Sequence[Kind],
+    values: Sequence[Any],
+    data: Any = None,
+    labels: Any = None,
+    by: Any = None,
+) -> Sheet:
+    """Read `values`, which are the events and the sizes of each arm in turn."""
     data = containers.to_frame(data)
     keys = {
-        what: containers.key_columns(values, data, what)
-        for what, values in (("labels", labels), ("by", by))
-        if values is not None
+        what: containers.key_columns(given, data, what)
+        for what, given in (("labels", labels), ("by", by))
+        if given is not None
     }
+    titles = [column.name for kind in kinds for column in (kind.count, kind.size)]
     columns = {
-        "count": containers.column(count, data, "count"),
-        "nobs": containers.column(nobs, data, "nobs"),
+        what: containers.column(given, data, what)
+        for what, given in zip(titles, values, strict=True)
     }
     for key_columns in keys.values():
         columns |= key_columns
     columns, index = containers.align(columns)
 
-    events = np.atleast_1d(_flat(columns["count"], "count"))
-    sizes = _flat(columns["nobs"], "nobs")
-    shared_size = sizes.ndim == 0
-    if shared_size:
-        sizes = np.broadcast_to(sizes, events.shape)
-    containers.check_length("nobs", len(sizes), "count", len(events))
+    cells, own = _read_numbers(columns, kinds)
+    length = len(own[0].raw)
     indexes = {
-        what: containers.to_index({k: columns[k] for k in cols}, "count", len(events))
+        what: containers.to_index({k: columns[k] for k in cols}, titles[0], length)
         for what, cols in keys.items()
     }
     names = indexes.get("labels", index)
     if names is None:
-        names = _positions(len(events))
+        names = _positions(length)
 
-    x, n, empty = read_cells(events), read_cells(sizes), None
+    empty = None
     # In a bare array, or a lone column, a gap is a missing value, not an empty row.
-    tabular = index is not None and (data is not None or not shared_size)
-    if x.state is not None and tabular:
-        blank = x.having(State.BLANK) & (shared_size | n.having(State.BLANK))
+    tabular = index is not None and (data is not None or len(own) > 1)
+    if own[0].state is not None and tabular:
+        blank = np.all([column.having(State.BLANK) for column in own], axis=0)
         if "by" in indexes:
             blank[blank] = containers.unlabelled(indexes["by"][blank])
         empty = empty_rows(blank, names, data)
-    return Rows(x, n, names, empty), indexes.get("by")
+    arms = [
+        Rows(cells[kind.count.name], cells[kind.size.name], names, empty, kind)
+        for kind in kinds
+    ]
+    headers = [getattr(columns[what], "name", None) for what in titles[::2]]
+    return Sheet(arms, indexes.get("by"), headers)
+
+
+def read_rows(
+    count: Any,
+    nobs: Any,
+    data: Any = None,
+    labels: Any = None,
+    kind: Kind = PROPORTIONS,
+) -> Rows:
+    """Return the rows of one column of events and one of sizes."""
+    plain = type(count) is type(nobs) is np.ndarray and data is None and labels is None
+    if plain and count.ndim == 1 and count.shape == nobs.shape:  # nothing to line up
+        sizes = read_cells(nobs, kind.size.whole)
+        return Rows(read_cells(count), sizes, _positions(len(count)), None, kind)
+    return read_sheet([kind], [count, nobs], data, labels).arms[0]

@@ -1,8 +1,8 @@
 """Judge the rows: refuse bad ones, leave some out on request, keep the studies."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -43,19 +43,23 @@ class Selection:
             check_whole(min_nobs, "min_nobs", 0),
         )
 
-    def exclusions(self, rows: Rows) -> dict[str, Array]:
+    def exclusions(self, *arms: Rows) -> dict[str, Array]:
         """Return disjoint masks of the rows to leave out, keyed by the reason."""
-        nobs = rows.nobs.values
-        complete = rows.count.state is None and rows.nobs.state is None
+        first = arms[0]
+        nobs = first.nobs.values
+        complete = first.count.state is None and first.nobs.state is None
+        for rows in arms[1:]:
+            nobs = nobs + rows.nobs.values
+            complete &= rows.count.state is None and rows.nobs.state is None
         if complete and (not nobs.size or nobs.min() >= max(self.min_nobs, 1)):
             return {}
-        missing = rows.count.missing | rows.nobs.missing
-        empty = np.zeros_like(missing) if rows.empty is None else rows.empty
+        missing = np.any([a.count.missing | a.nobs.missing for a in arms], axis=0)
+        empty = np.zeros_like(missing) if first.empty is None else first.empty
         small = (nobs > 0) & (nobs < self.min_nobs)
         masks = {
             "wholly empty": empty,
             MISSING: missing & ~empty,
-            "no trials": ~missing & (nobs == 0),
+            first.kind.nothing: ~missing & (nobs == 0),
             f"fewer than {self.min_nobs:,} trials": ~missing & small,
         }
         return {reason: mask for reason, mask in masks.items() if mask.any()}
@@ -78,49 +82,79 @@ def exclusion_note(number: int, reason: str, who: str = "") -> str:
 
 
 def _impossible(rows: Rows) -> Array:
-    """Return the mask of the rows with more events than trials."""
-    above = rows.count.values > rows.nobs.values
+    """Return the mask of the rows with more events than their size allows."""
+    count, size = rows.count.values, rows.nobs.values
+    above = count > size if rows.kind.size.whole else (count > 0) & (size == 0)
     return above if rows.nobs.state is None else above & ~rows.nobs.missing
 
 
 def _too_large(nobs: Array) -> Any:
-    """Tell, per table, whether the trials add up to more than a float holds exactly."""
+    """Tell, per table, whether the sizes add up to more than a float holds exactly."""
     return nobs.sum(axis=-1, dtype=np.float64) > LARGEST
 
 
-def check_total(nobs: Array) -> None:
-    """Refuse sizes whose total is too large."""
-    if _too_large(nobs):
+def check_total(values: Array, what: str = "nobs") -> None:
+    """Refuse whole numbers whose total is too large."""
+    if _too_large(values):
         raise ValueError(
-            "nobs must add up to less than 9e15. Check that it is the right column."
+            f"{what} must add up to less than 9e15. Check that it is the right column."
         )
 
 
 def _check_values(rows: Rows) -> None:
-    rows.count.raise_faults("count", rows.labels)
-    rows.nobs.raise_faults("nobs", rows.labels)
-    count, nobs = rows.count.values, rows.nobs.values
+    kind, count, nobs = rows.kind, rows.count.values, rows.nobs.values
+    rows.count.raise_faults(kind.count, rows.labels)
+    rows.nobs.raise_faults(kind.size, rows.labels)
     if np.count_nonzero(above := _impossible(rows)):
+        if kind.size.whole:
+            rule = f"{kind.count.name} must not exceed {kind.size.name}"
+            cell = "{} has {} of {}"
+        else:
+            rule, cell = (
+                "Events need an exposure above 0",
+                "{} has {} in an exposure of 0",
+            )
         culprits = first_few(
-            above, lambda i: f"{name(rows.labels[i])} has {count[i]} of {nobs[i]}"
+            above, lambda i: cell.format(name(rows.labels[i]), count[i], nobs[i])
         )
-        raise ValueError(
-            f"count must not exceed nobs, but {culprits}. Pass the events first and "
-            "the trials (events plus non-events) second."
-        )
-    check_total(nobs)
+        raise ValueError(f"{rule}, but {culprits}. {kind.if_excess}")
 
 
-def select_studies(rows: Rows, selection: Selection) -> Studies:
+def _missing_error(arms: Sequence[Rows], mask: Array) -> str:
+    """Return the error about the missing values in the rows where `mask` holds."""
+    gaps = [
+        f"{column.name} is missing for {names(rows.labels, cells.missing & mask)}"
+        for rows in arms
+        for column, cells in (
+            (rows.kind.count, rows.count),
+            (rows.kind.size, rows.nobs),
+        )
+        if (cells.missing & mask).any()
+    ]
+    return (
+        f"{'; '.join(gaps)}. "
+        'Fill in the values, or pass missing="drop" to leave those studies out.'
+    )
+
+
+class Kept(NamedTuple):
+    """The read-only events and sizes of each arm in turn, in two or more studies."""
+
+    columns: list[Array]
+    labels: pd.Index
+    dropped: tuple[Hashable, ...]
+    notes: tuple[str, ...]
+
+
+def select(arms: Sequence[Rows], selection: Selection) -> Kept:
     """Return the studies to test, or raise an error that says what is wrong."""
-    _check_values(rows)
-    count, nobs, labels = rows.count.values, rows.nobs.values, rows.labels
-    exclusions = selection.exclusions(rows)
+    columns, labels = [], arms[0].labels
+    for rows in arms:
+        _check_values(rows)
+        columns += [rows.count.values, rows.nobs.values]
+    exclusions = selection.exclusions(*arms)
     if MISSING in exclusions and selection.missing == "raise":
-        raise ValueError(
-            f"count or nobs is missing for {names(labels, exclusions[MISSING])}. "
-            'Fill in the values, or pass missing="drop" to leave those studies out.'
-        )
+        raise ValueError(_missing_error(arms, exclusions[MISSING]))
     notes = [
         exclusion_note(int(mask.sum()), reason, names(labels, mask))
         for reason, mask in exclusions.items()
@@ -129,21 +163,29 @@ def select_studies(rows: Rows, selection: Selection) -> Studies:
     if exclusions:
         out = np.any(list(exclusions.values()), axis=0)
         dropped = tuple(labels[out].tolist())
-        count, nobs, labels = count[~out], nobs[~out], labels[~out]
-    if len(count) < 2:
-        problem = f"The test needs at least two studies, but has {len(count)}."
+        columns, labels = [values[~out] for values in columns], labels[~out]
+    if (k := len(columns[0])) < 2:
+        problem = f"The test needs at least two studies, but has {k}."
         raise ValueError(" ".join([problem, *notes, "Pass a count for each study."]))
-    count.flags.writeable = nobs.flags.writeable = False
-    return Studies(count, nobs, labels, dropped, tuple(notes))
+    for values in columns:
+        values.flags.writeable = False
+    return Kept(columns, labels, dropped, tuple(notes))
 
 
-def warn_of_totals(studies: Studies) -> tuple[str, ...]:
-    """Warn if a study looks like a row of totals, and return that as a note."""
-    suspect = totals.sums_the_rest(studies.count, studies.nobs)
-    suspect |= totals.labelled_total(studies.labels)
+def select_studies(rows: Rows, selection: Selection) -> Studies:
+    """Return the studies of one proportion each."""
+    (count, nobs), labels, dropped, notes = select([rows], selection)
+    check_total(rows.nobs.values)
+    return Studies(count, nobs, labels, dropped, notes)
+
+
+def warn_of_rows(columns: Sequence[Array], labels: pd.Index) -> tuple[str, ...]:
+    """Warn if a row may be no study of its own, and return that as a note."""
+    suspect = totals.sums_the_rest(*columns)
+    suspect |= totals.labelled_total(labels)
     if not np.count_nonzero(suspect):
         return ()
-    who = names(studies.labels, suspect)
+    who = names(labels, suspect)
     note = totals.totals_note(who[0].upper() + who[1:])
     warn(note)
     return (note,)

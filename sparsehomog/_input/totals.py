@@ -16,6 +16,8 @@ _TOTAL = re.compile(
 )
 # With three rows, one equals the other two too often by chance.
 _LEAST_ROWS = 4
+# A total of exposures that is off by a larger share is not put down to rounding.
+_MOST_ROUNDING = 0.02
 
 
 def is_total(label: Any) -> bool:
@@ -33,14 +35,32 @@ def labelled_total(labels: pd.Index) -> Array:
     return np.array([*map(is_total, distinct), False])[codes]
 
 
-def sums_the_rest(count: Array, nobs: Array) -> Array:
-    """Return the mask of the studies that equal the sum of all others, in both."""
-    if nobs.shape[-1] >= _LEAST_ROWS:
-        total = nobs.sum(axis=-1)
-        if np.count_nonzero(2 * nobs.max(axis=-1) == total):
-            events = count.sum(axis=-1, keepdims=True)
-            return (2 * nobs == total[..., None]) & (2 * count == events)
-    return np.zeros(count.shape, bool)
+def _rounding(exposure: Array) -> float:
+    """Return how far rounded exposures may add up to other than their printed total."""
+    places = [d for d in range(7) if np.array_equal(exposure.round(d), exposure)]
+    last_digit = 10.0 ** -min(places, default=7)
+    return min(len(exposure) * last_digit / 2, _MOST_ROUNDING * exposure.max())
+
+
+def sums_the_rest(*columns: Array) -> Array:
+    """Return the mask of the studies that equal the sum of all others, in each column.
+
+    The last column holds sizes, which rule out most tables at once.
+    """
+    sizes, none = columns[-1], np.zeros(columns[0].shape, bool)
+    if sizes.shape[-1] < _LEAST_ROWS:
+        return none
+    if sizes.dtype.kind == "f":
+        with np.errstate(over="ignore"):
+            found = np.abs(sizes.sum() - sizes - sizes) <= _rounding(sizes)
+    else:
+        total = sizes.sum(axis=-1)
+        if not np.count_nonzero(2 * sizes.max(axis=-1) == total):
+            return none
+        found = 2 * sizes == total[..., None]
+    for values in columns[:-1]:
+        found = found & (2 * values == values.sum(axis=-1, keepdims=True))
+    return found
 
 
 def totals_note(who: str) -> str:

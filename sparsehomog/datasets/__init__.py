@@ -4,9 +4,14 @@ from importlib import resources
 
 import pandas as pd
 
-__all__ = ["load_rosiglitazone"]
+__all__ = ["load_catheter_days", "load_catheters", "load_rosiglitazone"]
 
 _ORIGINAL_TRIALS = 42
+
+
+def _load(name: str) -> pd.DataFrame:
+    with resources.files(__name__).joinpath(name).open("rb") as file:
+        return pd.read_csv(file, index_col="study")
 
 
 def load_rosiglitazone(*, all_trials: bool = True) -> pd.DataFrame:
@@ -41,6 +46,51 @@ def load_rosiglitazone(*, all_trials: bool = True) -> pd.DataFrame:
     DREAM          2635          15
     ADOPT          1456          27
     """
-    with resources.files(__name__).joinpath("rosiglitazone.csv").open("rb") as file:
-        trials = pd.read_csv(file, index_col="study")
+    trials = _load("rosiglitazone.csv")
     return trials if all_trials else trials.iloc[:_ORIGINAL_TRIALS].copy()
+
+
+def load_catheters() -> pd.DataFrame:
+    """Load bloodstream infections per patient in 18 trials of treated catheters.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row per trial, indexed by study. For each arm, ``treated`` (anti-infective
+        catheters) and ``control`` (standard ones), it has the patients with an
+        infection (``infections_*``) and all patients (``nobs_*``).
+
+    References
+    ----------
+    Niel-Weise, Stijnen and van den Broek (2007), Intensive Care Med 33:2058.
+
+    Examples
+    --------
+    >>> from sparsehomog import datasets
+    >>> datasets.load_catheters().loc["Maki 1997"].tolist()
+    [2, 208, 9, 195]
+    """
+    return _load("catheters.csv")
+
+
+def load_catheter_days() -> pd.DataFrame:
+    """Load bloodstream infections per catheter day in 9 trials of treated catheters.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row per trial, indexed by study. For each arm, ``treated`` (anti-infective
+        catheters) and ``control`` (standard ones), it has the infections
+        (``infections_*``) and the catheter days (``days_*``).
+
+    References
+    ----------
+    Niel-Weise, Stijnen and van den Broek (2008), J Hosp Infect 69:114.
+
+    Examples
+    --------
+    >>> from sparsehomog import datasets
+    >>> datasets.load_catheter_days().loc["Hanna 2004"].tolist()
+    [3, 12012, 14, 10962]
+    """
+    return _load("catheter_days.csv")

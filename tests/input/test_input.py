@@ -71,7 +71,7 @@ def test_missing_values(cell):
         ("1,5", "decimal comma"),
         ("0,172", "decimal comma"),
         ("<5", "suppressed"),
-        ("3/120", "events/trials"),
+        ("3/120", "events/subjects"),
         ("2%", "percentage"),
         (1.172, "thousands separator"),
         ("1.172", "thousands separator"),
@@ -104,7 +104,7 @@ def test_faulty_cells_name_the_study_the_value_and_the_cause(cell, cause, missin
         ([1], [10], "at least two studies, but has 1"),
         (1, 10, "at least two studies"),
         ([], [], "but has 0"),
-        ([1, 0], [10, 0], r"but has 1. Left out 1 row \(no trials\)"),
+        ([1, 0], [10, 0], r"but has 1. Left out 1 row \(no subjects\)"),
         ([[1, 2], [3, 4]], 10, "test_homogeneity_many"),
         ([[1, 2], [3]], 10, "unequal lengths"),
         ([True, False], [5, 5], "from_observations"),
@@ -173,7 +173,7 @@ def test_small_studies():
 def test_study_of_size_zero(min_nobs):
     res = test_homogeneity([0, *X], [0, *N], min_nobs=min_nobs)
     assert (tuple(res), res.dropped) == (CLEAN, (0,))
-    assert "no trials" in res.notes[0]
+    assert "no subjects" in res.notes[0]
 
 
 def test_series_are_matched_by_label():

@@ -1,0 +1,93 @@
+"""Read events and their exposure: person-time, or expected counts."""
+
+import re
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sparsehomog._input.cells import clean_text
+from sparsehomog._input.kinds import RATES
+from sparsehomog._input.messages import having
+from sparsehomog._input.rows import Rows, read_rows
+from sparsehomog._input.studies import Selection, check_total, select, warn_of_rows
+from sparsehomog._typing import Array
+
+_ONE_COMMA = re.compile(r"\+?\d{1,3},\d{3}")
+
+
+@dataclass(frozen=True, eq=False)
+class RateStudies:
+    """Two or more valid studies, as read-only arrays that nobody else holds.
+
+    `count` is int64. `exposure` is float64, above 0, and has a finite sum.
+    """
+
+    count: Array
+    exposure: Array
+    labels: pd.Index
+    dropped: tuple[Hashable, ...] = ()
+    notes: tuple[str, ...] = ()
+
+
+def _comma_notes(rows: Rows) -> list[str]:
+    """Say how "1,172" was read, unless a decimal point elsewhere settles it."""
+    raw = rows.nobs.raw
+    if raw.dtype.kind not in "OU":
+        return []
+    texts = [clean_text(cell) if isinstance(cell, str) else "" for cell in raw]
+    unsure = np.array([bool(_ONE_COMMA.fullmatch(text)) for text in texts])
+    if not unsure.any() or any(re.search(r"\d\.\d", text) for text in texts):
+        return []
+    return [
+        "Commas in exposure were read as thousands separators: "
+        f"{having(rows.labels, unsure, raw)}. If they are decimal commas, read the "
+        'file with decimal=",".'
+    ]
+
+
+def _dot_notes(rows: Rows) -> list[str]:
+    """Point out exposures such as 370, 729, 1.344, 12.012, whose dots may group digits.
+
+    Those with a dot then have three decimals, and seem smaller than all the others.
+    """
+    exposure = rows.nobs.values
+    dotted = exposure != np.floor(exposure)
+    small, plain = exposure[dotted], exposure[~dotted & (exposure >= 100)]
+    if not (small.size and plain.size and exposure.max() < 1000):
+        return []
+    three_decimals = (small.round(3) == small).all() and (small.round(2) != small).any()
+    if not (three_decimals and small.min() > 1 and small.max() < plain.min()):
+        return []
+    return [
+        "Dots in exposure were read as decimal points: "
+        f"{having(rows.labels, dotted, exposure)}. If they separate thousands, read "
+        'the file with thousands="." and decimal=",".'
+    ]
+
+
+def read_rate_studies(
+    count: Any,
+    exposure: Any,
+    data: Any = None,
+    labels: Any = None,
+    missing: Any = "raise",
+) -> RateStudies:
+    """Return the studies to test, or raise an error that says what is wrong."""
+    selection = Selection.of(missing, min_nobs=0)
+    rows = read_rows(count, exposure, data, labels, RATES)
+    kept = select([rows], selection)
+    events, time = kept.columns
+    check_total(events, "count")
+    with np.errstate(over="ignore"):
+        if time.sum() == np.inf:
+            raise ValueError("exposure must have a finite sum. Use a larger unit.")
+    notes = (
+        *warn_of_rows(kept.columns, kept.labels),
+        *_comma_notes(rows),
+        *_dot_notes(rows),
+        *kept.notes,
+    )
+    return RateStudies(events, time, kept.labels, kept.dropped, notes)
