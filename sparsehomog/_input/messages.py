@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sparsehomog._input.labels import both_ends, one_line, short_labels
 from sparsehomog._typing import Array
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _SHOWN = 3
-_LONGEST_LABEL = 40
 
 
 class HomogeneityWarning(UserWarning):
@@ -42,17 +42,17 @@ def warn(message: str) -> None:
 
 
 def label_text(label: Any) -> str:
-    """Return a label as one line of text, short enough for a table or an axis."""
-    parts = label if isinstance(label, tuple) else (label,)
-    text = " ".join(", ".join(map(str, parts)).split())
-    text = "".join(char for char in text if char.isprintable())
-    return text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 3] + "..."
+    """Return a lone label as one short line. For studies, use `short_labels`."""
+    return both_ends(one_line(label))
+
+
+def _referred(label: Any, text: str, noun: str) -> str:
+    return f"'{text}'" if isinstance(label, str | tuple) else f"{noun} {text}"
 
 
 def name(label: Any, noun: str = "study") -> str:
-    """Return how a sentence refers to one label: 'Oslo', or study 3."""
-    text = label_text(label)
-    return f"'{text}'" if isinstance(label, str | tuple) else f"{noun} {text}"
+    """Return how a sentence refers to a lone label: 'Oslo', or study 3."""
+    return _referred(label, label_text(label), noun)
 
 
 def show(value: Any) -> str:
@@ -67,20 +67,28 @@ def join(items: Sequence[str], total: int = 0) -> str:
     return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
 
 
-def first_few(mask: Array, describe: Callable[[int], str]) -> str:
-    """Describe the first few positions where `mask` holds, and count the others."""
+def names(
+    labels: pd.Index,
+    mask: Array,
+    noun: str = "study",
+    has: Callable[[int], str] | None = None,
+) -> str:
+    """Name the first few labels where `mask` holds, and count the others.
+
+    `has` describes a position, as in "'Oslo' has 3 of 2".
+    """
     where = np.flatnonzero(mask)
-    return join([describe(i) for i in where[:_SHOWN]], len(where))
-
-
-def names(labels: pd.Index, mask: Array, noun: str = "study") -> str:
-    """Name the first few labels where `mask` holds."""
-    return first_few(mask, lambda i: name(labels[i], noun))
+    shown = where[:_SHOWN].tolist()
+    items = [
+        _referred(labels[i], text, noun) + (f" has {has(i)}" if has else "")
+        for i, text in zip(shown, short_labels(labels, shown), strict=True)
+    ]
+    return join(items, len(where))
 
 
 def having(labels: pd.Index, mask: Array, values: Array, noun: str = "study") -> str:
     """Return "'Oslo' has 3 and 'Bergen' has 2" for the studies where `mask` holds."""
-    return first_few(mask, lambda i: f"{name(labels[i], noun)} has {show(values[i])}")
+    return names(labels, mask, noun, lambda i: show(values[i]))
 
 
 def plural(number: int, one: str, many: str) -> str:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from sparsehomog._input import totals
 from sparsehomog._input.cells import LARGEST, State
-from sparsehomog._input.messages import first_few, name, names, plural, warn
+from sparsehomog._input.messages import names, plural, warn
 from sparsehomog._input.options import check_choice, check_whole
 from sparsehomog._input.rows import Rows
 from sparsehomog._typing import Array
@@ -108,14 +108,14 @@ def _check_values(rows: Rows) -> None:
     if np.count_nonzero(above := _impossible(rows)):
         if kind.size.whole:
             rule = f"{kind.count.name} must not exceed {kind.size.name}"
-            cell = "{} has {} of {}"
+            cell = "{} of {}"
         else:
             rule, cell = (
                 "Events need an exposure above 0",
-                "{} has {} in an exposure of 0",
+                "{} in an exposure of 0",
             )
-        culprits = first_few(
-            above, lambda i: cell.format(name(rows.labels[i]), count[i], nobs[i])
+        culprits = names(
+            rows.labels, above, has=lambda i: cell.format(count[i], nobs[i])
         )
         raise ValueError(f"{rule}, but {culprits}. {kind.if_excess}")
 
