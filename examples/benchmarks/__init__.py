@@ -1,0 +1,1 @@
+"""The parts of the benchmark. Each module but `timing` has a main()."""
