@@ -17,8 +17,9 @@ from sparsehomog._inference.progress import Advance, progress_bar
 from sparsehomog._input import totals
 from sparsehomog._input.messages import names, warn
 from sparsehomog._input.options import check_choice, check_keywords
-from sparsehomog._input.outcomes import Block, read_long, read_wide
+from sparsehomog._input.outcomes import Block, read_long
 from sparsehomog._input.studies import Selection, exclusion_note, select_studies
+from sparsehomog._input.wide import read_wide
 from sparsehomog._typing import Array, Seed
 
 _COLUMNS = [

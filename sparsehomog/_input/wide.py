@@ -1,0 +1,145 @@
+"""Read many outcomes from a table of outcomes by studies, or its transpose."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sparsehomog._input import containers
+from sparsehomog._input.cells import State
+from sparsehomog._input.columns import Cells, read_cells
+from sparsehomog._input.outcomes import Block, Outcomes
+from sparsehomog._input.rows import Rows, empty_rows
+from sparsehomog._input.totals import labelled_total
+from sparsehomog._typing import Array
+
+
+@dataclass(frozen=True)
+class _Grid:
+    """Cells with the studies on the last axis, and the labels that came with them."""
+
+    cells: Array
+    outcomes: pd.Index | None = None
+    studies: pd.Index | None = None
+
+
+def _read_axis(axis: Any) -> int:
+    if not isinstance(axis, int | np.integer) or axis not in (-2, -1, 0, 1):
+        raise ValueError(
+            f"axis, that of the studies, must be 0, 1 or -1, not {axis!r}."
+        )
+    return int(axis) % 2
+
+
+def _from_columns(keys: Any, data: pd.DataFrame | None, what: str) -> Any:
+    """Resolve column names in `data`; a list of them gives a column per outcome."""
+    columns = containers.key_columns(keys, data, what)
+    if what in columns:
+        return columns[what]
+    return pd.concat(columns.values(), axis=1)
+
+
+def _grid(values: Any, what: str, axis: int) -> _Grid:
+    """Turn `values`, whose studies lie along `axis`, so that they come last."""
+    cells = containers.to_array(values, what)
+    if cells.ndim > 2 or (what == "count" and cells.ndim < 2):
+        raise ValueError(
+            f"{what} must have two dimensions, outcomes and studies, but has shape "
+            f"{cells.shape}. For a long table pass by=; for one outcome use "
+            "test_homogeneity."
+        )
+    cells = cells.T if axis == 0 else cells
+    if isinstance(values, pd.DataFrame):
+        return _Grid(cells, values.axes[1 - axis], values.axes[axis])
+    if isinstance(values, pd.Series):
+        return _Grid(cells, studies=values.index)
+    return _Grid(cells)
+
+
+def _matched_sizes(sizes: _Grid, events: _Grid) -> Array:
+    """Return the sizes in the order of the events, on each axis that both label."""
+    cells = sizes.cells
+    if sizes.studies is not None and events.studies is not None:
+        order = containers.match(sizes.studies, events.studies, "nobs", "count")
+        cells = cells[..., order]
+    if sizes.outcomes is not None and events.outcomes is not None:
+        cells = cells[
+            containers.match(
+                sizes.outcomes, events.outcomes, "nobs", "count", "outcome"
+            )
+        ]
+    return cells
+
+
+def _check_shape(sizes: Array, events: Array, given: Any) -> None:
+    k = events.shape[1]
+    if sizes.shape not in ((), (k,), (1, k), events.shape):
+        raise ValueError(
+            f"nobs must have a length of {k:,}, a size per study, or the shape of "
+            f"count, but has shape {np.shape(given)}. Check that axis is the axis of "
+            "the studies: 0 if each row is a study."
+        )
+
+
+def _first_labels(length: int, *candidates: pd.Index | None) -> pd.Index | None:
+    """Return the first of the candidates that labels an axis of this length."""
+    return next((c for c in candidates if c is not None and len(c) == length), None)
+
+
+def _study_labels(
+    labels: Any, data: pd.DataFrame | None, own: pd.Index | None, k: int
+) -> pd.Index:
+    """Return the `labels` argument in the table's order, or else the table's own."""
+    if labels is None:
+        return pd.RangeIndex(k) if own is None else own
+    columns = containers.key_columns(labels, data, "labels")
+    if own is not None:
+        columns = containers.align({"count": own.to_series()} | columns)[0]
+        del columns["count"]
+    return containers.to_index(columns, "each outcome", k)
+
+
+def _broadcast(cells: Cells, shape: tuple[int, ...]) -> Cells:
+    state = None if cells.state is None else np.broadcast_to(cells.state, shape)
+    return Cells(
+        np.broadcast_to(cells.values, shape), state, np.broadcast_to(cells.raw, shape)
+    )
+
+
+def _empty_studies(rows: Rows, one_size: bool, data: pd.DataFrame | None) -> Array:
+    """Return the mask of the cells of the studies that hold nothing in any outcome."""
+    blank = rows.count.having(State.BLANK) & (rows.nobs.having(State.BLANK) | one_size)
+    empty = empty_rows(np.all(blank, axis=0), rows.labels, data)
+    return np.broadcast_to(empty, blank.shape)
+
+
+def _block(rows: Rows) -> Block:
+    outcomes, k = shape = rows.count.values.shape
+    study = np.broadcast_to(np.arange(k), shape)
+    total = np.broadcast_to(labelled_total(rows.labels), shape)
+    return Block(np.arange(outcomes), rows, study, total)
+
+
+def read_wide(count: Any, nobs: Any, data: Any, labels: Any, axis: Any) -> Outcomes:
+    """Read a table of outcomes by studies, or of studies by outcomes."""
+    axis, data = _read_axis(axis), containers.to_frame(data)
+    named = isinstance(count, list) and data is not None
+    count, nobs = _from_columns(count, data, "count"), _from_columns(nobs, data, "nobs")
+    axis = 0 if named else axis
+    events, sizes = _grid(count, "count", axis), _grid(nobs, "nobs", axis)
+    if named:  # two lists of column names pair up in order
+        sizes = replace(sizes, outcomes=None)
+    matched = _matched_sizes(sizes, events)
+    _check_shape(matched, events.cells, nobs)
+
+    m, k = events.cells.shape
+    outcomes = _first_labels(m, events.outcomes, sizes.outcomes, pd.RangeIndex(m))
+    own = _first_labels(k, events.studies, sizes.studies)
+    studies = _study_labels(labels, data, own, k)
+
+    x, n = read_cells(events.cells), _broadcast(read_cells(matched), (m, k))
+    rows = Rows(x, n, studies)
+    if x.state is not None and isinstance(count, pd.DataFrame):
+        rows = replace(rows, empty=_empty_studies(rows, matched.ndim == 0, data))
+    return Outcomes(outcomes, [_block(rows)])
