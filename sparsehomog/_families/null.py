@@ -54,7 +54,7 @@ class Null:
         changes = np.any([key[1:] != key[:-1] for key in keys], axis=0)
         return np.flatnonzero(np.append(True, changes))
 
-    @property
+    @functools.cached_property
     def repeats(self) -> Array:
         """The number of studies in each run."""
         return np.diff(self.starts, append=self.k)

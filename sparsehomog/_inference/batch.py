@@ -5,6 +5,8 @@ from typing import TypeAlias
 
 import numpy as np
 
+from sparsehomog._families.binomial import Binomial
+from sparsehomog._families.null import Null
 from sparsehomog._inference.asymptotic import asymptotic_test, caveats, heterogeneity
 from sparsehomog._inference.conditional import conditional_tests
 from sparsehomog._inference.options import NotApplicableError, Options
@@ -70,8 +72,9 @@ def fit_tables(
     sizes = np.take_along_axis(np.atleast_2d(nobs), order, axis=1)
     margins = t.events if nobs.ndim == 1 else np.column_stack([t.events, sizes])
     for rows in equal_rows(margins):
-        shared = Dense(count[rows], sizes[rows[0] if nobs.ndim == 2 else 0])
-        results = conditional_tests(shared, options, rng, advance)
+        family = Binomial(sizes[rows[0] if nobs.ndim == 2 else 0])
+        null = Null(family, int(t.events[rows[0]]))
+        results = conditional_tests(null, count[rows], options, rng, advance)
         for row, result in zip(rows, results, strict=True):
             notes: tuple[str, ...]
             if isinstance(result, NotApplicableError):

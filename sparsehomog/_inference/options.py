@@ -8,8 +8,9 @@ import pandas as pd
 
 from sparsehomog._input.messages import having, name
 from sparsehomog._input.options import check_choice, check_whole, generator
+from sparsehomog._methods.method import Method
 from sparsehomog._methods.park import VARIANCES
-from sparsehomog._methods.registry import FALLBACKS, METHODS, Method
+from sparsehomog._methods.registry import FALLBACKS, METHODS
 from sparsehomog._typing import Array, Seed
 
 PVALUE_METHODS = ("asymptotic", "exact", "montecarlo", "auto")

@@ -1,13 +1,16 @@
 """The scores that order tables with the same margins: larger is more extreme."""
 
-import functools
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 
+from sparsehomog._families.null import Null, Score
 from sparsehomog._inference.options import Options
-from sparsehomog._methods.registry import Method
-from sparsehomog._methods.tables import Tables, Term
-from sparsehomog._typing import Array, PerTable
+from sparsehomog._methods.batches import Batch
+from sparsehomog._methods.method import Method
+from sparsehomog._typing import Array
 
 # Scores this close are ties. A sum of terms is judged against the terms' own size;
 # a standardised statistic, which has passed through a cancellation, against 1.
@@ -15,37 +18,72 @@ _SUM_TOLERANCE = 1e-11
 _STATISTIC_TOLERANCE = 1e-9
 
 
-@functools.cache
-def _absolute(term: Term) -> Term:
-    return lambda x, n, p: np.abs(term(x, n, p))
+class Ordering(ABC):
+    """One way to order tables."""
+
+    @abstractmethod
+    def values(self, batch: Batch) -> Array:
+        """Return how extreme each table is."""
+
+    def tolerance(self, batch: Batch, values: Array) -> Array:
+        """Return how far below each value another still ties with it."""
+        return _STATISTIC_TOLERANCE * (1 + np.abs(np.nan_to_num(values, posinf=0.0)))
+
+
+class BySum(Ordering):
+    """By a sum of one convex score per study, which has an exact tail."""
+
+    def __init__(self, score: Score) -> None:
+        self.score = score
+
+    def values(self, batch: Batch) -> Array:
+        return batch.sum(self.score)
+
+    def tolerance(self, batch: Batch, values: Array) -> Array:
+        return _SUM_TOLERANCE * batch.sum(lambda x, i: np.abs(self.score(x, i)))
+
+
+class ByStatistic(Ordering):
+    """By a method's statistic."""
+
+    def __init__(self, method: Method, variance: str) -> None:
+        self._method, self._variance = method, variance
+
+    def values(self, batch: Batch) -> Array:
+        return self._method.measure(batch, self._variance).value
 
 
 class Scorer:
-    """Scores tables of the given sizes, with a row per component of the method."""
+    """Scores tables, with a row per ordering. `combined` says that they are parts."""
 
-    def __init__(self, options: Options, nobs: Array) -> None:
-        self.components = options.method.components(int(nobs.min()))
-        self._variance = options.variance
+    def __init__(self, orderings: Sequence[Ordering], combined: bool = False) -> None:
+        self.orderings, self.combined = orderings, combined
 
-    def _score(self, method: Method, t: Tables) -> PerTable:
-        if method.term:
-            return t.sum(method.term, t.p)
-        assert method.statistic is not None
-        return method.statistic(t, self._variance).value
+    @classmethod
+    def of(cls, options: Options, null: Null) -> Self:
+        """Return the scorer of a method."""
+        orderings = [
+            BySum(null.bind(part.term))
+            if part.term
+            else ByStatistic(part, options.variance)
+            for part in options.method.components(null.family.size.min())
+        ]
+        return cls(orderings, bool(options.method.parts))
 
-    def _tolerance(self, method: Method, t: Tables, score: PerTable) -> PerTable:
-        if method.term:
-            return _SUM_TOLERANCE * t.sum(_absolute(method.term), t.p)
-        return _STATISTIC_TOLERANCE * (1 + np.abs(np.nan_to_num(score, posinf=0.0)))
+    @property
+    def summand(self) -> Score | None:
+        """The score of one study, if tables are ordered by its sum alone."""
+        first = self.orderings[0]
+        return first.score if isinstance(first, BySum) and not self.combined else None
 
-    def scores(self, t: Tables) -> Array:
+    def scores(self, batch: Batch) -> Array:
         """Return the scores."""
         with np.errstate(all="ignore"):
-            return np.array([self._score(method, t) for method in self.components])
+            return np.array([ordering.values(batch) for ordering in self.orderings])
 
-    def scores_and_cutoffs(self, t: Tables) -> tuple[Array, Array]:
+    def scores_and_cutoffs(self, batch: Batch) -> tuple[Array, Array]:
         """Also return the least score that is as extreme, ties included."""
-        scores = self.scores(t)
+        scores = self.scores(batch)
         with np.errstate(all="ignore"):
-            pairs = zip(self.components, scores, strict=True)
-            return scores, scores - [self._tolerance(one, t, s) for one, s in pairs]
+            pairs = zip(self.orderings, scores, strict=True)
+            return scores, scores - [one.tolerance(batch, s) for one, s in pairs]

@@ -16,7 +16,7 @@ from sparsehomog._typing import Array, PerTable
 Term: TypeAlias = Callable[[Any, Any, Any], Any]
 
 # Temporaries of this many floats stay in the processor's cache.
-_BLOCK = 16_000
+BLOCK = 16_000
 
 
 class Tables:
@@ -28,13 +28,13 @@ class Tables:
         self.trials = trials * 1.0
         self.p = self.events / self.trials
         self.pq = self.p * ((self.trials - self.events) / self.trials)
-        self._sums: dict[Term, PerTable] = {}
+        self._sums: dict[Term, tuple[PerTable, PerTable]] = {}
 
     def sum(self, term: Term, at: PerTable = 0.0) -> PerTable:
-        """Sum `term` over the studies. A given term must always get the same `at`."""
-        if term not in self._sums:
-            self._sums[term] = self._sum(term, at)
-        return self._sums[term]
+        """Sum `term` over the studies. Asked again with the same `at`, it is free."""
+        if term not in self._sums or self._sums[term][0] is not at:
+            self._sums[term] = at, self._sum(term, at)
+        return self._sums[term][1]
 
     def sum_sizes(self, term: Term, at: PerTable = 0.0) -> PerTable:
         """Sum a term that ignores the counts, once for tables of the same sizes."""
@@ -48,12 +48,12 @@ def sum_studies(term: Term, x: Array, n: Array, at: PerTable) -> PerTable:
     """Sum a term along the last axis, in blocks; `n` and `at` may be shared."""
     k = x.shape[-1]
     if x.ndim == 1:
-        if k <= _BLOCK:
+        if k <= BLOCK:
             sizes = n.astype(float, copy=False)
             return np.add.reduce(term(x.astype(float, copy=False), sizes, at))
-        parts = (slice(start, start + _BLOCK) for start in range(0, k, _BLOCK))
+        parts = (slice(start, start + BLOCK) for start in range(0, k, BLOCK))
         return sum(sum_studies(term, x[part], n[part], at) for part in parts)
-    step = max(_BLOCK // max(k, 1), 1)
+    step = max(BLOCK // max(k, 1), 1)
     totals = np.empty(len(x))
     for start in range(0, len(x), step):
         rows = slice(start, start + step)
@@ -81,7 +81,7 @@ class Dense(Tables):
         super().__init__(count.shape[-1], events, trials)
         self.count, self.nobs = count, nobs
         # A small table is converted once, a large one block by block.
-        small = count.size <= _BLOCK
+        small = count.size <= BLOCK
         self._x, self._n = (a.astype(float) if small else a for a in (count, nobs))
 
     def _sum(self, term: Term, at: PerTable) -> PerTable:
@@ -96,13 +96,13 @@ class Dense(Tables):
         if 4 * bins > self.k:
             return None
         # In parts, because bincount copies a read-only array.
-        parts = np.array_split(self.nobs, self.k // max(4 * bins, _BLOCK))
+        parts = np.array_split(self.nobs, self.k // max(4 * bins, BLOCK))
         studies = functools.reduce(np.add, (np.bincount(n, None, bins) for n in parts))
         sizes = np.flatnonzero(studies)
         return sizes.astype(float), studies[sizes]
 
     def sum_sizes(self, term: Term, at: PerTable = 0.0) -> PerTable:
-        if self.k > _BLOCK and self._size_tally:
+        if self.k > BLOCK and self._size_tally:
             sizes, studies = self._size_tally
             return (term(sizes, sizes, at) * studies).sum()
         if self.nobs.ndim < self.count.ndim:

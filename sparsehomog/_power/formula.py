@@ -8,8 +8,9 @@ from sparsehomog._inference.options import NotApplicableError, check_sizes
 from sparsehomog._input.designs import Design
 from sparsehomog._input.messages import name, warn
 from sparsehomog._input.options import check_fraction
+from sparsehomog._methods.method import Method
 from sparsehomog._methods.power import Truth, signal_events
-from sparsehomog._methods.registry import METHODS, Method
+from sparsehomog._methods.registry import METHODS
 from sparsehomog._typing import Array, PerTable
 
 # Both are checked against simulation by examples/check_power_function.py.

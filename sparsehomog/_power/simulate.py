@@ -1,11 +1,14 @@
 """Power by simulation."""
 
 import bisect
+from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from sparsehomog._families.binomial import Binomial
+from sparsehomog._families.null import Null
 from sparsehomog._inference.asymptotic import asymptotic_test
 from sparsehomog._inference.batch import equal_rows
 from sparsehomog._inference.conditional import Margins
@@ -13,8 +16,8 @@ from sparsehomog._inference.options import Options
 from sparsehomog._inference.progress import Advance, progress_bar
 from sparsehomog._inference.resampling.montecarlo import resampled_pvalue
 from sparsehomog._inference.resampling.sampler import BATCH_CELLS
-from sparsehomog._inference.scores import Scorer
 from sparsehomog._input.messages import warn
+from sparsehomog._methods.batches import Counts
 from sparsehomog._methods.tables import Dense
 from sparsehomog._typing import Array
 
@@ -70,21 +73,31 @@ class _ConditionalTally(_Tally):
 
     def __init__(self, options: Options, alpha: float, nobs: Array) -> None:
         super().__init__(options, alpha)
-        self._nobs, self._scorer = nobs, Scorer(options, nobs)
-        self._kept: list[tuple[Array, Array, Array]] = []
+        self._order = np.argsort(nobs)
+        self._family = Binomial(nobs[self._order])
+        self._kept: dict[int, list[tuple[Array, Array]]] = defaultdict(list)
+
+    def _margins(self, total: int) -> Margins:
+        return Margins.of(Null(self._family, total), self.options)
 
     def add(self, t: Dense) -> None:
-        self._kept.append((t.events, *self._scorer.scores_and_cutoffs(t)))
+        for rows in equal_rows(t.events):
+            if total := int(t.events[rows[0]]):
+                margins = self._margins(total)
+                batch = Counts(margins.null, t.count[rows][:, self._order])
+                self._kept[total].append(margins.scorer.scores_and_cutoffs(batch))
 
     def decide(self, seed: int, advance: Advance) -> None:
-        events, scores, cutoffs = map(np.hstack, zip(*self._kept, strict=True))
-        for rows in equal_rows(events):
-            if total := int(events[rows[0]]):
-                margins = Margins(self._nobs, total, self.options)
-                if not self._decide_exactly(margins, cutoffs[0, rows]):
-                    rng = np.random.default_rng([seed, total])
-                    self._resample(margins, scores[:, rows], cutoffs[:, rows], rng)
-            advance(len(rows))
+        for total, kept in sorted(self._kept.items()):
+            margins, (scores, cutoffs) = (
+                self._margins(total),
+                np.concatenate(kept, axis=2),
+            )
+            if not self._decide_exactly(margins, cutoffs[0]):
+                self._resample(
+                    margins, scores, cutoffs, np.random.default_rng([seed, total])
+                )
+            advance(scores.shape[1])
 
     def _decide_exactly(self, margins: Margins, cutoffs: Array) -> bool:
         """Bisect for the critical value: p-values fall as scores rise."""

@@ -8,8 +8,8 @@ import numpy as np
 
 from sparsehomog._inference.options import check_sizes
 from sparsehomog._input.designs import Design
+from sparsehomog._methods.method import Method
 from sparsehomog._methods.power import Truth
-from sparsehomog._methods.registry import Method
 from sparsehomog._power.formula import (
     asymptotic_power,
     check_has_power,

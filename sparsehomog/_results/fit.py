@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from sparsehomog._families.binomial import Binomial
+from sparsehomog._families.null import condition
 from sparsehomog._inference.asymptotic import asymptotic_test, caveats, heterogeneity
 from sparsehomog._inference.conditional import conditional_test
 from sparsehomog._inference.options import Options, check_sizes
@@ -34,7 +36,9 @@ def fit(studies: Studies, options: Options, rng: Seed, progress: bool) -> TestRe
     }
     if options.pvalue_method != "asymptotic":
         with progress_bar(1, "Resampling", progress) as advance:
-            found = conditional_test(studies.count, studies.nobs, options, rng, advance)
+            found = conditional_test(
+                condition(Binomial(studies.nobs), studies.count), options, rng, advance
+            )
         notes += found.notes
         members.update(
             pvalue=found.pvalue,

@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import pandas as pd
 
+from sparsehomog._families.binomial import Binomial
+from sparsehomog._families.null import condition
 from sparsehomog._inference.conditional import Conditional, quick_test
 from sparsehomog._inference.options import Options
 from sparsehomog._input.designs import Design, one_scenario, read_design, without
@@ -122,7 +124,9 @@ class TestResult:
     @functools.cached_property
     def _cross_check(self) -> Conditional | None:
         """The conditional p-value that a summary shows beside an asymptotic one."""
-        return quick_test(self._studies.count, self._studies.nobs, self._options)
+        return quick_test(
+            condition(Binomial(self._studies.nobs), self._studies.count), self._options
+        )
 
     def _design(self, props: Any) -> Design:
         labels = self._studies.labels

@@ -10,8 +10,10 @@ import pytest
 from scipy import stats
 
 from sparsehomog import simulate_power_homogeneity, test_homogeneity
-from sparsehomog._inference.resampling import sampler
-from sparsehomog._methods.tables import Dense
+from sparsehomog._families.binomial import Binomial
+from sparsehomog._families.null import Null
+from sparsehomog._inference.resampling import sampler, urn
+from sparsehomog._methods.batches import Counts
 
 SAMPLERS = {
     "study": lambda null: null._by_study,
@@ -29,8 +31,8 @@ def resample(x, n, method="new2", rng=0, **options):
 
 
 def drawn_tables(batch, n):
-    """Read the counts back through the sums, the sizes being distinct."""
-    columns = [batch.sum(lambda x, m, _, size=size: x * (m == size)) for size in n]
+    """Read the counts back through the sums."""
+    columns = [batch.sum(lambda x, i, own=own: x * own[i]) for own in np.eye(len(n))]
     return Counter(map(tuple, np.column_stack(columns).astype(int).tolist()))
 
 
@@ -43,7 +45,7 @@ def drawn_tables(batch, n):
     ],
 )
 def test_sampler_has_the_right_law(name, n):
-    draw = SAMPLERS[name](sampler.NullTables(np.array(n), 5))
+    draw = SAMPLERS[name](urn.WithoutReplacement(Null(Binomial(n), 5), np.array(n)))
     seen = drawn_tables(draw(400_000, np.random.default_rng(0)), n)
     law = {x: float(oracle.probability(x, n)) for x in oracle.tables(n, 5)}
     assert set(seen) <= set(law)
@@ -53,7 +55,7 @@ def test_sampler_has_the_right_law(name, n):
 
 def test_dense_tables_past_numpys_limit_have_the_right_law():
     n = np.array([10**12, 3 * 10**12, 6 * 10**12])
-    (batch,) = sampler.NullTables(n, 4 * 10**12).batches(
+    (batch,) = sampler.NullTables(Null(Binomial(n), 4 * 10**12)).batches(
         20_000, np.random.default_rng(0)
     )
     assert (batch.count.sum(axis=1) == 4 * 10**12).all()
@@ -66,7 +68,7 @@ def test_dense_tables_past_numpys_limit_have_the_right_law():
 @pytest.mark.parametrize("method", oracle.ALL[:-1])
 def test_agrees_with_enumeration(method, name, monkeypatch):
     monkeypatch.setattr(
-        sampler.NullTables, "_plan", lambda null, _: (SAMPLERS[name](null), 4, 1)
+        urn.WithoutReplacement, "plan", lambda null, _: (SAMPLERS[name](null), 4, 1)
     )
     x, n = (3, 0, 2, 1), (6,) * 4 if method == "bathke-lankowski" else (6, 6, 4, 15)
     expected = float(oracle.conditional_pvalues(n, 6, method)[x])
@@ -94,7 +96,7 @@ def test_ties_count_in_very_sparse_data():
 @pytest.mark.parametrize("method", [m for m in oracle.ALL if m != "bathke-lankowski"])
 def test_ties_count_when_one_study_expects_every_event(method, name, monkeypatch):
     monkeypatch.setattr(
-        sampler.NullTables, "_plan", lambda null, _: (SAMPLERS[name](null), 4, 1)
+        urn.WithoutReplacement, "plan", lambda null, _: (SAMPLERS[name](null), 4, 1)
     )
     # Nearly every resample is the observed table itself.
     x, n = [0] * 100 + [48], [*range(4, 104), 10**8]
@@ -153,10 +155,10 @@ def test_omnibus_agrees_with_enumeration(x, n, parts):
 
 
 def test_omnibus_ranks_the_table_among_all_resamples(monkeypatch):
-    n, rng = (6, 6, 4, 15), np.random.default_rng(4)
+    n, rng = (4, 6, 6, 15), np.random.default_rng(4)
     for _ in range(10):
         pool = rng.multivariate_hypergeometric(n, 6, size=20)
-        null = [Dense(pool[1:], np.array(n))]
+        null = [Counts(Null(Binomial(n), 6), pool[1:])]
         monkeypatch.setattr(sampler.NullTables, "batches", lambda *_, null=null: null)
         parts = [
             [round(oracle.statistic(y, n, m), 20) for y in pool]

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg.blas import daxpy
 
-from sparsehomog._inference.exact.problem import Group, Problem, event_window
+from sparsehomog._inference.exact.problem import Group, Problem
 from sparsehomog._inference.exact.rounding import round_scores
 from sparsehomog._typing import Array
 
@@ -31,11 +31,10 @@ class Grid:
         # Small studies first keep the range of events narrow for longest.
         self._groups = groups = problem.groups
         studies = [group.studies for group in groups]
-        so_far = np.repeat([group.size for group in groups], studies).cumsum()
-        self._low, self._high = event_window(
-            so_far, problem.trials, problem.events, problem.depth
+        self._low, self._high = problem.null.running_windows(problem.depth)
+        self.pruned = problem.pruned + 2 * problem.null.k * float(
+            np.exp(-problem.depth)
         )
-        self.pruned = problem.pruned + 2 * len(so_far) * float(np.exp(-problem.depth))
 
         room = [np.maximum(1 - g.scores / problem.threshold, 0) for g in groups]
         live = np.repeat([np.count_nonzero(r) for r in room], studies)[:-1]
@@ -51,7 +50,7 @@ class Grid:
     @staticmethod
     def conceivable(problem: Problem) -> bool:
         """Tell whether there are few enough studies to plan a grid at all."""
-        return sum(group.studies for group in problem.groups) <= _MOST_STUDIES
+        return problem.null.k <= _MOST_STUDIES
 
     def cells_needed(self) -> int:
         """Return the cells that should give a bracket of a few percent."""
@@ -91,7 +90,7 @@ class Grid:
                     sweep.spread(group, shifts)
                 sweep.crop(self._low[done], self._high[done])
                 done += 1
-        return float(sweep.passed.sum()) / problem.total_probability
+        return float(sweep.passed.sum()) / problem.null.total_probability
 
 
 class _Sweep:

@@ -1,18 +1,23 @@
-"""List the distinct partial sums. It resolves ties, where there are few sums."""
+"""List the distinct partial sums. It resolves ties, where there are few sums.
 
-from collections.abc import Iterator
+The studies are dealt into two halves. For each half, every reachable pair of (events,
+score) is listed with its probability. The tail adds up the products of two states, one
+from each half, whose events make the total and whose scores reach the threshold.
+"""
+
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sparsehomog._families.logpmf import surprisal
-from sparsehomog._inference.exact.problem import Group, Problem, window
+from sparsehomog._families.windows import binomial_window
+from sparsehomog._inference.exact.problem import Group, Problem
 from sparsehomog._typing import Array
 
 # States that one half of the studies may create, and the states a step is worth.
 _BUDGET = 2_500_000
 _STEP_COST = 1_000
-# From this many studies of one size, counting them by value beats one at a time.
+# From this many interchangeable studies, counting them by value beats one at a time.
 _MANY = 6
 # Whole numbers this large add exactly in floating point, so equal sums are equal.
 _RESOLUTION = 2.0**50
@@ -36,7 +41,10 @@ class _States:
         return _States(*(values[key] for values in vars(self).values()))
 
     def merged(self) -> "_States":
-        """Add up equal states. A hash collision only leaves two of them apart."""
+        """Add up equal states, which sorting by a hash of their fields puts together.
+
+        One sort is quicker than three. A collision only leaves two states apart.
+        """
         key = (
             self.events.view(np.uint64) * _MIXER + self.free.view(np.uint64)
         ) * _MIXER
@@ -56,27 +64,34 @@ def _step_count(block: Group) -> int:
 
 
 class _Half:
-    """The law of (events, score) over some of the studies; scores stop at `cap`."""
+    """The law of (events, score) over the studies so far. Scores stop at `cap`."""
 
-    def __init__(
-        self, blocks: list[Group], others: list[Group], problem: Problem, cap: float
-    ) -> None:
+    def __init__(self, problem: Problem, cap: float, steps: int) -> None:
         self._cap, self._depth = cap, problem.depth
-        self._total = problem.total_probability
-        self._floor = self._total * np.exp(-problem.depth)
-        self._budget, self._steps = _BUDGET, sum(map(_step_count, blocks))
+        self._total = problem.null.total_probability
+        self._budget, self._steps = _BUDGET, steps
         # The events so far must stay between these, or the total is out of reach.
-        self._least = problem.events - sum(b.studies * b.high for b in blocks + others)
-        self._most = problem.events - sum(b.studies * b.low for b in blocks + others)
-        self.pruned = 0.0
+        events, groups = problem.null.total, problem.groups
+        self._least = events - sum(group.studies * group.high for group in groups)
+        self._most = events - sum(group.studies * group.low for group in groups)
         zero = np.zeros(1, np.int64)
         self.states = _States(zero, np.zeros(1), np.ones(1), zero)
-        for block in blocks:
-            add = self._add_by_value if block.studies > 1 else self._add_study
-            for states in add(block):
-                keep = states.weight >= self._floor
-                self.pruned += states.weight[~keep].sum() / self._total
-                self.states = states[keep].merged()
+        self.pruned = 0.0
+
+    def add(self, block: Group) -> None:
+        """Add one study, or many interchangeable ones."""
+        self._least += block.studies * block.high
+        self._most += block.studies * block.low
+        if block.studies > 1:
+            self._add_by_value(block)
+        else:
+            self._add_study(block)
+
+    def _keep(self, states: _States) -> None:
+        """Go on with these states, less the negligible ones."""
+        likely = states.weight >= self._total * np.exp(-self._depth)
+        self.pruned += states.weight[~likely].sum() / self._total
+        self.states = states[likely].merged()
 
     def _branch(self, first: Array, last: Array) -> tuple[_States, Array]:
         """Copy each state once for every whole number from `first` to `last`."""
@@ -90,29 +105,24 @@ class _Half:
         choice = np.arange(len(parent)) + (first - choices.cumsum() + choices)[parent]
         return self.states[parent], choice
 
-    def _add_study(self, block: Group) -> Iterator[_States]:
-        self._least += block.high
-        self._most += block.low
+    def _add_study(self, block: Group) -> None:
         s, x = self._branch(
             np.maximum(self._least - self.states.events, block.low),
             np.minimum(self._most - self.states.events, block.high),
         )
         score = np.minimum(s.score + block.scores[x - block.low], self._cap)
-        yield _States(
-            s.events + x, score, s.weight * block.weights[x - block.low], s.free
-        )
+        weight = s.weight * block.weights[x - block.low]
+        self._keep(_States(s.events + x, score, weight, s.free))
 
-    def _add_by_value(self, block: Group) -> Iterator[_States]:
+    def _add_by_value(self, block: Group) -> None:
         """From the largest count down, choose how many of the free studies have it."""
         m = block.studies
-        self._least += m * block.high
-        self._most += m * block.low
         below = block.weights.cumsum()
         chances = np.divide(
             block.weights, below, out=np.zeros(len(below)), where=below > 0
         )
         chances = np.clip(chances, 1e-300, 1 - 2**-53)
-        _, common = window(m, chances, self._depth - np.log(self._total))
+        _, common = binomial_window(m, chances, self._depth - np.log(self._total))
         self.pruned += len(chances) * np.exp(-self._depth)
         self.states = replace(
             self.states,
@@ -132,7 +142,15 @@ class _Half:
                 )
                 weight = s.weight * _binomial_pmf(taken, s.free, chances[j])
             score = np.minimum(s.score + taken * block.scores[j], self._cap)
-            yield _States(s.events + taken * x, score, weight, s.free - taken)
+            self._keep(_States(s.events + taken * x, score, weight, s.free - taken))
+
+
+def _listed(blocks: list[Group], problem: Problem, cap: float) -> _Half:
+    """Return the law of (events, score) over these studies."""
+    half = _Half(problem, cap, steps=sum(map(_step_count, blocks)))
+    for block in blocks:
+        half.add(block)
+    return half
 
 
 def _binomial_pmf(x: Array, n: Array, p: float) -> Array:
@@ -152,7 +170,9 @@ def _deal(groups: list[Group]) -> tuple[list[Group], list[Group]]:
         blocks += [group] if many else [replace(group, studies=1)] * group.studies
     halves: tuple[list[Group], list[Group]] = ([], [])
     loads = [0.0, 0.0]
-    for block in sorted(blocks, key=lambda b: (-b.studies, -b.size)):
+    # The most numerous first and, among equals, the largest.
+    blocks.reverse()
+    for block in sorted(blocks, key=lambda b: -b.studies):
         side = int(loads[1] < loads[0])
         # A large group goes last, where the total leaves it the least freedom.
         halves[side].insert(0, block)
@@ -164,6 +184,8 @@ def _join(left: _States, right: _States, events: int, cap: float) -> float:
     """Add up the pairs of states that make the total and reach the cap."""
     if len(right.weight) > len(left.weight):
         left, right = right, left
+    # NumPy sorts and searches complex numbers by their real part, then the imaginary
+    # one. So events + 1j * score is a key that orders by events, then by score.
     keys = right.events + 1j * right.score
     order = np.argsort(keys)
     totals, tail = right.events[order], right.weight[order]
@@ -190,9 +212,9 @@ def bracket(problem: Problem) -> tuple[float, float] | None:
     ]
     one, other = _deal(groups)
     try:
-        left, right = _Half(one, other, problem, cap), _Half(other, one, problem, cap)
+        left, right = _listed(one, problem, cap), _listed(other, problem, cap)
     except _TooManyError:
         return None
-    mass = _join(left.states, right.states, problem.events, cap)
-    lower = mass / problem.total_probability
+    mass = _join(left.states, right.states, problem.null.total, cap)
+    lower = mass / problem.null.total_probability
     return lower, lower + problem.pruned + left.pruned + right.pruned

@@ -1,7 +1,7 @@
 """Reduce a tail probability to one form: non-negative scores that pass a threshold.
 
-Given the total, independent Binomial(n, p) counts have the null law. So the tail is
-P(sum of scores >= threshold and total = S) / P(total = S): sums of positive numbers
+Given the total, independent counts at the pooled value have the null law. So the tail
+is P(sum of scores >= threshold and total = S) / P(total = S): sums of positive numbers
 only, which keeps the relative accuracy of a tiny p-value.
 """
 
@@ -9,47 +9,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsehomog._families.logpmf import half_deviance, surprisal
-from sparsehomog._methods.tables import Term
+from sparsehomog._families.null import Null, Score
+from sparsehomog._families.pmf import Ragged
 from sparsehomog._typing import Array
 
-_MOST_SIZES = 20_000
+_MOST_GROUPS = 20_000
 _MOST_VALUES = 1_000_000
 _ROUNDING = 1e-14
 
 
-def window(
-    draws: Array | int, chance: Array | float, depth: float
-) -> tuple[Array, Array]:
-    """Return bounds that a binomial count passes with probability under exp(-depth).
-
-    By Hoeffding (1963, Theorem 4) they hold for a hypergeometric count as well.
-    """
-    draws, chance = np.broadcast_arrays(draws, np.minimum(chance, 1 - 2**-53))
-    mean = draws * chance
-    inside = np.array([np.floor(mean), np.ceil(mean)])
-    outside = np.array([np.full(mean.shape, -1.0), draws + 1.0])
-    while (open_ := np.abs(outside - inside) > 1).any():
-        middle = np.where(open_, np.floor((inside + outside) / 2), inside)
-        likely = half_deviance(middle, draws, chance) < depth
-        inside = np.where(likely, middle, inside)
-        outside = np.where(likely | ~open_, outside, middle)
-    return inside[0].astype(np.int64), inside[1].astype(np.int64)
-
-
-def event_window(
-    sizes: Array, trials: int, events: int, depth: float
-) -> tuple[Array, Array]:
-    """Return the likely numbers of events among each number of trials in `sizes`."""
-    low, high = window(events, sizes / trials, depth)
-    return np.maximum(low, events - (trials - sizes)), np.minimum(high, sizes)
-
-
 @dataclass(frozen=True)
 class Group:
-    """The studies of one size: the probability and score of counts from `low` up."""
+    """Interchangeable studies: the probability and score of counts from `low` up."""
 
-    size: int
     studies: int
     low: int
     weights: Array
@@ -70,18 +42,11 @@ class Problem:
     """
 
     groups: list[Group]
-    events: int
-    trials: int
+    null: Null
     threshold: float
     whole: bool
     depth: float
     pruned: float
-
-    @property
-    def total_probability(self) -> float:
-        """P(total = events), by which every sum of weights is divided."""
-        p = self.events / self.trials
-        return float(np.exp(-surprisal(float(self.events), float(self.trials), p)))
 
 
 def _level(
@@ -127,33 +92,25 @@ def _as_lattice(scores: Array, threshold: float) -> tuple[Array, float] | None:
     return np.where(scores < threshold, np.rint(scores / unit), cap), float(cap)
 
 
-def tabulate(
-    term: Term, sizes: Array, repeats: Array, events: int, cutoff: float, depth: float
-) -> Problem | None:
+def tabulate(null: Null, score: Score, cutoff: float, depth: float) -> Problem | None:
     """Tabulate the counts that are likelier than exp(-depth), unless too many are."""
-    trials = int(sizes @ repeats)
-    if len(sizes) > _MOST_SIZES:
+    repeats = null.repeats
+    if len(repeats) > _MOST_GROUPS:
         return None
-    low, high = event_window(sizes, trials, events, depth)
-    widths = high - low + 1
-    if widths.sum() > _MOST_VALUES:
+    low, high = null.windows(depth)
+    if np.sum(high - low + 1) > _MOST_VALUES:
         return None
-    starts = widths.cumsum() - widths
-    x = np.arange(widths.sum(), dtype=float) + np.repeat(low - starts, widths)
-    n, p = np.repeat(sizes, widths).astype(float), events / trials
-    spare = events - int(repeats @ low)
-    scores, least, error = _level(term(x, n, p), starts, repeats, spare)
+    counts = Ragged(low, high)
+    x, study = counts.x, null.starts[counts.study]
+    spare = null.total - int(repeats @ low)
+    scores, least, error = _level(score(x, study), counts.starts, repeats, spare)
     threshold = float(cutoff - least - error)
     if lattice := _as_lattice(scores, threshold):
         scores, threshold = lattice
-    weights = np.exp(-surprisal(x, n, p))
-    groups = [
-        Group(int(size), int(studies), int(first), weights[a:b], scores[a:b])
-        for size, studies, first, a, b in zip(
-            sizes, repeats, low, starts, starts + widths, strict=True
-        )
-    ]
-    cut = (high < np.minimum(sizes, events)) * 1.0
-    cut += low > np.maximum(events - (trials - sizes), 0)
-    pruned = float(repeats @ cut * np.exp(-depth))
-    return Problem(groups, events, trials, threshold, bool(lattice), depth, pruned)
+    weights = np.exp(-null.laws[study].surprisal(x))
+    tables = counts.split(weights), counts.split(scores)
+    groups = list(map(Group, repeats.tolist(), low.tolist(), *tables))
+    lowest, highest = null.support()
+    sides_cut = (low > lowest) * 1.0 + (high < highest)
+    pruned = float(repeats @ sides_cut * np.exp(-depth))
+    return Problem(groups, null, threshold, bool(lattice), depth, pruned)

@@ -1,11 +1,12 @@
 """Monte Carlo p-values, for any number of tables that share their margins."""
 
+import itertools
 from collections.abc import Iterable
 
 import numpy as np
 
 from sparsehomog._inference.scores import Scorer
-from sparsehomog._methods.tables import Tables
+from sparsehomog._methods.batches import Batch
 from sparsehomog._typing import Array, PerTable
 
 # Calibrating a combination keeps every resample's scores, so memory sets a limit.
@@ -28,7 +29,7 @@ def ranks(scores: Array, cutoffs: Array) -> Array:
     return np.array([_at_least(ordered, cutoff) for ordered, cutoff in pairs])
 
 
-def count_extreme(scorer: Scorer, cutoffs: Array, null: Iterable[Tables]) -> Array:
+def count_extreme(scorer: Scorer, cutoffs: Array, null: Iterable[Batch]) -> Array:
     """Count the null tables that are as extreme as each observed table."""
     extreme = np.zeros(cutoffs.shape[1], np.int64)
     for batch in null:
@@ -36,34 +37,41 @@ def count_extreme(scorer: Scorer, cutoffs: Array, null: Iterable[Tables]) -> Arr
     return extreme
 
 
-def gather(scorer: Scorer, null: Iterable[Tables]) -> tuple[Array, Array]:
+def gather(scorer: Scorer, null: Iterable[Batch]) -> tuple[Array, Array]:
     """Return the scores and cutoffs of all null tables."""
     both = np.concatenate([scorer.scores_and_cutoffs(t) for t in null], axis=2)
     return both[0], both[1]
 
 
 def count_combined(
-    scorer: Scorer, scores: Array, cutoffs: Array, null: Iterable[Tables]
+    scorer: Scorer, scores: Array, cutoffs: Array, null: Iterable[Batch]
 ) -> tuple[Array, Array]:
     """Rank each observed table, by its smallest p-value, among itself and the nulls.
 
     Returns the number of null tables that are as extreme, and the table's best rank.
+
+    Rank 1 is the most extreme in a part. Say the observed table's best rank is 3. Nulls
+    whose best rank among the nulls is 1 or 2 are as extreme. One whose best rank is 3
+    is too, unless the observed table pushes it down to 4, by tying or beating it in
+    every part where it has that rank.
     """
     null_scores, null_cutoffs = gather(scorer, null)
     null_ranks = ranks(null_scores, null_cutoffs)
-    least = null_ranks.min(axis=0)
+    null_best = null_ranks.min(axis=0)
     best = 1 + ranks(null_scores, cutoffs).min(axis=0)
-    # The observed table is one of the B + 1, so it adds one to each rank that it ties
-    # or beats. That matters only to the nulls whose own best rank is `best`: they
-    # count if they hold that rank in a part where it does not.
-    held, unbeaten = np.zeros(len(least), np.int8), np.zeros(len(best), np.int8)
+    extreme = np.sort(null_best).searchsorted(best)
+
+    # Per part and observed table: does a null with the rank `best` stay ahead of it?
+    stays_ahead = np.empty(scores.shape, bool)
     for part, rank in enumerate(null_ranks):
-        cutoff_at = np.full(len(least) + 2, -np.inf)
-        cutoff_at[rank] = null_cutoffs[part]
-        held[rank == least] += 1 << part
-        unbeaten[scores[part] < cutoff_at[best]] += 1 << part
-    extreme = np.sort(least).searchsorted(best)
-    for parts in np.unique(held):
-        holders = np.bincount(least[held == parts], minlength=len(least) + 2)
-        extreme += holders[best] * (unbeaten & parts > 0)
+        cutoff_at_rank = np.full(len(null_best) + 2, -np.inf)
+        cutoff_at_rank[rank] = null_cutoffs[part]
+        stays_ahead[part] = scores[part] < cutoff_at_rank[best]
+    # Take the nulls together that have their best rank in the same parts.
+    has_best = null_ranks == null_best
+    for parts in itertools.product([False, True], repeat=len(null_ranks)):
+        in_parts = np.array(parts)
+        alike = (has_best == in_parts[:, None]).all(axis=0)
+        with_rank = np.bincount(null_best[alike], minlength=len(null_best) + 2)
+        extreme += with_rank[best] * stays_ahead[in_parts].any(axis=0)
     return extreme, best

@@ -6,24 +6,35 @@ from typing import Any
 
 import numpy as np
 
+from sparsehomog._families.binomial import Binomial
+from sparsehomog._families.null import Observed, condition
 from sparsehomog._inference.asymptotic import asymptotic_test
 from sparsehomog._inference.conditional import Margins
 from sparsehomog._inference.options import Options
 from sparsehomog._inference.resampling import montecarlo
 from sparsehomog._input.options import check_whole
 from sparsehomog._input.studies import Studies
+from sparsehomog._methods.batches import Counts
 from sparsehomog._methods.tables import Dense
 from sparsehomog._results.plots import canvas
 from sparsehomog._typing import Array, Seed
 
 
-def _statistics(t: Dense, options: Options, rng: Seed) -> tuple[Array, float, str]:
+def _statistics(
+    table: Observed, options: Options, rng: Seed
+) -> tuple[Array, float, str]:
     """Return the resampled and the observed statistic, large being extreme."""
-    margins = Margins(t.nobs, int(t.events), options)
+    margins, t = Margins.of(table.null, options), Counts(table.null, table.count[None])
     scorer, null = margins.scorer, margins.draw(rng)
     if options.method.law:
-        values = [asymptotic_test(u, options).statistic for u in chain([t], null)]
-        return np.hstack(values[1:]), float(values[0]), f"{options.name} statistic"
+        with np.errstate(all="ignore"):
+            values = np.hstack(
+                [
+                    options.method.measure(batch, options.variance).value
+                    for batch in chain([t], null)
+                ]
+            )
+        return values[1:], float(values[0]), f"{options.name} statistic"
     scores, cutoffs = montecarlo.gather(scorer, null)
     own_scores, own_cutoffs = scorer.scores_and_cutoffs(t)
     scores = np.column_stack([own_scores, scores])
@@ -52,7 +63,9 @@ def plot(
             "is undefined for these data. The result's notes say why."
         )
     ax = canvas.axes(ax)
-    values, observed, label = _statistics(t, options, rng)
+    values, observed, label = _statistics(
+        condition(Binomial(studies.nobs), studies.count), options, rng
+    )
     finite = values[np.isfinite(values)]
     # Resamples that tie up to rounding must not make bins of no width.
     low, high = finite.min(initial=observed) - 1e-3, finite.max(initial=observed) + 1e-3

@@ -1,0 +1,60 @@
+"""What a method needs and has: one row of the table of methods."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from sparsehomog._families.null import LawTerm
+from sparsehomog._methods.batches import Batch, BatchTables
+from sparsehomog._methods.power import Limit, Truth
+from sparsehomog._methods.statistic import Statistic
+from sparsehomog._methods.tables import Tables
+
+
+@dataclass(frozen=True)
+class Method:
+    """One row of the table.
+
+    Attributes
+    ----------
+    statistic
+        For proportions, the statistic of any `Tables`. None for a method that combines
+        the p-values of `parts`.
+    law
+        "normal" or "chi2", or None where there is no asymptotic law.
+    term
+        Convex in x. Given the margins, its sum at the pooled value orders
+        tables as the test does. With one, the method has exact p-values.
+    parts
+        For each part, the candidates in order of preference: the first that the
+        study sizes allow is used.
+    quadratic
+        Whether all its terms are at most quadratic in their third argument, which
+        makes leave-one-out O(k).
+    uses_a1
+        Whether the `variance` option matters.
+    """
+
+    name: str
+    title: str
+    statistic: Callable[[Tables, str], Statistic] | None
+    law: str | None
+    min_nobs: int = 1
+    equal_sizes: bool = False
+    term: LawTerm | None = None
+    power: Callable[[Truth, float, str], Limit] | None = None
+    parts: tuple[tuple["Method", ...], ...] = ()
+    quadratic: bool = True
+    uses_a1: bool = False
+
+    def components(self, smallest: float) -> list["Method"]:
+        """Return the methods whose statistics are resampled for this one."""
+        allowed = [
+            [method for method in part if method.min_nobs <= smallest]
+            for part in self.parts
+        ]
+        return [part[0] for part in allowed if part] or [self]
+
+    def measure(self, batch: Batch, variance: str) -> Statistic:
+        """Return the statistic of each table in a batch."""
+        assert self.statistic is not None
+        return self.statistic(BatchTables(batch), variance)

@@ -1,0 +1,28 @@
+"""A study's term in each statistic that is a sum, given its law at the pooled value."""
+
+from typing import Any
+
+from sparsehomog._families.family import Laws
+from sparsehomog._families.null import LawTerm
+from sparsehomog._methods.tables import Term
+from sparsehomog._typing import Array
+
+
+def squared(x: Any, laws: Laws) -> Array:
+    """Return the squared residual, which is largest in large studies."""
+    return (x - laws.mean) ** 2
+
+
+def pearson(x: Any, laws: Laws) -> Array:
+    """Return the squared standardised residual, which is largest in small studies."""
+    return squared(x, laws) / laws.variance
+
+
+def surprisal(x: Any, laws: Laws) -> Array:
+    """Return -log P(x), whose sum orders tables by their probability."""
+    return laws.surprisal(x)
+
+
+def of_proportions(term: Term) -> LawTerm:
+    """Return a term in (x, n, p) as one in the binomial laws."""
+    return lambda x, laws: term(x, laws.family.size, laws.common)
