@@ -317,8 +317,8 @@ class HomogeneityTest:
         new2         1.514   0.065
         cochran      7.495   0.058
         >>> print(table.loc["new1", "note"])
-        new1 needs at least 4 trials in every study, but study 0 has 3. Use
-        method="new2", or pass min_nobs=4 to leave them out.
+        new1 needs at least 4 subjects in every study, but study 0 has 3. Use
+        method="new2" with pvalue_method="auto", or pass min_nobs=4 to leave them out.
         """
         check_keywords(fit_options, FIT_KEYWORDS)
         rng, progress = fit_options.get("rng"), fit_options.pop("progress", True)

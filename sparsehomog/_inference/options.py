@@ -1,5 +1,6 @@
 """The validated options of a fit, and what each method asks of the data."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -10,11 +11,12 @@ from sparsehomog._input.messages import having, name
 from sparsehomog._input.options import check_choice, check_whole, generator
 from sparsehomog._methods.method import Method
 from sparsehomog._methods.park import VARIANCES
-from sparsehomog._methods.registry import FALLBACKS, METHODS
+from sparsehomog._methods.registry import FALLBACKS, METHODS_FOR
 from sparsehomog._typing import Array, Seed
 
 PVALUE_METHODS = ("asymptotic", "exact", "montecarlo", "auto")
 FIT_KEYWORDS = ("pvalue_method", "variance", "n_resamples", "rng", "progress")
+_TREND = re.compile("armitage|trend")
 
 
 class NotApplicableError(ValueError):
@@ -29,26 +31,37 @@ class Options:
     pvalue_method: str
     variance: str
     n_resamples: int
+    kind: str = "proportions"
 
     @property
     def method(self) -> Method:
         """The method's row in the table."""
-        return METHODS[self.name]
+        return METHODS_FOR[self.kind][self.name]
 
 
-def read_method(method: Any, variance: Any) -> Method:
+def _check_method(method: Any, kind: str) -> str:
+    if isinstance(method, str) and _TREND.search(method.casefold()):
+        raise ValueError(
+            f"Unknown method {method!r}. For the Cochran-Armitage test, and its like "
+            "for rates and odds ratios, call fit().test_trend(scores)."
+        )
+    return check_choice(method, "method", METHODS_FOR[kind])
+
+
+def read_method(method: Any, variance: Any, kind: str = "proportions") -> Method:
     """Validate the two options that every entry point has."""
     check_choice(variance, "variance", VARIANCES)
-    return METHODS[check_choice(method, "method", METHODS)]
+    return METHODS_FOR[kind][_check_method(method, kind)]
 
 
-def read_method_names(methods: Any) -> list[str]:
+def read_method_names(methods: Any, kind: str = "proportions") -> list[str]:
     """Return one or several method names as a list without repeats."""
     several = isinstance(methods, Iterable) and not isinstance(methods, str)
     given = methods if several else [methods]
-    names = list(dict.fromkeys(check_choice(one, "method", METHODS) for one in given))
+    names = list(dict.fromkeys(_check_method(one, kind) for one in given))
     if not names:
-        raise ValueError(f"No method was given. Use some of {', '.join(METHODS)}.")
+        valid = ", ".join(METHODS_FOR[kind])
+        raise ValueError(f"No method was given. Use some of {valid}.")
     return names
 
 
@@ -58,25 +71,27 @@ def read_options(
     variance: Any = "published",
     n_resamples: Any = 9999,
     rng: Seed = None,
+    kind: str = "proportions",
 ) -> Options:
     """Validate the options of a fit. `rng` is checked, but not kept."""
-    row = read_method(method, variance)
+    row = read_method(method, variance, kind)
     n_resamples = check_whole(n_resamples, "n_resamples", 1)
     if rng is not None and not hasattr(rng, "random"):
         generator(rng)
     if pvalue_method is None:
-        pvalue_method = "asymptotic" if row.law else "auto"
+        pvalue_method = "asymptotic" if row.law and kind == "proportions" else "auto"
     check_choice(pvalue_method, "pvalue_method", PVALUE_METHODS)
     if pvalue_method == "asymptotic" and not row.law:
         raise NotApplicableError(
             f'{row.name} has no asymptotic p-value. Use pvalue_method="auto".'
         )
     if pvalue_method == "exact" and not row.term:
+        other = next(one.name for one in METHODS_FOR[kind].values() if one.term)
         raise NotApplicableError(
             f"{row.name} has no exact p-value, as its statistic is not a sum over "
-            'studies. Use pvalue_method="montecarlo", or method="new2".'
+            f'studies. Use pvalue_method="montecarlo", or method="{other}".'
         )
-    return Options(row.name, pvalue_method, variance, n_resamples)
+    return Options(row.name, pvalue_method, variance, n_resamples, kind)
 
 
 def unsuitable(method: Method, nobs: Array) -> Any:
@@ -94,16 +109,18 @@ def check_sizes(
     if not unsuitable(method, nobs):
         return
     other = next(row.name for row in FALLBACKS if not unsuitable(row, nobs))
+    # The other test's asymptotic p-value can be far off for such studies.
+    instead = f'method="{other}"' + ("" if planned else ' with pvalue_method="auto"')
     least = method.min_nobs
     if (small := nobs < least).any():
         fix = f"pass min_nobs={least} to leave them out"
         raise NotApplicableError(
-            f"{method.name} needs at least {least} trials in every study, but "
-            f'{having(labels, small, nobs)}. Use method="{other}", or '
+            f"{method.name} needs at least {least} subjects in every study, but "
+            f"{having(labels, small, nobs)}. Use {instead}, or "
             f"{'plan larger studies' if planned else fix}."
         )
     odd = (nobs != nobs[0]).argmax()
     raise NotApplicableError(
         f"{method.name} needs studies of equal size, but {name(labels[0])} has "
-        f'{nobs[0]} and {name(labels[odd])} has {nobs[odd]}. Use method="{other}".'
+        f"{nobs[0]} and {name(labels[odd])} has {nobs[odd]}. Use {instead}."
     )

@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from sparsehomog._families.null import LawTerm
+from sparsehomog._families.null import LawTerm, Null
 from sparsehomog._methods.batches import Batch, BatchTables
 from sparsehomog._methods.power import Limit, Truth
 from sparsehomog._methods.statistic import Statistic
 from sparsehomog._methods.tables import Tables
+from sparsehomog._typing import Array
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,8 @@ class Method:
     statistic
         For proportions, the statistic of any `Tables`. None for a method that combines
         the p-values of `parts`.
+    from_sum
+        For the other families, the statistic as a function of the sum of `term`.
     law
         "normal" or "chi2", or None where there is no asymptotic law.
     term
@@ -41,6 +44,7 @@ class Method:
     min_nobs: int = 1
     equal_sizes: bool = False
     term: LawTerm | None = None
+    from_sum: Callable[[Array, Null], Statistic] | None = None
     power: Callable[[Truth, float, str], Limit] | None = None
     parts: tuple[tuple["Method", ...], ...] = ()
     quadratic: bool = True
@@ -56,5 +60,7 @@ class Method:
 
     def measure(self, batch: Batch, variance: str) -> Statistic:
         """Return the statistic of each table in a batch."""
+        if self.from_sum and self.term:
+            return self.from_sum(batch.sum(batch.null.bind(self.term)), batch.null)
         assert self.statistic is not None
         return self.statistic(BatchTables(batch), variance)

@@ -1,7 +1,7 @@
 """The table of methods for each kind of data."""
 
 from sparsehomog._families import logpmf
-from sparsehomog._methods import classical, park, power, terms
+from sparsehomog._methods import classical, park, power, sums, terms
 from sparsehomog._methods.method import Method
 
 _PAIRS = terms.of_proportions(park.pairs)
@@ -40,7 +40,35 @@ METHODS = {method.name: method for method in (
     Method("omnibus", "Omnibus of Park's and Pearson's tests", None, None,
            parts=((_NEW1, _NEW2), (_COCHRAN,)), quadratic=False),
 )}
+
+_RATES = (
+    Method("potthoff-whittinghill", "Potthoff-Whittinghill test", None, "normal",
+           term=terms.poisson_pairs, from_sum=sums.potthoff_whittinghill),
+    Method("cochran", "Pearson's chi-square test", None, "chi2",
+           term=terms.pearson, from_sum=sums.chi_square),
+    Method("dean", "Dean's score test", None, None,
+           term=terms.squared, from_sum=sums.plain),
+    Method("likelihood-ratio", "Likelihood-ratio test", None, "chi2",
+           term=terms.poisson_deviance, from_sum=sums.chi_square),
+    Method("fisher", "Exact multinomial test", None, None,
+           term=terms.surprisal, from_sum=sums.table_probability),
+)
+
+_ODDS_RATIOS = (
+    Method("zelen", "Zelen's test", None, None,
+           term=terms.surprisal, from_sum=sums.table_probability),
+    Method("score", "Conditional score test", None, "chi2",
+           term=terms.pearson, from_sum=sums.chi_square),
+    Method("liang-self", "Liang-Self test", None, None,
+           term=terms.squared, from_sum=sums.plain),
+)
 # fmt: on
+
+METHODS_FOR = {
+    "proportions": METHODS,
+    "rates": {method.name: method for method in _RATES},
+    "odds ratios": {method.name: method for method in _ODDS_RATIOS},
+}
 
 # What an error offers in place of a method that does not apply, best first.
 FALLBACKS = (_NEW2, _COCHRAN)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from sparsehomog._families import logpmf
 from sparsehomog._families.family import Laws
 from sparsehomog._families.null import LawTerm
 from sparsehomog._methods.tables import Term
@@ -26,3 +27,16 @@ def surprisal(x: Any, laws: Laws) -> Array:
 def of_proportions(term: Term) -> LawTerm:
     """Return a term in (x, n, p) as one in the binomial laws."""
     return lambda x, laws: term(x, laws.family.size, laws.common)
+
+
+def poisson_deviance(x: Any, laws: Laws) -> Array:
+    """Return twice the log likelihood of a study's own rate over the pooled one."""
+    return 2 * logpmf.poisson_half_deviance(x, laws.mean)
+
+
+def poisson_pairs(x: Any, laws: Laws) -> Array:
+    """Return x (x - 1) / mean, less terms whose total the margins fix.
+
+    Factored like this it cancels neither for large counts nor for counts of 0 and 1.
+    """
+    return (x - laws.mean) * (x - 1 - laws.mean) / laws.mean

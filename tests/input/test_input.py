@@ -161,8 +161,9 @@ def test_small_studies():
     with pytest.raises(ValueError, match="new1") as error:
         fit(data, method="new1")
     assert str(error.value) == (
-        "new1 needs at least 4 trials in every study, but 'Oslo' has 3 and 'Bergen' "
-        'has 2. Use method="new2", or pass min_nobs=4 to leave them out.'
+        "new1 needs at least 4 subjects in every study, but 'Oslo' has 3 and 'Bergen' "
+        'has 2. Use method="new2" with pvalue_method="auto", or pass min_nobs=4 to '
+        "leave them out."
     )
     res = fit(data, method="new1", min_nobs=4)
     assert res.dropped == ("Oslo", "Bergen")
