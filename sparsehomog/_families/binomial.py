@@ -53,6 +53,10 @@ class Binomial(Family):
     def surprisal(self, x: Any, laws: Laws) -> Array:
         return logpmf.surprisal(x, self.nobs, laws.common, special.expit(-laws.theta))
 
+    def misfit(self, x: Any, laws: Laws) -> Array:
+        others = special.expit(-laws.theta)
+        return logpmf.half_deviance(x, self.nobs, laws.common, others)
+
     def total_probability(self, total: int, laws: Laws) -> float:
         everyone = Binomial(self.nobs.sum())
         return float(np.exp(-everyone.surprisal(float(total), laws)))

@@ -61,6 +61,11 @@ class Family(ABC):
     """
 
     words: ClassVar[Words]
+    # What it means for every count to be the least possible, or the greatest.
+    extremes: ClassVar[tuple[str, str]] = (
+        "there are no events",
+        "every subject has an event",
+    )
     # Whether plots show the parameter on a log axis.
     log_axis: ClassVar[bool] = False
 
@@ -135,6 +140,10 @@ class Family(ABC):
     @abstractmethod
     def surprisal(self, x: Any, laws: Laws) -> Array:
         """Return -log P(x)."""
+
+    def misfit(self, x: Any, laws: Laws) -> Array:
+        """Return -log P(x) less any term that is free of theta, to save its cost."""
+        return self.surprisal(x, laws)
 
     @abstractmethod
     def total_probability(self, total: int, laws: Laws) -> float:

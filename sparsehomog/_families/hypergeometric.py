@@ -18,6 +18,10 @@ class Hypergeometric(Family):
     """Fisher's noncentral law: b(x) = C(nobs1, x) C(nobs2, events - x)."""
 
     words = Words("odds ratio", "oddsratio", "log odds ratio")
+    extremes = (
+        "in every study arm 1 has no events or arm 2 only events",
+        "in every study arm 2 has no events or arm 1 only events",
+    )
     log_axis = True
 
     def __init__(self, nobs1: Array, nobs2: Array, events: Array) -> None:
@@ -115,7 +119,10 @@ class Hypergeometric(Family):
         return Laws(self, theta, common, self.lowest + mean, variance, normaliser)
 
     def surprisal(self, x: Any, laws: Laws) -> Array:
-        return laws.normaliser - laws.theta * (x - self.lowest) - self._log_base(x)
+        return self.misfit(x, laws) - self._log_base(x)
+
+    def misfit(self, x: Any, laws: Laws) -> Array:
+        return laws.normaliser - laws.theta * (x - self.lowest)
 
     def total_probability(self, total: int, laws: Laws) -> float:
         law = total_pmf(laws)

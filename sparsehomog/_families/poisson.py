@@ -49,6 +49,9 @@ class Poisson(Family):
     def surprisal(self, x: Any, laws: Laws) -> Array:
         return logpmf.poisson_surprisal(x, laws.mean)
 
+    def misfit(self, x: Any, laws: Laws) -> Array:
+        return logpmf.poisson_half_deviance(x, laws.mean)
+
     def total_probability(self, total: int, laws: Laws) -> float:
         return float(np.exp(-logpmf.poisson_surprisal(float(total), laws.mean.sum())))
 

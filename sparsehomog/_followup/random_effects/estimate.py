@@ -1,0 +1,122 @@
+"""The maximum likelihood estimate, or the reason that there is none."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sparsehomog._families.family import Family
+from sparsehomog._followup.random_effects.likelihood import Likelihood, Points
+from sparsehomog._followup.random_effects.newton import solve
+from sparsehomog._typing import Array
+
+# Studies then differ by factors like exp(100), and we call tau unbounded.
+LARGEST_TAU = 100.0
+_SCAN_STEP = 0.75
+_NUDGE = 0.002
+_TOLERANCE = 1e-4
+
+
+class Estimate(NamedTuple):
+    """The maximum, and the ridge at the `spreads` that were scanned to find it."""
+
+    mean: float
+    se: float
+    tau: float
+    llf: float
+    spreads: Array
+    scan: Points
+
+
+def check_estimable(family: Family, count: Array) -> None:
+    """Refuse informative studies that give no finite mean, or nothing to bound tau."""
+    parameter = family.words.parameter
+    instead = f"The test's conf_int() has an exact interval for a common {parameter}."
+    if len(count) < 2:
+        raise ValueError(
+            "random_effects needs two informative studies to see a spread, but there "
+            f"is {'only one' if len(count) else 'none'}: a study with no events, or "
+            f"only events, says nothing about the {parameter}. {instead}"
+        )
+    least, most = count == family.lowest, count == family.highest
+    bottom, top = (f"{family.inverse(end):g}" for end in (-np.inf, np.inf))
+    if least.all() or most.all():
+        cause = family.extremes[0 if least.all() else 1]
+        raise ValueError(
+            f"random_effects has no estimate, because {cause}. Every study's own "
+            f"{parameter} is {bottom if least.all() else top}, so the mean "
+            f"{family.words.theta} is infinite. {instead}"
+        )
+    if (least | most).all():
+        raise ValueError(
+            "random_effects has no estimate, because every study is all-or-none: its "
+            f"own {parameter} is {bottom} or {top}, so nothing bounds tau2. {instead}"
+        )
+
+
+def typical_variance(weights: Array) -> float:
+    """Return Higgins and Thompson's within-study variance, from inverse variances."""
+    # Summing over pairs keeps the digits that sum(w)**2 - sum(w**2) would lose.
+    pairs = 2 * weights[1:] @ weights.cumsum()[:-1]
+    return float((len(weights) - 1) * weights.sum() / pairs)
+
+
+def _summits(
+    likelihood: Likelihood, spreads: Array, scan: Points, before: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Return the mean, se, tau and height of the maxima after the points `before`."""
+    low, high = spreads[before], spreads[before + 1]
+    last = [spreads, scan.mean]
+
+    def descent(spread: Array) -> tuple[Array, Array, tuple[Points, Array]]:
+        pair = np.concatenate([spread, spread + _NUDGE])
+        tau = likelihood.tau(pair)
+        ridge = likelihood.ridge(tau, np.interp(pair, *last))
+        # The slope in log(tau2 + a small constant) is close to a straight line.
+        slopes = ridge.tau2_score * (tau / np.tanh(pair)) ** 2
+        slope, next_slope = slopes.reshape(2, -1)
+        mean, next_mean = ridge.mean.reshape(2, -1)
+        bend = (slope - next_slope) / _NUDGE
+        # With tau free, the mean also moves along the ridge.
+        spread_variance = 1 / np.maximum(2 * np.tanh(spread + _NUDGE / 2) * bend, 1e-12)
+        drift = ((next_mean - mean) / _NUDGE) ** 2 * spread_variance
+        last[:] = _merged(spreads, scan.mean, pair, ridge.mean)
+        scale = np.maximum(np.abs(bend), 1e-12) ** 0.5
+        return -slope / scale, scale, (ridge, drift)
+
+    spread, (ridge, drift) = solve(
+        descent, (low + high) / 2, _TOLERANCE, bracket=(low, high)
+    )
+    mean, log, _, information, _ = (values[: len(spread)] for values in ridge)
+    return mean, np.sqrt(1 / information + drift), likelihood.tau(spread), log
+
+
+def _merged(x: Array, y: Array, more_x: Array, more_y: Array) -> tuple[Array, Array]:
+    x, first = np.unique(np.concatenate([x, more_x]), return_index=True)
+    return x, np.concatenate([y, more_y])[first]
+
+
+def maximise(likelihood: Likelihood, pooled: float) -> Estimate:
+    """Return the estimate, given the theta that is best at tau = 0.
+
+    The likelihood can have a maximum at tau = 0 and another further out. So we scan
+    the ridge over all tau, climb each summit that the scan shows, and keep the highest.
+    """
+    widest = likelihood.spread(LARGEST_TAU)
+    spreads = np.linspace(0, widest, int(widest / _SCAN_STEP) + 2)
+    tau = likelihood.tau(spreads)
+    unweighted = np.average(likelihood.anchor, weights=likelihood.repeats)
+    scan = likelihood.ridge(tau, np.where(tau < 1, pooled, unweighted))
+    rising = scan.tau2_score > 0
+    summits = []
+    if not rising[0]:
+        summits.append((scan.mean[0], scan.information[0] ** -0.5, 0.0, scan.log[0]))
+    if len(before := np.flatnonzero(rising[:-1] & ~rising[1:])):
+        summits += zip(*_summits(likelihood, spreads, scan, before), strict=True)
+    if rising[-1] and all(summit[-1] < scan.log[-1] for summit in summits):
+        raise ValueError(
+            "random_effects has no estimate, because the likelihood still rises at "
+            f"tau2 = {LARGEST_TAU**2:,.0f}: the studies are nearly all-or-none, or too "
+            "far apart for one normal law. The test's summary_frame() shows each one."
+        )
+    mean, se, best_tau, llf = map(float, max(summits, key=lambda summit: summit[-1]))
+    return Estimate(mean, se, best_tau, llf, spreads, scan)
