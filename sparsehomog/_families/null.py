@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from sparsehomog._families.family import Family, Laws
+from sparsehomog._families.parts import Parts
 from sparsehomog._families.windows import Window, bennett_window, binomial_window
 from sparsehomog._typing import Array
 
@@ -44,6 +45,8 @@ class Null:
     @functools.cached_property
     def total_probability(self) -> float:
         """The probability that independent counts from `laws` make the total."""
+        if self.family.urn is None:
+            return Parts(self.laws, self.total).total_probability()
         return self.family.total_probability(self.total, self.laws)
 
     @functools.cached_property

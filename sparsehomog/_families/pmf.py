@@ -5,15 +5,17 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsehomog._families.family import Laws
-from sparsehomog._families.windows import bennett_window
+from sparsehomog._families.windows import Window, bennett_window
 from sparsehomog._typing import Array
 
 # exp(-50) is 2e-22: what lies beyond changes no sum of floats.
-_DEPTH = 50.0
+DEPTH = 50.0
 # Past this many products the Fourier transform is quicker. It leaves noise of about
 # 1e-16 times the largest probability, where direct sums keep relative accuracy.
 _MOST_PRODUCTS = 20_000_000
 _FOURIER_NOISE = 1e-15
+# Counts tabulated at once, which bounds the memory of the temporaries.
+_CHUNK = 100_000
 
 
 class Pmf(NamedTuple):
@@ -26,6 +28,11 @@ class Pmf(NamedTuple):
     def high(self) -> int:
         """The largest count."""
         return self.low + len(self.weights) - 1
+
+    def at(self, count: int) -> float:
+        """Return the probability of one count."""
+        inside = self.low <= count <= self.high
+        return float(self.weights[count - self.low]) if inside else 0.0
 
 
 class Ragged:
@@ -52,17 +59,21 @@ class Ragged:
         return np.split(values, self.starts[1:])
 
 
+def _likely(laws: Laws) -> Window:
+    ends = laws.family.lowest, laws.family.highest
+    return bennett_window(laws.mean, [laws.variance], ends, DEPTH)
+
+
 def likely_counts(laws: Laws) -> Ragged:
     """Return all the counts of each study that have a probability worth adding."""
-    ends = laws.family.lowest, laws.family.highest
-    return Ragged(*bennett_window(laws.mean, [laws.variance], ends, _DEPTH))
+    return Ragged(*_likely(laws))
 
 
 def add(one: Pmf, other: Pmf) -> Pmf:
     """Return the law of the sum of two independent counts, less negligible ends."""
     a, b = one.weights, other.weights
     if len(a) * len(b) <= _MOST_PRODUCTS:
-        weights, least = np.convolve(a, b), np.exp(-_DEPTH)
+        weights, least = np.convolve(a, b), np.exp(-DEPTH)
     else:
         from scipy.signal import fftconvolve
 
@@ -71,13 +82,24 @@ def add(one: Pmf, other: Pmf) -> Pmf:
     return Pmf(one.low + other.low + int(kept[0]), weights[kept[0] : kept[-1] + 1])
 
 
-def total_pmf(laws: Laws) -> Pmf:
+def add_all(parts: list[Pmf]) -> Pmf:
     """Return the law of the total of independent counts, adding them in pairs."""
-    counts = likely_counts(laws)
-    weights = np.exp(-laws[counts.study].surprisal(counts.x))
-    lows = counts.x[counts.starts].astype(np.int64).tolist()
-    parts = list(map(Pmf, lows, counts.split(weights)))
     while len(parts) > 1:
         odd = parts[-1:] if len(parts) % 2 else []
         parts = [*map(add, parts[::2], parts[1::2]), *odd]
     return parts[0]
+
+
+def tabulate(laws: Laws, low: Array, high: Array) -> list[Pmf]:
+    """Return each study's law, from its `low` count to its `high` one."""
+    counts = Ragged(low, high)
+    weights = np.empty(len(counts.x))
+    for start in range(0, len(weights), _CHUNK):
+        part = slice(start, start + _CHUNK)
+        weights[part] = np.exp(-laws[counts.study[part]].surprisal(counts.x[part]))
+    return list(map(Pmf, low.tolist(), counts.split(weights)))
+
+
+def total_pmf(laws: Laws) -> Pmf:
+    """Return the law of the total of independent counts."""
+    return add_all(tabulate(laws, *_likely(laws)))

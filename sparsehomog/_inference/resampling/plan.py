@@ -1,11 +1,18 @@
 """What every sampler offers."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from sparsehomog._methods.batches import Batch
+from sparsehomog._families.null import Score
+from sparsehomog._families.pmf import Ragged
+from sparsehomog._methods.batches import Batch, Counts
+from sparsehomog._typing import Array
+
+# How often a score must be read, on average, to be worth storing.
+_REUSE = 6
+_BLOCK = 200_000
 
 
 class Plan(NamedTuple):
@@ -17,3 +24,23 @@ class Plan(NamedTuple):
     draw: Callable[[int, np.random.Generator], Batch]
     cells: int
     cost: float
+
+
+class Sampler(Protocol):
+    """The ways to draw the tables of one null hypothesis."""
+
+    def plan(self, size: int) -> Plan:
+        """Return the cheapest way to draw this many tables."""
+
+
+class Drawn(Counts):
+    """Full tables in which a study's counts repeat, so that each is scored once."""
+
+    def sum(self, score: Score) -> Array:
+        low, high = self.count.min(axis=0), self.count.max(axis=0)
+        if _REUSE * np.sum(high - low + 1) > self.count.size:
+            return super().sum(score)
+        seen = Ragged(low, high)
+        scores, offset = score(seen.x, seen.study), seen.starts - low
+        blocks = np.array_split(self.count, -(-self.count.size // _BLOCK))
+        return np.concatenate([scores.take(b + offset).sum(axis=1) for b in blocks])

@@ -6,20 +6,26 @@ import numpy as np
 
 from sparsehomog._families.null import Null
 from sparsehomog._inference.progress import Advance, silent
-from sparsehomog._inference.resampling.urn import WithoutReplacement
+from sparsehomog._inference.resampling.plan import Sampler
+from sparsehomog._inference.resampling.tabulated import FromLaws
+from sparsehomog._inference.resampling.urn import WithoutReplacement, WithReplacement
 from sparsehomog._methods.batches import Batch
 
 # Cells held at once, which bounds memory whatever the number of tables.
 BATCH_CELLS = 2_000_000
 
 
+def _sampler(null: Null) -> Sampler:
+    if (urn := null.family.urn) is None:
+        return FromLaws(null)
+    return (WithReplacement if urn.replace else WithoutReplacement)(null, urn.sizes)
+
+
 class NullTables:
     """The tables of one null hypothesis."""
 
     def __init__(self, null: Null) -> None:
-        urn = null.family.urn
-        assert urn is not None
-        self._sampler = WithoutReplacement(null, urn.sizes)
+        self._sampler = _sampler(null)
 
     def cost(self, size: int) -> float:
         """Return the work of drawing `size` tables, in draws of one NumPy count."""

@@ -7,19 +7,20 @@ import numpy as np
 
 from sparsehomog._families.null import Null
 from sparsehomog._inference.resampling.lookup import StudyLaw
-from sparsehomog._inference.resampling.plan import Plan
-from sparsehomog._methods.batches import Batch, Counts, Sparse, Tabulated
+from sparsehomog._inference.resampling.plan import Drawn, Plan
+from sparsehomog._methods.batches import Batch, Sparse, Tabulated
 from sparsehomog._typing import Array
 
 _NUMPY_LIMIT = 10**9
 # NumPy's "count" method holds a number per subject.
 _MOST_SHUFFLED = 5_000_000
 _MOST_TABULATED = 500
+# NumPy's binomial rounds 1 - p, which distorts a smaller p more than Poisson does.
+_TINY = 1e-8
 
 
 def _binomial(n: Array, p: Array, rng: np.random.Generator) -> Array:
-    # NumPy's binomial rounds 1 - p, which distorts a tiny p more than Poisson does.
-    tiny = p[:, 0] < 1e-8
+    tiny = p[:, 0] < _TINY
     draws = np.empty_like(n)
     draws[~tiny] = rng.binomial(n[~tiny], p[~tiny])
     draws[tiny] = np.minimum(rng.poisson(n[tiny] * p[tiny]), n[tiny])
@@ -52,7 +53,7 @@ class WithoutReplacement:
         self, how: Literal["count", "marginals"], size: int, rng: np.random.Generator
     ) -> Batch:
         counts = rng.multivariate_hypergeometric(self.nobs, self.events, size, how)
-        return Counts(self.null, counts)
+        return Drawn(self.null, counts)
 
     def _by_study(self, size: int, rng: np.random.Generator) -> Batch:
         """Draw each study's count from a table of its conditional law."""
@@ -95,4 +96,33 @@ class WithoutReplacement:
             pool = np.where(short > 0, self.nobs - have, have)
             chance = np.abs(short) / pool.sum(axis=1, keepdims=True)
             counts[rows] += np.sign(short) * _binomial(pool, chance, rng)
-        return Counts(self.null, counts)
+        return Drawn(self.null, counts)
+
+
+class WithReplacement:
+    """The multinomial law: each event falls on a study with the chance of its share."""
+
+    def __init__(self, null: Null, sizes: Array) -> None:
+        self.null, self.shares = null, sizes / sizes.sum()
+
+    def plan(self, size: int) -> Plan:
+        """Return the cheapest way to draw this many tables."""
+        k, events = self.null.k, self.null.total
+        if 2 * events <= k:
+            return Plan(self._by_event, 4 * events, events)
+        return Plan(self._by_study, k, k / 2)
+
+    def _by_event(self, size: int, rng: np.random.Generator) -> Batch:
+        picks = np.sort(rng.random((size, self.null.total)))
+        study = self.shares.cumsum()[:-1].searchsorted(picks, side="right")
+        return Sparse(self.null, study)
+
+    def _by_study(self, size: int, rng: np.random.Generator) -> Batch:
+        events, tiny = self.null.total, self.shares < _TINY
+        if events * _TINY < 1 or not tiny.any():
+            return Drawn(self.null, rng.multinomial(events, self.shares, size))
+        counts, rest = np.empty((size, self.null.k), np.int64), self.shares[~tiny]
+        counts[:, tiny] = rng.poisson(events * self.shares[tiny], (size, tiny.sum()))
+        left = events - counts[:, tiny].sum(axis=1)
+        counts[:, ~tiny] = rng.multinomial(left, rest / rest.sum())
+        return Drawn(self.null, counts)
