@@ -14,11 +14,16 @@ from sparsehomog._inference.options import (
     unsuitable,
 )
 from sparsehomog._inference.progress import Advance, progress_bar
-from sparsehomog._input import totals
+from sparsehomog._input import gaps, totals
 from sparsehomog._input.messages import names, warn
 from sparsehomog._input.options import check_choice, check_keywords
-from sparsehomog._input.outcomes import Block, read_long
-from sparsehomog._input.studies import Selection, exclusion_note, select_studies
+from sparsehomog._input.outcomes import Block, Outcomes, read_long
+from sparsehomog._input.studies import (
+    MISSING,
+    Selection,
+    exclusion_note,
+    select_studies,
+)
 from sparsehomog._input.wide import read_wide
 from sparsehomog._typing import Array, Seed
 
@@ -42,6 +47,7 @@ class _Screen:
         self._selection, self._options, self._rng = selection, options, rng
         self.columns = batch.blank_columns(size) | {"k": np.zeros(size, np.int64)}
         self.has_total = np.zeros(size, bool)
+        self.has_repeat = np.zeros(size, bool)
 
     def add(self, block: Block, advance: Advance) -> None:
         exclusions = self._selection.exclusions(block.rows)
@@ -66,8 +72,15 @@ class _Screen:
                 rows, x, n, total = rows[fit], x[fit], n[fit], total[fit]
             if len(rows):
                 self._fit(block.outcomes[rows], x, n, total, advance)
+        if block.repeated is not None:
+            self.has_repeat[block.outcomes] = (block.repeated & keep).any(
+                axis=1
+            ) & ~refused
         for reason, mask in exclusions.items():
             self._note_exclusions(block.outcomes, mask.sum(axis=1) * ~refused, reason)
+        if MISSING in exclusions:
+            lost = block.outcomes[gaps.lost_zeros(block.rows) & ~refused]
+            batch.add_note(self.columns["note"], lost, gaps.LOST_ZEROS)
         for i in np.flatnonzero(refused).tolist():
             self.columns["note"][block.outcomes[i]] = self._reason(block, i)
             advance(1)
@@ -95,6 +108,26 @@ class _Screen:
         except ValueError as error:
             return str(error)
         raise AssertionError("an outcome was refused that a single fit accepts")
+
+
+def _add_doubts(screen: _Screen, outcomes: Outcomes) -> None:
+    """Note what is doubtful in the input, and warn once of each kind of doubt."""
+    index, notes = outcomes.index, screen.columns["note"]
+    if outcomes.unnamed:
+        notes[-1] = outcomes.unnamed
+    if screen.has_total.any():
+        who = names(index, screen.has_total, "outcome")
+        warn(totals.totals_note(f"A row of {who}"))
+    if screen.has_repeat.any():
+        batch.add_note(notes, screen.has_repeat, totals.repeat_note("One row"))
+        who = names(index, screen.has_repeat, "outcome")
+        warn(totals.repeat_note(f"A row of {who}"))
+    if outcomes.margins.any():
+        batch.add_note(notes, outcomes.margins, totals.margin_note("This"))
+        who = names(index, outcomes.margins, "outcome")
+        warn(totals.margin_note(f"The outcome {who}"))
+    for note in outcomes.notes:
+        batch.add_note(notes, np.arange(len(notes)), note)
 
 
 def _adjust(pvalues: Array, multitest: str | None) -> Array:
@@ -129,8 +162,8 @@ def test_homogeneity_many(
         column with a row per outcome and study; or a list of columns of `data`, one
         per outcome, with a row per study.
     nobs : array_like, DataFrame, int, str or list of str
-        The trials: laid out like `count`, or one per study, or one number for all.
-        pandas objects are matched by label.
+        The subjects: laid out like `count`, or one per study, or one number for all.
+        pandas objects, and the Series in a list, are matched by label.
     method : str, default "new2"
         The test, as in `HomogeneityTest.fit`.
     data : DataFrame, optional
@@ -193,12 +226,7 @@ def test_homogeneity_many(
         for block in outcomes.blocks:
             screen.add(block, advance)
     columns = screen.columns
-    if outcomes.unnamed:
-        columns["note"][-1] = outcomes.unnamed
-    if screen.has_total.any():
-        warn(
-            totals.totals_note(f"A row of {names(index, screen.has_total, 'outcome')}")
-        )
+    _add_doubts(screen, outcomes)
     columns["pvalue_adjusted"] = _adjust(columns["pvalue"], multitest)
     return pd.DataFrame({key: columns[key] for key in _COLUMNS}, index=index.copy())
 

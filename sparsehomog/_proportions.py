@@ -15,6 +15,7 @@ from sparsehomog._inference.options import (
 )
 from sparsehomog._input import layouts
 from sparsehomog._input.messages import warn
+from sparsehomog._input.observations import read_observations
 from sparsehomog._input.options import check_keywords
 from sparsehomog._input.rows import read_rows
 from sparsehomog._input.studies import (
@@ -39,8 +40,8 @@ class HomogeneityTest:
     count : array_like or str
         The number of events in each study, or the name of a column of `data`.
     nobs : array_like, int or str
-        The number of trials in each study, one number for all, or a column name. Two
-        Series are matched by label.
+        The number of subjects in each study, one number for all, or a column name.
+        Two Series are matched by label.
     data : DataFrame, optional
         A pandas or polars DataFrame, or a dict of columns.
     labels : array_like or str, optional
@@ -49,8 +50,8 @@ class HomogeneityTest:
     missing : {"raise", "drop"}, default "raise"
         What to do with a study whose count or size is missing.
     min_nobs : int, default 1
-        Leave out studies with fewer trials. Those with none are always left out. The
-        result's `dropped` and `notes` record every study left out.
+        Leave out studies with fewer subjects. Those with none are always left out.
+        The result's `dropped` and `notes` record every study left out.
 
     Raises
     ------
@@ -60,7 +61,8 @@ class HomogeneityTest:
     Warns
     -----
     HomogeneityWarning
-        If a row looks like the total of the others.
+        If a row looks like a total or repeats another, or the columns of `data` seem
+        shifted.
 
     References
     ----------
@@ -130,7 +132,8 @@ class HomogeneityTest:
         table : array_like or DataFrame
             A row per study. The first column has the events, unless the columns are
             labelled False/True, 0/1 or no/yes: then True, 1 or yes is the event. The
-            margins of a crosstab are left out, with a warning.
+            margins of a crosstab are left out, with a warning. A table of two rows
+            and more than two columns is read as a column per study.
         labels, missing, min_nobs
             As in `HomogeneityTest`.
 
@@ -154,6 +157,8 @@ class HomogeneityTest:
         groups: Any,
         *,
         data: Any = None,
+        weights: Any = None,
+        event: Any = None,
         missing: str = "raise",
         min_nobs: int = 1,
     ) -> Self:
@@ -162,13 +167,20 @@ class HomogeneityTest:
         Parameters
         ----------
         outcome : array_like or str
-            1, True or "yes" for an event; 0, False or "no" otherwise.
+            1, True or "yes" for an event; 0, False or "no" otherwise. For any other
+            coding, pass `event`.
         groups : array_like, str or list of str
             Each subject's study, or the columns of `data` that identify it.
         data, min_nobs
             As in `HomogeneityTest`.
+        weights : array_like or str, optional
+            How many subjects each row stands for: whole frequencies, not survey
+            weights.
+        event : scalar or list, optional
+            The outcome, or outcomes, that count as an event, such as "Died". Every
+            other one that is not missing is a non-event.
         missing : {"raise", "drop"}, default "raise"
-            What to do with a subject whose outcome or group is missing.
+            What to do with a subject whose outcome, group or weight is missing.
 
         Returns
         -------
@@ -179,9 +191,13 @@ class HomogeneityTest:
         >>> from sparsehomog import HomogeneityTest
         >>> HomogeneityTest.from_observations([0, 1, 0, 0, 1, 1], list("aaabbb"))
         <HomogeneityTest: 2 studies, 3 events in 6 trials>
+        >>> HomogeneityTest.from_observations(
+        ...     ["died", "well"] * 2, list("aabb"), weights=[2, 8, 9, 9], event="died"
+        ... )
+        <HomogeneityTest: 2 studies, 11 events in 28 ...>
         """
         selection = Selection.of(missing, min_nobs)
-        layout = layouts.read_observations(outcome, groups, data, missing)
+        layout = read_observations(outcome, groups, data, missing, weights, event)
         return cls.__new__(cls)._select(layout, selection)
 
     @classmethod
@@ -191,7 +207,7 @@ class HomogeneityTest:
         """Build the test from one arm of a statsmodels StratifiedTable.
 
         This compares one arm's rate across strata. To compare the treatment effect
-        across strata, use ``StratifiedTable.test_equal_odds``.
+        across strata, use `OddsRatioHomogeneityTest`.
 
         Parameters
         ----------

@@ -19,7 +19,7 @@ SIGNATURES = {
     "HomogeneityTest": f"(count, nobs, *, data=None, labels=None, {SELECTION})",
     "HomogeneityTest.from_table": f"(table, *, labels=None, {SELECTION})",
     "HomogeneityTest.from_observations": "(outcome, groups, *, data=None, "
-    f"{SELECTION})",
+    f"weights=None, event=None, {SELECTION})",
     "HomogeneityTest.from_stratified_table": "(table, *, row=0, labels=None, "
     "min_nobs=1)",
     "HomogeneityTest.fit": "(self, method='new2', *, pvalue_method=None, "

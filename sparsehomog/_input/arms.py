@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sparsehomog._input import containers
+from sparsehomog._input.keys import key_columns, to_index
 from sparsehomog._input.kinds import ARMS
 from sparsehomog._input.messages import names
 from sparsehomog._input.rows import read_sheet
@@ -76,8 +76,8 @@ def strata_cells(table: Any, labels: Any, otherwise: str) -> Array:
     if (shifted := (np.modf(cube)[0] == 0.5).all(axis=(0, 1))).any():
         strata = pd.RangeIndex(len(shifted))
         if labels is not None:
-            columns = containers.key_columns(labels, None, "labels")
-            strata = containers.to_index(columns, "table", len(strata))
+            columns = key_columns(labels, None, "labels")
+            strata = to_index(columns, "table", len(strata))
         raise ValueError(
             f"0.5 was added to the cells of {names(strata, shifted)}. Build the "
             "StratifiedTable again from the raw counts, with shift_zeros=False: these "

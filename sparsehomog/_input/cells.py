@@ -42,7 +42,9 @@ NEGATIVE = Fault(
 INFINITE = Fault("must be finite", "Look for a division by zero in the data.")
 TOO_LARGE = Fault("must be below 9e15", "Check that this is the right column.")
 FRACTIONAL = Fault(
-    _WHOLE, "Pass the raw counts, with no weights or continuity correction."
+    _WHOLE,
+    "Pass the raw counts, not percentages or rates, and with no weights or "
+    "continuity correction.",
 )
 PROPORTION = Fault(
     _WHOLE,
@@ -85,8 +87,9 @@ DURATION = Fault(
 )
 TEXT = Fault(
     _NUMBERS,
-    "Check that this is the right column, and remove footnote marks, units and "
-    'repeated headers. Write a missing value as "NA".',
+    "Check that this is the right column. Remove footnote marks and units, and rows "
+    "of units or of repeated headers (skiprows=[1] skips the row below the header). "
+    'Write a missing value as "NA".',
 )
 _TEXT_FAULTS = {
     r"^[<>\u2264\u2265~]": SUPPRESSED,

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sparsehomog._input.cells import is_blank
+from sparsehomog._input.files import column_names, header_hint
+from sparsehomog._input.foreign import from_polars, made_by
 from sparsehomog._input.messages import join, names
 from sparsehomog._input.options import suggestion
 from sparsehomog._typing import Array
@@ -14,33 +15,70 @@ from sparsehomog._typing import Array
 _COLUMNS_LISTED = 12
 
 
-def to_pandas(values: Any) -> Any:
-    """Convert a dict or a polars container to pandas; return anything else as is."""
+def is_stack(values: Any) -> bool:
+    """Tell whether `values` is a list of rows that may have labels of their own."""
+    return isinstance(values, list | tuple) and any(
+        issubclass(kind, pd.Series | Mapping) or made_by("dask", kind)
+        for kind in set(map(type, values))
+    )
+
+
+def _stack(rows: Any, what: str) -> Any:
+    """Return rows as a DataFrame, with each Series in the order of the first."""
+    named = {f"{what}[{i}]": to_pandas(row, what) for i, row in enumerate(rows)}
+    named, index = align(named)
+    if index is None:
+        return list(named.values())
+    cells = [to_array(row, what) for row in named.values()]
+    for key, row in zip(named, cells, strict=True):
+        check_length(key, row.size, f"{what}[0]", cells[0].size)
+    return pd.DataFrame(np.array(cells), columns=index)
+
+
+def to_pandas(values: Any, what: str = "values") -> Any:
+    """Convert a dict, a list of Series, polars or Dask; return anything else as is."""
     if isinstance(values, Mapping):
         return pd.Series(values)
-    if not type(values).__module__.startswith("polars"):
-        return values
-    if hasattr(values, "collect"):
-        raise TypeError("A polars LazyFrame holds no data yet: call .collect() first.")
-    # polars' own to_pandas needs pyarrow.
-    if hasattr(values, "columns"):
-        return pd.DataFrame({key: values[key].to_numpy() for key in values.columns})
-    return pd.Series(values.to_numpy(), name=values.name)
+    if is_stack(values):
+        return _stack(values, what)
+    if made_by("dask", type(values)):
+        return values.compute()
+    return from_polars(values) if made_by("polars", type(values)) else values
 
 
-def to_frame(data: Any) -> pd.DataFrame | None:
-    """Return the `data` argument as a DataFrame."""
-    if data is None:
-        return None
+def to_frame(data: Any, *arguments: Any) -> pd.DataFrame | None:
+    """Return `data`, whose columns the arguments may name, as a DataFrame."""
+    if data is None or isinstance(data, pd.DataFrame):
+        return data
     if isinstance(data, Mapping) or getattr(getattr(data, "dtype", 0), "names", None):
         return pd.DataFrame(data)
-    data = to_pandas(data)
-    if isinstance(data, pd.DataFrame):
-        return data
+    if made_by("dask", kind := type(data)):
+        raise TypeError(
+            "data is a Dask collection, which holds no data yet: select the columns "
+            "you need and call .compute() first."
+        )
+    if made_by("polars", kind) and kind.__name__ != "Series":
+        return from_polars(data, column_names(arguments))
+    library = kind.__module__.split(".")[0]
     raise TypeError(
         "data must be a pandas or polars DataFrame, or a dict of columns, not a "
-        f"{type(data).__name__}. To use a file, read it first, as with pd.read_csv."
+        f"{'' if library == 'builtins' else library + ' '}{kind.__name__}. Convert it "
+        "to one; to use a file, read it first, as with pd.read_csv."
     )
+
+
+def unmasked(values: Any) -> Any:
+    """Put NaN or None in the masked cells of an array, or of the arrays in a list."""
+    if isinstance(values, np.ma.MaskedArray):
+        if values is np.ma.masked:
+            return None
+        blank: Any = np.nan if values.dtype.kind in "iuf" else None
+        return np.where(np.ma.getmaskarray(values), blank, values.data)
+    if isinstance(values, list | tuple):
+        nested = (np.ma.MaskedArray, list)
+        if any(issubclass(kind, nested) for kind in set(map(type, values))):
+            return [unmasked(item) for item in values]
+    return values
 
 
 def to_array(values: Any, what: str) -> Array:
@@ -49,24 +87,24 @@ def to_array(values: Any, what: str) -> Array:
         return values
     if isinstance(values, pd.Series | pd.Index | pd.DataFrame):
         dtypes = set(values.dtypes) if values.ndim == 2 else {values.dtype}
+        if dtypes == {np.dtype(bool)}:
+            return values.to_numpy()
         if any(dtype.kind not in "iuf" for dtype in dtypes):
             return values.astype(object).to_numpy()
         if all(isinstance(dtype, np.dtype) for dtype in dtypes):
             return values.to_numpy()
         return values.to_numpy(dtype=np.float64, na_value=np.nan)
-    if isinstance(values, np.ma.MaskedArray):
-        blank: Any = np.nan if values.dtype.kind in "iuf" else None
-        return np.where(np.ma.getmaskarray(values), blank, values.data)
     if values is None or isinstance(values, Set | Iterator):
         raise TypeError(
             f"{what} must be a list, array or Series, not {type(values).__name__}."
         )
     try:
-        array = np.asarray(values)
+        array = np.asarray(values := unmasked(values))
     except ValueError:
         raise ValueError(
-            f"The rows of {what} have unequal lengths. Pad them with NaN and pass "
-            'missing="drop".'
+            f"The rows of {what} have unequal lengths. Give each study the same place "
+            "in every row: write 0 where it had no events, and NaN where they are "
+            'unknown, with missing="drop".'
         ) from None
     # One string in a list would turn its numbers into strings too.
     return np.asarray(values, dtype=object) if array.dtype.kind in "US" else array
@@ -88,7 +126,7 @@ def column(key: Any, data: pd.DataFrame | None, what: str) -> Any:
     if isinstance(key, np.ndarray):
         return key
     if not is_column(key, data):
-        return to_pandas(key)
+        return to_pandas(key, what)
     if data is None:
         raise TypeError(
             f"{what}={key!r} looks like a column name, but there is no table to look "
@@ -106,18 +144,19 @@ def column(key: Any, data: pd.DataFrame | None, what: str) -> Any:
     listed = [repr(key) for key in data.columns[:_COLUMNS_LISTED]] or ["none"]
     raise ValueError(
         f"{what}={key!r} is not a column of data.{suggestion(key, data.columns)} "
-        f"The columns are {join(listed, data.shape[1])}.{_misread(data)}"
+        f"The columns are {join(listed, data.shape[1])}.{header_hint(data)}"
     )
 
 
-def _misread(data: pd.DataFrame) -> str:
-    """Return a hint if the column names show that a file was read wrongly."""
-    header = " ".join(map(str, data.columns))
-    if data.shape[1] == 1 and (separators := set(header) & set(";\t,")):
-        return f" Read the file with sep={min(separators)!r}."
-    if "Unnamed: 1" in header:
-        return " If the file has a title above its header, read it with skiprows=."
-    return ""
+def _zeros_hint(have: pd.Index, want: pd.Index, what: str, other: str) -> str:
+    """Return a hint if the events lack some studies, as those that were counted do."""
+    sized = other.startswith("count") and what.startswith(("nobs", "exposure"))
+    if not (sized and len(want) < len(have) and want.isin(have).all()):
+        return ""
+    return (
+        f"If the studies that {other} lacks had no events, put them back with "
+        ".reindex(..., fill_value=0). "
+    )
 
 
 def match(
@@ -138,8 +177,8 @@ def match(
     if problems:
         raise ValueError(
             f"The labels of {other} and {what} do not match: {'; '.join(problems)}. "
-            "Give both the same labels, or pass arrays (.to_numpy()) to match by "
-            "position."
+            f"{_zeros_hint(have, want, what, other)}Give both the same labels. Only if "
+            "they are in the same order, you may pass arrays (.to_numpy()) instead."
         )
     return have.get_indexer(want)
 
@@ -164,56 +203,3 @@ def check_length(what: str, length: int, other: str, expected: int) -> None:
             f"{other} and {what} must have the same length, but {other} has "
             f"{expected:,} values and {what} has {length:,}."
         )
-
-
-def blanks(values: Any) -> Array:
-    """Return the mask of the empty cells in a Series or a flat Index."""
-    if values.dtype.kind not in "OU":
-        return np.asarray(values.isna())
-    return np.array([is_blank(cell) for cell in values], dtype=bool)
-
-
-def unlabelled(labels: pd.Index) -> Array:
-    """Return the mask of the labels that are empty or mere row numbers."""
-    if labels.dtype.kind == "i" and labels.name is None:
-        return np.ones(len(labels), bool)
-    levels = [labels.get_level_values(i) for i in range(labels.nlevels)]
-    return np.all([blanks(level) for level in levels], axis=0)
-
-
-def key_columns(keys: Any, data: pd.DataFrame | None, what: str) -> dict[str, Any]:
-    """Resolve an argument that is values, a column name, or a list of column names."""
-    several = isinstance(keys, list) and data is not None and len(keys) > 0
-    if several and data is not None:
-        known = all(is_column(key, data) for key in keys)
-        # A list as long as the table holds values, unless it names real columns.
-        several = known and (len(keys) != len(data) or set(keys) <= set(data.columns))
-    if several:
-        return {f"{what}[{i}]": column(key, data, what) for i, key in enumerate(keys)}
-    return {what: column(keys, data, what)}
-
-
-def to_index(columns: dict[str, Any], other: str, length: int) -> pd.Index:
-    """Return one or several key columns as an Index or a MultiIndex."""
-    levels = []
-    for what, values in columns.items():
-        if np.isscalar(values) or getattr(values, "ndim", 1) != 1:
-            raise TypeError(f"{what} must hold one label per row, or name a column.")
-        levels.append(pd.Index(values, copy=True))
-        check_length(what, len(levels[-1]), other, length)
-    return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
-
-
-def group_codes(keys: pd.Index) -> tuple[Array, pd.Index]:
-    """Return each row's group number, -1 where a key is empty, and the sorted keys."""
-    levels = [keys.get_level_values(i) for i in range(keys.nlevels)]
-    known = np.ones(len(keys), bool)
-    for level in levels:
-        codes, distinct = level.factorize()
-        known &= ~np.append(blanks(distinct), True)[codes]
-    grouped = pd.Series(0, index=keys[known]).groupby(
-        level=list(range(keys.nlevels)) if keys.nlevels > 1 else 0, observed=True
-    )
-    codes = np.full(len(keys), -1)
-    codes[known] = grouped.ngroup().to_numpy()
-    return codes, grouped.size().index

@@ -7,10 +7,20 @@ import numpy as np
 import pandas as pd
 
 from sparsehomog._input import containers
+from sparsehomog._input.cells import BOOLEAN, DURATION, FRACTIONAL, NEGATIVE, PROPORTION
 from sparsehomog._input.columns import Column, read_cells
 from sparsehomog._input.messages import having, names
 from sparsehomog._input.studies import check_total
 from sparsehomog._typing import Array
+
+_NOBS = Column(
+    "nobs",
+    dict.fromkeys(
+        [NEGATIVE, FRACTIONAL, PROPORTION, BOOLEAN, DURATION],
+        "Pass the proportions first, then each study's planned number of subjects, "
+        "rounded to a whole number.",
+    ),
+)
 
 
 @dataclass(frozen=True)
@@ -33,7 +43,7 @@ def _read_props(props: Any) -> Array:
             "props must hold a proportion per study, or a row of them per scenario, "
             f"but has shape {array.shape}."
         )
-    if array.dtype.kind in "iuf":
+    if array.dtype.kind in "iufb":
         return array.astype(np.float64)
     numbers = pd.to_numeric(array.astype(object).ravel(), errors="coerce")
     return numbers.astype(np.float64).reshape(array.shape)
@@ -41,7 +51,10 @@ def _read_props(props: Any) -> Array:
 
 def read_design(props: Any, nobs: Any) -> Design:
     """Validate a design. Either argument may be one number for all studies."""
-    props, nobs = containers.to_pandas(props), containers.to_pandas(nobs)
+    props, nobs = (
+        containers.to_pandas(props, "props"),
+        containers.to_pandas(nobs, "nobs"),
+    )
     labels, own = _study_labels(nobs), _study_labels(props)
     rates, sizes = _read_props(props), containers.to_array(nobs, "nobs")
     if sizes.ndim > 1:
@@ -63,7 +76,7 @@ def read_design(props: Any, nobs: Any) -> Design:
         labels = pd.RangeIndex(k) if own is None else own
     rates = np.broadcast_to(rates, (*rates.shape[:-1], k))
     cells = read_cells(np.broadcast_to(sizes, k))
-    cells.raise_faults(Column("nobs"), labels)
+    cells.raise_faults(_NOBS, labels)
     if (unsized := cells.values == 0).any():
         raise ValueError(
             f"nobs is zero or missing for {names(labels, unsized)}. Give every study "
@@ -92,7 +105,7 @@ def one_scenario(design: Design) -> Design:
 
 def without(props: Any, dropped: tuple[Any, ...], kept: pd.Index) -> Any:
     """Remove from labelled proportions the studies that a fit left out."""
-    labels = _study_labels(props := containers.to_pandas(props))
+    labels = _study_labels(props := containers.to_pandas(props, "props"))
     if labels is None or not dropped:
         return props
     keep = ~labels.isin(dropped) | labels.isin(kept)

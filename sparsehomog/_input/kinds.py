@@ -1,6 +1,6 @@
 """The kinds of data: what each calls its columns, and the advice that suits it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from sparsehomog._input import cells
 from sparsehomog._input.columns import Column
@@ -11,7 +11,8 @@ class Kind:
     """A column of events and a column of sizes. Two-arm data is two such pairs.
 
     `nothing` describes a study of size 0. `if_table` is the advice for a column that
-    has two dimensions, and `if_excess` for more events than the size allows.
+    has two dimensions, and `if_excess` for more events than the size allows. If
+    `sums_cells`, the sizes were made by adding the non-events to the events.
     """
 
     count: Column
@@ -19,6 +20,7 @@ class Kind:
     nothing: str
     if_table: str
     if_excess: str
+    sums_cells: bool = False
 
 
 _EXPOSURE = (
@@ -36,8 +38,22 @@ PROPORTIONS = Kind(
     if_table="For several outcomes use test_homogeneity_many; for a table of events "
     "and non-events, HomogeneityTest.from_table.",
     if_excess="Pass the events first and the subjects (with and without an event) "
-    "second. If the sizes are person-time or expected counts, or a subject can have "
-    "several events, use RateHomogeneityTest(count, exposure).",
+    "second; if the second are the non-events, add the events to them. If they are "
+    "person-time or expected counts, or a subject can have several events, use "
+    "RateHomogeneityTest(count, exposure).",
+)
+
+_RAW_TABLE = dict.fromkeys(
+    [cells.FRACTIONAL, cells.PROPORTION],
+    "Pass a table of raw counts: not normalized, and with no weights or continuity "
+    "correction. For events and person-time or expected counts, use "
+    "RateHomogeneityTest(count, exposure).",
+)
+TABLE = replace(
+    PROPORTIONS,
+    count=Column("The number of events", _RAW_TABLE),
+    size=Column("The number of non-events", _RAW_TABLE),
+    sums_cells=True,
 )
 
 _ADD_UP = (

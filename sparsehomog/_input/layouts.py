@@ -1,21 +1,27 @@
-"""Read the other layouts of one outcome: tables, subjects, stratified tables."""
+"""Read tables of events and non-events, and one arm of a stratified table."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sparsehomog._input import containers
+from sparsehomog._input import containers, headers
 from sparsehomog._input.arms import strata_cells
-from sparsehomog._input.cells import State, clean_text, read_cell
-from sparsehomog._input.columns import Cells, Column, read_cells
-from sparsehomog._input.messages import having, names, plural, show, warn
-from sparsehomog._input.rows import Rows, empty_rows, read_rows
+from sparsehomog._input.cells import TEXT, read_cell
+from sparsehomog._input.columns import Cells
+from sparsehomog._input.files import shift_notes
+from sparsehomog._input.kinds import TABLE
+from sparsehomog._input.messages import show, warn
+from sparsehomog._input.rows import Rows, read_rows
 from sparsehomog._input.totals import is_total
 from sparsehomog._typing import Array
 
-_WORDS = {"false": 0, "true": 1, "no": 0, "yes": 1}
+_TURNED = (
+    "The table has two rows, so each of its {k} columns was read as a study, and its "
+    "rows as events and non-events. If the columns are outcome categories instead, "
+    "use scipy.stats.fisher_exact."
+)
 
 
 @dataclass(frozen=True)
@@ -27,78 +33,122 @@ class Layout:
     dropped: tuple[Any, ...] = ()
 
 
-def _binary(value: Any) -> Any:
-    """Return 0 or 1 for a boolean or its usual spellings, else the value itself."""
-    if isinstance(value, bool | np.bool_):
-        return int(value)
-    return _WORDS.get(clean_text(value), value) if isinstance(value, str) else value
-
-
 def _without_margins(table: pd.DataFrame) -> tuple[pd.DataFrame, tuple[Any, ...]]:
     """Remove a last column of row totals, and the row of totals that comes with it."""
     if table.shape[1] < 2 or table.empty:
         return table, ()
     # pandas gives both margins one name, which the user may choose.
     margin, last = table.columns[-1], table.index[-1]
-    twin = isinstance(margin, str) and table.shape[1] == 3 and margin == last
-    if not (twin or is_total(margin)):
+    twin = isinstance(margin, str) and table.shape[1] > 2 and margin == last
+    lone = table.shape[1] == 2 and headers.event_flags(table.columns[:1]) is None
+    if lone or not (twin or is_total(margin)):
         return table, ()
-    cells = read_cells(containers.to_array(table, "table")).values
-    lone = table.shape[1] == 2 and _event_flags(table.columns[:1]) is None
-    if lone or not np.array_equal(cells[:, :-1].sum(axis=1), cells[:, -1]):
-        raise ValueError(
-            f"The table's column {show(margin)} is neither non-events nor a margin. "
-            "If it holds the subjects, pass it as nobs to HomogeneityTest."
-        )
+    cells = headers.numbers(table).values
+    if not np.array_equal(cells[:, :-1].sum(axis=1), cells[:, -1]):
+        return table, ()
     if (twin or is_total(last)) and (cells[:-1].sum(axis=0) == cells[-1]).all():
         return table.iloc[:-1, :-1], (last,)
     return table.iloc[:, :-1], ()
 
 
-def _event_flags(columns: pd.Index) -> list[int] | None:
-    """Return the columns' labels as 0s and 1s, if that is what they are."""
-    flags = [read_cell(_binary(label)) for label in columns]
-    # A State is an int too, so the test is on the exact type.
-    numbers: list[Any] = [flag for flag in flags if type(flag) is int]
-    binary = len(numbers) == len(flags) and sorted(numbers) in ([0], [1], [0, 1])
-    return numbers if binary else None
+def _other_columns(table: Any) -> str:
+    """Return the fix, if a column holds names or totals rather than an outcome."""
+    if not isinstance(table, pd.DataFrame) or table.empty:
+        return ""
+    for header, cells in table.items():
+        if {read_cell(cell) for cell in cells.dropna().iloc[:5]} == {TEXT}:
+            return (
+                f"Move the names into the index with table.set_index({show(header)}), "
+                "and keep only the two columns of counts."
+            )
+    values = headers.numbers(table).values
+    largest = (values == values.max(axis=1, keepdims=True)).all(axis=0)
+    for header in table.columns[largest]:
+        if headers.is_size(header):
+            return (
+                f"If {show(header)} counts all subjects, pass it as nobs to "
+                "HomogeneityTest(count, nobs), with the column of events as count."
+            )
+    return ""
+
+
+def _shape_error(table: Any, shape: tuple[int, ...]) -> ValueError:
+    if len(shape) != 2 or min(shape) < 2:
+        fix = "For events and subjects, use HomogeneityTest(count, nobs)."
+    else:
+        fix = _other_columns(table) or (
+            "These tests take two outcome categories: merge the categories into two, "
+            "or test the whole table with scipy.stats.fisher_exact (SciPy 1.15 or "
+            "later). If a column holds study numbers or totals, remove it."
+        )
+    return ValueError(
+        "table must have a row per study and two columns, events and non-events, but "
+        f"has shape {shape}. {fix}"
+    )
+
+
+def _turned(table: Any, cells: Array) -> Any:
+    """Transpose a table that has a column per study."""
+    if _other_columns(table):
+        raise _shape_error(table, cells.shape)
+    if not isinstance(table, pd.DataFrame):
+        return cells.T
+    rows = table.index
+    if rows.name is None and rows.dtype.kind == "i" and rows.tolist() == [0, 1]:
+        # These number the rows; they are not the outcomes 0 and 1.
+        table = table.set_axis(["events", "non-events"])
+    return table.T
+
+
+def _table_rows(table: Any, labels: Any) -> Rows:
+    """Add up the two columns of a table, of which the first holds the events."""
+    cells = containers.to_array(table, "table")
+    if cells.ndim != 2 or cells.shape[1] != 2:
+        raise _shape_error(table, cells.shape)
+    sides = [cells[:, i] for i in (0, 1)]
+    if isinstance(table, pd.DataFrame):
+        sides = [pd.Series(side, index=table.index) for side in sides]
+    rows = read_rows(sides[0], sides[1], labels=labels, kind=TABLE)
+    rows.count.raise_faults(TABLE.count, rows.labels)
+    rows.nobs.raise_faults(TABLE.size, rows.labels)
+    total = rows.count.values + rows.nobs.values
+    return replace(rows, nobs=Cells(total, rows.nobs.state, total))
 
 
 def read_table(table: Any, labels: Any) -> Layout:
-    """Read a k x 2 table of events and non-events."""
-    table = containers.to_pandas(table)
+    """Read a k x 2 table of events and non-events, or a 2 x k one."""
+    table = containers.to_pandas(table, "table")
     notes: list[str] = []
     dropped: tuple[Any, ...] = ()
-    index = None
     if isinstance(table, pd.DataFrame):
+        notes += shift_notes(table)
         table, dropped = _without_margins(table)
         if dropped:
             notes.append(f"Left out the margins ({show(dropped[0])}): they are totals.")
             warn(notes[-1] + " Build the table without margins to avoid this warning.")
-        if (flags := _event_flags(table.columns)) is not None:
-            if 1 in flags:
-                event = show(table.columns[flags.index(1)])
-                notes.append(f"The events are the table's column {event}.")
-            # A crosstab lacks the column of an outcome that never occurred.
-            table = table.set_axis(flags, axis=1).reindex(columns=[1, 0], fill_value=0)
-        index = table.index
-    array = containers.to_array(table, "table")
-    if array.ndim != 2 or array.shape[1] != 2:
-        raise ValueError(
-            "table must have a row per study and two columns, events and non-events, "
-            f"but has shape {array.shape}. Transpose it if the studies are columns, "
-            "and move study names into the index."
-        )
-    sides = [array[:, i] for i in (0, 1)]
-    if index is not None:
-        sides = [pd.Series(side, index=index) for side in sides]
-    rows = read_rows(sides[0], sides[1], labels=labels)
-    events, rest = rows.count, rows.nobs
-    events.raise_faults(Column("The column of events"), rows.labels)
-    rest.raise_faults(Column("The column of non-events"), rows.labels)
-    total = events.values + rest.values
-    nobs = Cells(total, rest.state, total)
-    return Layout(Rows(events, nobs, rows.labels, rows.empty), tuple(notes), dropped)
+    cells = containers.to_array(table, "table")
+    if turned := cells.ndim == 2 and cells.shape[0] == 2 < cells.shape[1]:
+        table = _turned(table, cells)
+        notes.append(_TURNED.format(k=cells.shape[1]))
+    if isinstance(table, pd.DataFrame):
+        table, reading = headers.events_first(table, turned)
+        notes += reading
+    rows = _table_rows(table, labels)
+    if turned and len(rows.labels) == 3:
+        notes += _third_column_notes(rows)
+    return Layout(rows, tuple(notes), dropped)
+
+
+def _third_column_notes(rows: Rows) -> list[str]:
+    """Warn if a 2 x 3 table is more likely two studies and their totals."""
+    if any(c.values[:2].sum() != c.values[2] for c in (rows.count, rows.nobs)):
+        return []
+    note = (
+        "The table's last column is the sum of the other two, but was counted as a "
+        "study. If it holds totals, remove it."
+    )
+    warn(note)
+    return [note]
 
 
 def read_stratified(table: Any, row: Any, labels: Any) -> Layout:
@@ -110,52 +160,10 @@ def read_stratified(table: Any, row: Any, labels: Any) -> Layout:
     )
     if not isinstance(row, int | np.integer) or row not in (0, 1):
         raise ValueError(f"row must be 0 or 1, the arm to test, not {row!r}.")
-    return read_table(cube[int(row)].T, labels)
-
-
-def _read_outcomes(outcome: Array, subjects: pd.Index) -> Cells:
-    if outcome.dtype.kind == "b":
-        outcome = outcome.astype(np.int8)
-    elif outcome.dtype.kind not in "iuf":
-        outcome = np.array([_binary(cell) for cell in outcome], dtype=object)
-    cells = read_cells(outcome)
-    if (bad := cells.having(State.FAULTY) | (cells.values > 1)).any():
-        raise ValueError(
-            "outcome must be 0/1 or False/True, but "
-            f"{having(subjects, bad, outcome, 'row')}. Pass a comparison, such as "
-            'status == "dead"; for counts per study use HomogeneityTest(count, nobs).'
-        )
-    return cells
-
-
-def read_observations(outcome: Any, groups: Any, data: Any, missing: str) -> Layout:
-    """Count the events and subjects in each group, from a row per subject."""
-    data = containers.to_frame(data)
-    keys = containers.key_columns(groups, data, "groups")
-    columns = {"outcome": containers.column(outcome, data, "outcome")} | keys
-    columns, index = containers.align(columns)
-    values = containers.to_array(columns.pop("outcome"), "outcome")
-    if values.ndim != 1:
-        raise ValueError(
-            f"outcome must hold one value per subject, but has shape {values.shape}."
-        )
-    subjects = pd.RangeIndex(len(values)) if index is None else index
-    group = containers.to_index(columns, "outcome", len(values))
-    codes, labels = containers.group_codes(group)
-    cells = _read_outcomes(values, subjects)
-
-    lacking = cells.missing | (codes < 0)
-    empty = cells.having(State.BLANK) & (codes < 0) & (index is not None)
-    unexplained = lacking & ~empty_rows(empty, subjects, data)
-    if missing == "raise" and unexplained.any():
-        raise ValueError(
-            f"outcome or groups is missing for {names(subjects, unexplained, 'row')}. "
-            'Fill in the values, or pass missing="drop" to leave those rows out.'
-        )
-    left_out = plural(int(lacking.sum()), "row", "rows")
-    notes = (f"Left out {left_out} with no outcome or no group.",) * bool(lacking.any())
-    count, nobs = (
-        read_cells(np.bincount(codes[keep], minlength=len(labels)))
-        for keep in (~lacking & (cells.values == 1), ~lacking)
+    note = (
+        f"This compares the strata in the {('first', 'second')[row]} arm alone "
+        f"(row={int(row)} of the StratifiedTable), and is no test of the treatment "
+        "effect. To ask whether that effect differs between strata, use "
+        "OddsRatioHomogeneityTest.from_stratified_table."
     )
-    return Layout(Rows(count, nobs, labels), notes)
+    return Layout(_table_rows(cube[int(row)].T, labels), (note,))

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sparsehomog._input.cells import is_blank
 from sparsehomog._input.labels import both_ends, one_line, short_labels
 from sparsehomog._typing import Array
 
@@ -46,13 +47,24 @@ def label_text(label: Any) -> str:
     return both_ends(one_line(label))
 
 
+def _is_nameless(label: Any) -> bool:
+    return all(map(is_blank, label)) if isinstance(label, tuple) else is_blank(label)
+
+
 def _referred(label: Any, text: str, noun: str) -> str:
+    if _is_nameless(label):
+        return "an unlabelled row"
     return f"'{text}'" if isinstance(label, str | tuple) else f"{noun} {text}"
 
 
 def name(label: Any, noun: str = "study") -> str:
     """Return how a sentence refers to a lone label: 'Oslo', or study 3."""
     return _referred(label, label_text(label), noun)
+
+
+def sentence(text: str) -> str:
+    """Return text with a capital first letter."""
+    return text[:1].upper() + text[1:]
 
 
 def show(value: Any) -> str:
@@ -79,11 +91,18 @@ def names(
     """
     where = np.flatnonzero(mask)
     shown = where[:_SHOWN].tolist()
-    items = [
-        _referred(labels[i], text, noun) + (f" has {has(i)}" if has else "")
-        for i, text in zip(shown, short_labels(labels, shown), strict=True)
-    ]
-    return join(items, len(where))
+    items, nameless = [], 0
+    for i, text in zip(shown, short_labels(labels, shown), strict=True):
+        if has:
+            items.append(f"{_referred(labels[i], text, noun)} has {has(i)}")
+        elif _is_nameless(labels[i]):
+            nameless += 1
+        else:
+            items.append(_referred(labels[i], text, noun))
+    others = len(where) - len(shown)
+    if nameless:
+        items.append(plural(nameless, "unlabelled row", "unlabelled rows"))
+    return join(items, len(items) + others)
 
 
 def having(labels: pd.Index, mask: Array, values: Array, noun: str = "study") -> str:

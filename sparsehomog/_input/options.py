@@ -1,6 +1,6 @@
 """Checks on scalar options."""
 
-import difflib
+import re
 from collections.abc import Collection
 from numbers import Real
 from typing import Any
@@ -10,11 +10,39 @@ import numpy as np
 from sparsehomog._typing import Seed
 
 
+def _words(value: Any) -> list[str]:
+    return re.findall(r"[^\W\d_]+|\d+|[%#]", str(value).casefold())
+
+
+def _mistyped(typed: str, word: str) -> bool:
+    """Tell whether `typed` is `word`, of some length, but for one slip.
+
+    A slip adds, drops or changes one letter, or swaps two neighbours.
+    """
+    if max(len(typed), len(word)) < 4 or not (typed + word).isalpha():
+        return False
+    for _ in ("front", "back"):
+        while typed and word and typed[0] == word[0]:
+            typed, word = typed[1:], word[1:]
+        typed, word = typed[::-1], word[::-1]
+    return max(len(typed), len(word)) <= 1 or (len(word) == 2 and typed == word[::-1])
+
+
 def suggestion(value: Any, valid: Collection[Any]) -> str:
-    """Return " Did you mean ...?" if a valid name is close to `value`, else ""."""
-    folded = {" ".join(str(option).split()).casefold(): option for option in valid}
-    close = difflib.get_close_matches(" ".join(str(value).split()).casefold(), folded)
-    return f" Did you mean {folded[close[0]]!r}?" if close else ""
+    """Return " Did you mean ...?" if `value` is one valid name misspelt, else "".
+
+    A name that is merely similar may be another test, or the other arm's column.
+    """
+    typed = _words(value)
+    options = [(option, _words(option)) for option in valid]
+    close = [option for option, words in options if "".join(words) == "".join(typed)]
+    close = close or [
+        option
+        for option, words in options
+        if len(words) == len(typed)
+        and all(a == b or _mistyped(a, b) for a, b in zip(typed, words, strict=True))
+    ]
+    return f" Did you mean {close[0]!r}?" if len(close) == 1 else ""
 
 
 def check_choice(value: Any, option: str, valid: Collection[str]) -> str:

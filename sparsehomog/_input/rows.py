@@ -11,19 +11,25 @@ import pandas as pd
 from sparsehomog._input import containers
 from sparsehomog._input.cells import State
 from sparsehomog._input.columns import Cells, read_cells
+from sparsehomog._input.files import file_notes
+from sparsehomog._input.keys import blanks, key_columns, to_index, unlabelled
 from sparsehomog._input.kinds import PROPORTIONS, Kind
 from sparsehomog._typing import Array
 
 
 @dataclass(frozen=True)
 class Rows:
-    """Columns of equal length. `empty` marks wholly empty rows, if there are any."""
+    """Columns of equal length, and the notes made while reading them.
+
+    `empty` marks wholly empty rows, if there are any.
+    """
 
     count: Cells
     nobs: Cells
     labels: pd.Index
     empty: Array | None = None
     kind: Kind = PROPORTIONS
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -46,7 +52,7 @@ def _flat(values: Any, what: str, kind: Kind) -> Array:
     if array.ndim > 1:
         raise ValueError(
             f"{what} must hold one value per study, but has shape {array.shape}. "
-            + kind.if_table
+            + ("Pass the column itself." if array.shape[1] == 1 else kind.if_table)
         )
     return array
 
@@ -54,10 +60,10 @@ def _flat(values: Any, what: str, kind: Kind) -> Array:
 def empty_rows(blank: Array, labels: pd.Index, data: pd.DataFrame | None) -> Array:
     """Narrow the mask `blank` to the rows with no label and nothing else in `data`."""
     empty = blank.copy()
-    empty[empty] = containers.unlabelled(labels[empty])
+    empty[empty] = unlabelled(labels[empty])
     if data is not None and len(data) == len(empty):
         for _, values in data.items():
-            empty[empty] = containers.blanks(values.iloc[empty])
+            empty[empty] = blanks(values.iloc[empty])
     return empty
 
 
@@ -89,9 +95,10 @@ def read_sheet(
     by: Any = None,
 ) -> Sheet:
     """Read `values`, which are the events and the sizes of each arm in turn."""
-    data = containers.to_frame(data)
+    data = containers.to_frame(data, *values, labels, by)
+    notes = file_notes(data, *values)
     keys = {
-        what: containers.key_columns(given, data, what)
+        what: key_columns(given, data, what)
         for what, given in (("labels", labels), ("by", by))
         if given is not None
     }
@@ -100,14 +107,14 @@ def read_sheet(
         what: containers.column(given, data, what)
         for what, given in zip(titles, values, strict=True)
     }
-    for key_columns in keys.values():
-        columns |= key_columns
+    for named in keys.values():
+        columns |= named
     columns, index = containers.align(columns)
 
     cells, own = _read_numbers(columns, kinds)
     length = len(own[0].raw)
     indexes = {
-        what: containers.to_index({k: columns[k] for k in cols}, titles[0], length)
+        what: to_index({k: columns[k] for k in cols}, titles[0], length)
         for what, cols in keys.items()
     }
     names = indexes.get("labels", index)
@@ -120,10 +127,10 @@ def read_sheet(
     if own[0].state is not None and tabular:
         blank = np.all([column.having(State.BLANK) for column in own], axis=0)
         if "by" in indexes:
-            blank[blank] = containers.unlabelled(indexes["by"][blank])
+            blank[blank] = unlabelled(indexes["by"][blank])
         empty = empty_rows(blank, names, data)
     arms = [
-        Rows(cells[kind.count.name], cells[kind.size.name], names, empty, kind)
+        Rows(cells[kind.count.name], cells[kind.size.name], names, empty, kind, notes)
         for kind in kinds
     ]
     headers = [getattr(columns[what], "name", None) for what in titles[::2]]

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sparsehomog._input import totals
+from sparsehomog._input import gaps, totals
 from sparsehomog._input.cells import LARGEST, State
-from sparsehomog._input.messages import names, plural, warn
+from sparsehomog._input.messages import names, plural, sentence, warn
 from sparsehomog._input.options import check_choice, check_whole
 from sparsehomog._input.rows import Rows
 from sparsehomog._typing import Array
@@ -120,23 +120,6 @@ def _check_values(rows: Rows) -> None:
         raise ValueError(f"{rule}, but {culprits}. {kind.if_excess}")
 
 
-def _missing_error(arms: Sequence[Rows], mask: Array) -> str:
-    """Return the error about the missing values in the rows where `mask` holds."""
-    gaps = [
-        f"{column.name} is missing for {names(rows.labels, cells.missing & mask)}"
-        for rows in arms
-        for column, cells in (
-            (rows.kind.count, rows.count),
-            (rows.kind.size, rows.nobs),
-        )
-        if (cells.missing & mask).any()
-    ]
-    return (
-        f"{'; '.join(gaps)}. "
-        'Fill in the values, or pass missing="drop" to leave those studies out.'
-    )
-
-
 class Kept(NamedTuple):
     """The read-only events and sizes of each arm in turn, in two or more studies."""
 
@@ -154,13 +137,15 @@ def select(arms: Sequence[Rows], selection: Selection) -> Kept:
         columns += [rows.count.values, rows.nobs.values]
     exclusions = selection.exclusions(*arms)
     if MISSING in exclusions and selection.missing == "raise":
-        raise ValueError(_missing_error(arms, exclusions[MISSING]))
+        raise ValueError(gaps.missing_error(arms, exclusions[MISSING]))
     notes = [
         exclusion_note(int(mask.sum()), reason, names(labels, mask))
         for reason, mask in exclusions.items()
     ]
     dropped: tuple[Hashable, ...] = ()
     if exclusions:
+        if MISSING in exclusions and any(gaps.lost_zeros(rows) for rows in arms):
+            notes.append(gaps.LOST_ZEROS)
         out = np.any(list(exclusions.values()), axis=0)
         dropped = tuple(labels[out].tolist())
         columns, labels = [values[~out] for values in columns], labels[~out]
@@ -169,7 +154,7 @@ def select(arms: Sequence[Rows], selection: Selection) -> Kept:
         raise ValueError(" ".join([problem, *notes, "Pass a count for each study."]))
     for values in columns:
         values.flags.writeable = False
-    return Kept(columns, labels, dropped, tuple(notes))
+    return Kept(columns, labels, dropped, (*arms[0].notes, *notes))
 
 
 def select_studies(rows: Rows, selection: Selection) -> Studies:
@@ -180,12 +165,16 @@ def select_studies(rows: Rows, selection: Selection) -> Studies:
 
 
 def warn_of_rows(columns: Sequence[Array], labels: pd.Index) -> tuple[str, ...]:
-    """Warn if a row may be no study of its own, and return that as a note."""
-    suspect = totals.sums_the_rest(*columns)
-    suspect |= totals.labelled_total(labels)
-    if not np.count_nonzero(suspect):
-        return ()
-    who = names(labels, suspect)
-    note = totals.totals_note(who[0].upper() + who[1:])
-    warn(note)
-    return (note,)
+    """Warn of the rows that may be no study of their own, and return that as notes."""
+    notes = []
+    total = totals.sums_the_rest(*columns)
+    if labels.dtype.kind in "OU":
+        total |= totals.labelled_total(labels)
+        total |= totals.sums_its_neighbours(labels, *columns)
+    if np.count_nonzero(total):
+        notes.append(totals.totals_note(sentence(names(labels, total))))
+    if np.count_nonzero(repeated := totals.repeats(labels, *columns)):
+        notes.append(totals.repeat_note(sentence(names(labels, repeated))))
+    for note in notes:
+        warn(note)
+    return tuple(notes)

@@ -1,12 +1,14 @@
-"""Spot a row of totals among the studies."""
+"""Spot the rows that would count subjects twice: totals, and repeats."""
 
 import re
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sparsehomog._input.cells import clean_text
+from sparsehomog._input.keys import unlabelled
 from sparsehomog._typing import Array
 
 _TOTAL = re.compile(
@@ -14,25 +16,71 @@ _TOTAL = re.compile(
     r"(totals?|all|sum|overall|pooled|combined|margins?)"
     r"( (of |for )?(all )?(studies|trials|groups|sites))?\W*(\(.*\))?"
 )
+# "North subtotal" and "All regions", but not "Total hip" or "Subtotal gastrectomy".
+_PART_TOTAL = re.compile(
+    r"\bsub[ -]?totals?\b(?! \w*tomy)|\bgrand total\b|^totals? (for|of|across)\b"
+    r"|\b(totals?|overall|pooled)\W*(\(.*\))?$"
+    r"|\bpooled (data|estimate|result|analys[ie]s|sample)s?\b"
+    r"|^(all|both) .* combined$"
+    r"|^all (hospital|cent(er|re)|region|patient|subject|participant|area|age)s$"
+)
+_TOTAL_WORD = re.compile(r"\b(totals?|all|sum|overall|pooled|combined)\b", re.I)
+_MAY_BE_TOTAL = re.compile("total|all|sum|pooled|combined|margin")
 # With three rows, one equals the other two too often by chance.
 _LEAST_ROWS = 4
 # A total of exposures that is off by a larger share is not put down to rounding.
 _MOST_ROUNDING = 0.02
+_LONGEST_RUN = 200
 
 
 def is_total(label: Any) -> bool:
-    """Tell whether a label reads like "Total" or "All studies"."""
+    """Tell whether a label is no more than "Total" or "All studies"."""
     if isinstance(label, tuple):
         return any(map(is_total, label))
     return isinstance(label, str) and bool(_TOTAL.fullmatch(clean_text(label)))
 
 
+def _reads_as_total(label: str) -> bool:
+    text = clean_text(label.replace("_", " "))
+    return is_total(text) or bool(_PART_TOTAL.search(text))
+
+
+def _where(labels: pd.Index, test: Callable[[str], bool]) -> Array:
+    """Return the mask of the labels that pass `test` on some level."""
+    found = np.zeros(len(labels), bool)
+    for level in map(labels.get_level_values, range(labels.nlevels)):
+        if level.dtype.kind in "OU":
+            codes, distinct = level.factorize()
+            texts = map(str, distinct.tolist())
+            passed = [bool(_MAY_BE_TOTAL.search(t.lower())) and test(t) for t in texts]
+            found |= np.array([*passed, False])[codes]
+    return found
+
+
 def labelled_total(labels: pd.Index) -> Array:
-    """Return the mask of the labels that read like a total."""
-    if labels.dtype.kind not in "OU":
-        return np.zeros(len(labels), bool)
-    codes, distinct = labels.factorize()
-    return np.array([*map(is_total, distinct), False])[codes]
+    """Return the mask of the studies whose label reads like a total or a subtotal."""
+    return _where(labels, _reads_as_total)
+
+
+def labelled_margin(outcomes: pd.Index) -> Array:
+    """Return the mask of the outcomes named "All" or "Total", but not the leukaemia."""
+    return _where(outcomes, lambda text: is_total(text) and text != "ALL")
+
+
+def sums_its_neighbours(labels: pd.Index, *columns: Array) -> Array:
+    """Return the mask of the rows such as "Total North" that add up those beside them.
+
+    The label alone does not tell these from "Total hip" or "All Saints".
+    """
+    found = np.zeros(len(labels), bool)
+    worded = _where(labels, lambda text: bool(_TOTAL_WORD.search(text)))
+    for i in np.flatnonzero(worded).tolist():
+        around = slice(max(i - _LONGEST_RUN, 0), i + _LONGEST_RUN)
+        table, at = np.column_stack([c[around] for c in columns]), i - around.start
+        for run in (table[:at][::-1], table[at + 1 :]):
+            sums = run.cumsum(axis=0)[1:]
+            found[i] |= np.isclose(sums, table[at], 1e-9, 0).all(axis=1).any()
+    return found
 
 
 def _rounding(exposure: Array) -> float:
@@ -67,6 +115,42 @@ def totals_note(who: str) -> str:
     """Return the warning about a row of totals."""
     return (
         f"{who} looks like a row of totals, by its label or because it equals the "
-        "sum of the other rows, but was counted as a study. If it is a total, "
+        "sum of other rows, but was counted as a study. If it is a total, "
         "remove it."
+    )
+
+
+def repeats(labels: pd.Index, *columns: Array, within: Array | None = None) -> Array:
+    """Return the mask of the rows with the label and the numbers of an earlier row.
+
+    `within` gives each row's outcome, where there are several.
+    """
+    found = np.zeros(len(labels), bool)
+    if labels.is_unique:
+        return found
+    codes, distinct = labels.factorize(use_na_sentinel=False)
+    named = ~unlabelled(distinct.set_names(labels.names))[codes]
+    study = pd.Index(codes if within is None else within * len(distinct) + codes)
+    if (shared := named & study.duplicated(keep=False)).any():
+        table = np.column_stack([study[shared], *(c[shared] for c in columns)])
+        found[shared] = pd.Index([row.tobytes() for row in table]).duplicated()
+        # Labels such as "treated", which many different rows share, name no study.
+        if 3 * study[named].nunique() <= 2 * np.count_nonzero(named & ~found):
+            found[:] = False
+    return found
+
+
+def repeat_note(who: str) -> str:
+    """Return the warning about a repeated row."""
+    return (
+        f"{who} is repeated, with the same label and the same numbers, and was counted "
+        "each time. If it is one study, remove the copy; if not, label them apart."
+    )
+
+
+def margin_note(who: str) -> str:
+    """Return the warning about an outcome that is the total of the others."""
+    return (
+        f"{who} looks like the total of the other outcomes, but was tested, and counts "
+        "in the adjustment. If it is the margin of a crosstab, remove it."
     )

@@ -129,7 +129,7 @@ def test_bad_values(count, nobs, message):
         ((X, N), {"labels": 3}, "one label per row"),
         ((X, N), {"min_nobs": "4"}, "must be a number"),
         ((X, N), {"rng": "seed"}, "rng must be"),
-        ((X, N), {"pvalue": "exact"}, "Did you mean 'pvalue_method'.*min_nobs"),
+        ((X, N), {"pvaluemethod": "exact"}, "Did you mean 'pvalue_method'.*min_nobs"),
     ],
 )
 def test_wrong_types(args, options, message):

@@ -62,7 +62,9 @@ def test_crosstab_margins_are_left_out(name):
 @pytest.mark.parametrize(
     ("table", "message"),
     [
-        ([[1, 2, 3], [4, 5, 6]], "Transpose"),
+        (np.ones((3, 3)), "two outcome categories.*scipy.stats.fisher_exact"),
+        (pd.DataFrame({"site": ["a", "b"], "x": 1, "y": 9}), r"set_index\(.site.\)"),
+        (pd.DataFrame({"id": [1, 2], "x": 1, "nobs": 9}), "pass it as nobs"),
         ([1, 2], "two columns"),
         ([[1, -2], [4, 5]], "non-events must not be negative, but study 0 has -2"),
         ([[1, None], [4, 5], [1, 1]], "missing for study 0"),
@@ -89,7 +91,7 @@ def test_observations(coding):
 def test_observations_with_gaps():
     extra = pd.DataFrame({"site": ["a", None], "died": [None, True]}, index=[90, 91])
     data = pd.concat([SUBJECTS.astype(object), extra]).astype({"died": "boolean"})
-    with pytest.raises(ValueError, match="missing for row 90 and row 91"):
+    with pytest.raises(ValueError, match=r"for row 90.*groups is missing for row 91"):
         HomogeneityTest.from_observations("died", "site", data=data)
     model = HomogeneityTest.from_observations("died", "site", data=data, missing="drop")
     assert counts(model) == EXPECTED
