@@ -6,11 +6,10 @@ from typing import Any, Self
 
 import pandas as pd
 
+from sparsehomog._compare import compare
 from sparsehomog._inference.asymptotic import undefined_note
 from sparsehomog._inference.options import (
     FIT_KEYWORDS,
-    NotApplicableError,
-    read_method_names,
     read_options,
 )
 from sparsehomog._input import layouts
@@ -24,8 +23,7 @@ from sparsehomog._input.studies import (
     select_studies,
     warn_of_rows,
 )
-from sparsehomog._methods.registry import METHODS
-from sparsehomog._results.fit import fit
+from sparsehomog._results.fit import fit_proportions
 from sparsehomog._results.result import TestResult
 from sparsehomog._typing import Seed
 
@@ -295,7 +293,7 @@ class HomogeneityTest:
                    pvalue_method='exact', k=4)
         """
         options = read_options(method, pvalue_method, variance, n_resamples, rng)
-        result = fit(self._studies, options, rng, progress)
+        result = fit_proportions(self._studies, options, rng, progress)
         if math.isnan(result.pvalue):
             warn(undefined_note(options))
         return result
@@ -336,22 +334,8 @@ class HomogeneityTest:
         new1 needs at least 4 subjects in every study, but study 0 has 3. Use
         method="new2" with pvalue_method="auto", or pass min_nobs=4 to leave them out.
         """
-        check_keywords(fit_options, FIT_KEYWORDS)
-        rng, progress = fit_options.get("rng"), fit_options.pop("progress", True)
-        rows: dict[str, tuple[Any, ...]] = {}
-        for name in read_method_names(METHODS if methods is None else methods):
-            try:
-                res = fit(
-                    self._studies, read_options(name, **fit_options), rng, progress
-                )
-            except NotApplicableError as reason:
-                rows[name] = (math.nan, math.nan, "", math.nan, str(reason))
-            else:
-                df = math.nan if res.df is None else res.df
-                rows[name] = (*res, res.pvalue_method, df, " ".join(res.notes))
-        columns = ["statistic", "pvalue", "pvalue_method", "df", "note"]
-        return pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis(
-            "method"
+        return compare(
+            fit_proportions, self._studies, "proportions", methods, fit_options
         )
 
 

@@ -2,6 +2,7 @@
 
 import ast
 import dataclasses
+import graphlib
 import inspect
 import operator
 import re
@@ -15,6 +16,17 @@ import sparsehomog
 
 ROOT = Path(__file__).parents[1]
 SELECTION = "missing='raise', min_nobs=1"
+AUTO = "pvalue_method='auto', n_resamples=9999, rng=None, progress=True"
+FUNNEL = "(self, *, alpha=0.05, max_labels=8, ax=None)"
+EVERY_RESULT = {
+    "summary": "(self)",
+    "summary_frame": "(self, alpha=0.05)",
+    "conf_int": "(self, alpha=0.05)",
+    "leave_one_out": "(self, *, rng=None, progress=True)",
+    "random_effects": "(self)",
+    "plot_forest": "(self, *, alpha=0.05, ax=None)",
+    "plot_null": "(self, *, n_resamples=9999, rng=None, ax=None)",
+}
 SIGNATURES = {
     "HomogeneityTest": f"(count, nobs, *, data=None, labels=None, {SELECTION})",
     "HomogeneityTest.from_table": f"(table, *, labels=None, {SELECTION})",
@@ -38,21 +50,41 @@ SIGNATURES = {
     "datasets.load_rosiglitazone": "(*, all_trials=True)",
     "datasets.load_catheters": "()",
     "datasets.load_catheter_days": "()",
-    "TestResult.summary": "(self)",
-    "TestResult.summary_frame": "(self, alpha=0.05)",
-    "TestResult.leave_one_out": "(self, *, rng=None, progress=True)",
+    "RateHomogeneityTest": "(count, exposure, *, data=None, labels=None, "
+    "missing='raise')",
+    "RateHomogeneityTest.fit": f"(self, method='potthoff-whittinghill', *, {AUTO})",
+    "RateHomogeneityTest.compare": "(self, methods=None, **fit_options)",
+    "OddsRatioHomogeneityTest": "(count1, nobs1, count2, nobs2, *, data=None, "
+    "labels=None, missing='raise')",
+    "OddsRatioHomogeneityTest.from_stratified_table": "(table, *, labels=None)",
+    "OddsRatioHomogeneityTest.fit": f"(self, method='zelen', *, {AUTO})",
+    "OddsRatioHomogeneityTest.compare": "(self, methods=None, **fit_options)",
+    **{
+        f"{result}.{name}": signature
+        for result in ("TestResult", "RateTestResult", "OddsRatioTestResult")
+        for name, signature in EVERY_RESULT.items()
+    },
+    "RandomEffectsResult.conf_int": "(self, alpha=0.05)",
+    "RandomEffectsResult.prediction_interval": "(self, alpha=0.05)",
+    "RandomEffectsResult.tau2_conf_int": "(self, alpha=0.05)",
+    "RandomEffectsResult.summary": "(self, alpha=0.05)",
+    "RandomEffectsResult.summary_frame": "(self, alpha=0.05)",
     "TestResult.power": "(self, props, alpha=0.05)",
     "TestResult.combine_effects": "(self, transform='logit', *, zero_correction=0.5, "
     "**kwds)",
-    "TestResult.plot_funnel": "(self, *, alpha=0.05, max_labels=8, ax=None)",
-    "TestResult.plot_forest": "(self, *, alpha=0.05, ax=None)",
-    "TestResult.plot_null": "(self, *, n_resamples=9999, rng=None, ax=None)",
+    "TestResult.plot_funnel": FUNNEL,
+    "RateTestResult.plot_funnel": FUNNEL,
     "TestResult.plot_power": "(self, props=None, *, alpha=0.05, k_mc=2000, rng=None, "
     "progress=True, ax=None)",
 }
 FIELDS = {
     "TestResult": "statistic pvalue variance distribution df method pvalue_method "
     "pvalue_bounds pvalue_se k prop_pooled distance tau2 icc dropped notes",
+    "RateTestResult": "statistic pvalue distribution df method pvalue_method "
+    "pvalue_bounds pvalue_se k rate_pooled dropped notes",
+    "OddsRatioTestResult": "statistic pvalue distribution df method pvalue_method "
+    "pvalue_bounds pvalue_se k oddsratio_pooled dropped notes",
+    "RandomEffectsResult": "estimate mean se tau2 i2 llf k notes",
     "SimulatedPower": "power power_se alpha k_mc",
     "PowerSolution": "props nobs k power scale solve_for",
 }
@@ -89,7 +121,7 @@ def test_fields(name):
 def test_every_public_name_is_pinned_and_has_a_doctest():
     names = {*SIGNATURES, *FIELDS, "HomogeneityWarning"}
     assert set(sparsehomog.__all__) == {name.split(".")[0] for name in names}
-    for owner in ("HomogeneityTest", "TestResult"):
+    for owner in (name for name in names if name.endswith(("Test", "Result"))):
         members = [member for member in dir(public(owner)) if member[0] != "_"]
         assert {f"{owner}.{member}" for member in members} <= names
     assert [name for name in names if ">>>" not in public(name).__doc__] == []
@@ -128,3 +160,18 @@ def test_every_python_block_in_the_docs_is_a_doctest():
     for path in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
         starts = re.findall(r"```py\w*\n(.*)", path.read_text(encoding="utf-8"))
         assert all(start.startswith(">>>") for start in starts), path
+
+
+def test_imports_form_no_circle():
+    def module(path):
+        parts = path.relative_to(ROOT).with_suffix("").parts
+        return ".".join(parts).removesuffix(".__init__")
+
+    paths = {module(path): path for path in (ROOT / "sparsehomog").rglob("*.py")}
+    imports = {name: set() for name in paths}
+    for name, path in paths.items():
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            for alias in node.names if isinstance(node, ast.ImportFrom) else ():
+                inner = f"{node.module}.{alias.name}"
+                imports[name].add(inner if inner in paths else node.module)
+    assert set(graphlib.TopologicalSorter(imports).static_order()) >= set(paths)

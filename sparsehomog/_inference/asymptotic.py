@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from sparsehomog._inference import trust
 from sparsehomog._inference.options import Options
-from sparsehomog._methods import park
+from sparsehomog._methods import classical, park
+from sparsehomog._methods.statistic import Statistic
 from sparsehomog._methods.tables import Tables
 from sparsehomog._typing import PerTable
 
@@ -20,35 +22,34 @@ _CONSTANT = (
     "differ: the p-value is 1, and the statistic and icc are undefined (NaN)."
 )
 _UNINFORMATIVE = (
-    "Every study has a single trial, so this test cannot tell them apart: the "
+    "Every study has a single subject, so this test cannot tell them apart: the "
     "p-value is 1 and the statistic is undefined (NaN)."
 )
 _NO_PAIRS = (
     "No study has two events, or none has two non-events, so this test sees no "
     "clustering: the statistic is 0 and the p-value is 1."
 )
-_SINGLE_TRIAL = (
-    "T, tau2 and icc are undefined (NaN) because a study has a single trial. Pass "
+_SINGLE_SUBJECT = (
+    "T, tau2 and icc are undefined (NaN) because a study has a single subject. Pass "
     "min_nobs=2 to estimate them."
 )
-_INFLATED = (
+INFLATED = (
     "The published variance is over 10% above the corrected one, as it is for very "
-    'small studies, which makes the test conservative. Consider variance="corrected".'
+    'small studies, which makes the test conservative. pvalue_method="auto" does not '
+    "depend on the variance."
 )
 
 
 def undefined_note(options: Options) -> str:
     """Say why an asymptotic p-value is NaN, and what works."""
     cause = (
-        "every study has at most two trials and events are as common as non-events"
+        "every study has at most two subjects and events are as common as non-events"
         if options.method.law == "chi2"
         else "every study has either no events or only events"
     )
-    other = "cochran" if options.method.min_nobs < 2 else "new2"
     return (
         f"The variance estimate of {options.name} is zero because {cause}, so the "
-        f'statistic is inf and the p-value is NaN. Use method="{other}", or '
-        'pvalue_method="auto".'
+        'statistic is inf and the p-value is NaN. Use pvalue_method="auto".'
     )
 
 
@@ -62,21 +63,25 @@ class Asymptotic:
     df: PerTable | None
 
 
+def upper_tail(statistic: Statistic, law: str | None) -> PerTable:
+    """Return the statistic's tail probability under its asymptotic law, if any."""
+    value = statistic.value
+    if law == "chi2":
+        return np.where(value > 0, special.chdtrc(statistic.df, value), 1.0)
+    return special.ndtr(-value) if law else value * np.nan
+
+
 def asymptotic_test(t: Tables, options: Options) -> Asymptotic:
     """Return the statistic of each table and its asymptotic p-value."""
     method = options.method
     constant = t.pq == 0
-    tail: PerTable
     if method.statistic is None:
         nothing = t.p * np.nan
         return Asymptotic(nothing, np.where(constant, 1.0, nothing), None, None)
     with np.errstate(all="ignore"):
         value, variance, df = method.statistic(t, options.variance)
         value = np.where(constant, np.nan, value)[()]
-        if method.law == "chi2":
-            tail = np.where(value > 0, special.chdtrc(df, value), 1.0)
-        else:
-            tail = special.ndtr(-value) if method.law else value * np.nan
+        tail = upper_tail(Statistic(value, variance, df), method.law)
     if np.count_nonzero(~np.isfinite(value)):
         tail = np.where(np.isnan(value), 1.0, np.where(np.isinf(value), np.nan, tail))
         variance = None if variance is None else np.where(constant, 0.0, variance)
@@ -97,7 +102,7 @@ def caveats(
     """Return, for each note on the statistic, the mask of tables it applies to."""
     method = options.method
     varied = t.pq > 0
-    notes = {_CONSTANT: ~varied, _SINGLE_TRIAL: smallest < 2}
+    notes = {_CONSTANT: ~varied, _SINGLE_SUBJECT: smallest < 2}
     if method.statistic:
         notes[_UNINFORMATIVE] = varied & np.isnan(test.statistic)
     if options.pvalue_method != "asymptotic":
@@ -106,11 +111,16 @@ def caveats(
         notes[undefined_note(options)] = undefined
     if test.df is not None:
         notes[_NO_PAIRS] = varied & (test.df == 0)
+    doubtful = notes[trust.DOUBTFUL] = trust.doubtful(
+        test.pvalue, method, t.k, smallest * t.pq, lambda: classical.pearson(t)
+    )
     inflatable = method.uses_a1 and options.variance == "published"
     if inflatable and np.count_nonzero(smallest < _INFLATED_BELOW):
         assert method.statistic is not None
         with np.errstate(all="ignore"):
             corrected = method.statistic(t, "corrected").variance
         assert corrected is not None
-        notes[_INFLATED] = varied & (test.variance > _INFLATION_NOTED * corrected)
+        notes[INFLATED] = (
+            varied & ~doubtful & (test.variance > _INFLATION_NOTED * corrected)
+        )
     return notes

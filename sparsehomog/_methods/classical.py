@@ -64,7 +64,8 @@ def _slope(x: Any, n: Any, p: Any) -> Any:
     return (n - 1) * (x - n * p)
 
 
-def _q(t: Tables) -> PerTable:
+def pearson(t: Tables) -> PerTable:
+    """Return Q, the sum of squared standardised residuals."""
     return t.sum(between, t.p) / t.pq
 
 
@@ -75,23 +76,23 @@ def q_null_variance(k: Any, reciprocals: Any, pq: Any) -> Any:
 
 def cochran(t: Tables, variance: str) -> Statistic:
     """Return Pearson's Q."""
-    return Statistic(_q(t), df=t.k - 1)
+    return Statistic(pearson(t), df=t.k - 1)
 
 
 def cochran_normal(t: Tables, variance: str) -> Statistic:
     """Standardise Q with the variance it has for large studies."""
-    return standardise(_q(t) - t.k, 2.0 * t.k)
+    return standardise(pearson(t) - t.k, 2.0 * t.k)
 
 
 def _unless_all_single(t: Tables, excess: PerTable) -> PerTable:
-    # With one trial per study the excess is 0 in every table, up to rounding.
+    # With one subject per study the excess is 0 in every table, up to rounding.
     return np.where(t.trials > t.k, excess, np.nan)
 
 
 def cochran_modified(t: Tables, variance: str) -> Statistic:
     """Standardise Q with its null variance at these sizes."""
     null = q_null_variance(t.k, t.sum_sizes(_reciprocal), t.pq)
-    return standardise(_unless_all_single(t, _q(t) - t.k), null)
+    return standardise(_unless_all_single(t, pearson(t) - t.k), null)
 
 
 def tarone(t: Tables, variance: str) -> Statistic:

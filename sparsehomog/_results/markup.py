@@ -15,6 +15,7 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
 WIDTH = 78
+_LEAST_ROOM = 16
 
 _LATEX = str.maketrans(
     {char: "\\" + char for char in "#$%&_{}"}
@@ -50,6 +51,20 @@ def _csv(rows: Sequence[Sequence[str]]) -> str:
     return buffer.getvalue().rstrip("\n")
 
 
+def _widths(rows: list[list[str]]) -> list[int]:
+    return [max(map(len, column)) for column in zip(*rows, strict=True)]
+
+
+def _wrapped(rows: list[list[str]]) -> list[list[str]]:
+    """Continue on a new line each row label that would make the text too wide."""
+    room = max(WIDTH - sum(width + 2 for width in _widths(rows)[1:]), _LEAST_ROOM)
+    lines = []
+    for label, *cells in rows:
+        first, *rest = textwrap.wrap(label, room, subsequent_indent="  ") or [""]
+        lines += [[first, *cells], *([part, *[""] * len(cells)] for part in rest)]
+    return lines
+
+
 class LiteralTable(SimpleTable):  # type: ignore[misc]
     """Rows of text. `aligns` has an l or r per column; `header` marks the first row."""
 
@@ -57,7 +72,8 @@ class LiteralTable(SimpleTable):  # type: ignore[misc]
         self, rows: list[list[str]], aligns: str, title: str = "", header: bool = False
     ) -> None:
         self._rows, self._aligns, self._header = rows, aligns, header
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        rows = _wrapped(rows) if header else rows
+        widths = _widths(rows)
         spare = max(WIDTH - sum(widths) - 2 * (len(widths) - 1), 0)
         lefts = [i for i, align in enumerate(aligns) if align == "l"]
         for j, i in enumerate(lefts):

@@ -1,41 +1,41 @@
-"""TestResult."""
+"""The result of a test of proportions."""
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import pandas as pd
 
 from sparsehomog._families.binomial import Binomial
-from sparsehomog._families.null import condition
-from sparsehomog._inference.conditional import Conditional, quick_test
 from sparsehomog._inference.options import Options
 from sparsehomog._input.designs import Design, one_scenario, read_design, without
 from sparsehomog._input.studies import Studies
 from sparsehomog._power.formula import design_power
-from sparsehomog._results import frames, meta_analysis
-from sparsehomog._results.plots import forest, funnel, null, power
+from sparsehomog._results import descriptions, frames, meta_analysis
+from sparsehomog._results.base import Result
+from sparsehomog._results.descriptions import Description
+from sparsehomog._results.plots import power
+from sparsehomog._results.plotting import OneArmPlots
+from sparsehomog._results.sample import Sample
 from sparsehomog._typing import Array, Seed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-    from statsmodels.iolib.summary import Summary
     from statsmodels.stats.meta_analysis import CombineResults
 
 
-@dataclass(frozen=True)
-class TestResult:
-    """The result of a homogeneity test. It unpacks as ``(statistic, pvalue)``.
+@dataclass(frozen=True, repr=False)
+class TestResult(Result, OneArmPlots):
+    """The result of a test of proportions. It unpacks as ``(statistic, pvalue)``.
 
     Attributes
     ----------
     statistic : float
         The test statistic. Large values are extreme, except for "fisher" (the table's
-        probability) and "omnibus" (the smaller of two p-values).
+        probability), and "omnibus" and "adaptive" (the least of several p-values).
     pvalue : float
         The p-value. For an exact one, the upper end of `pvalue_bounds`.
     variance : float or None
@@ -46,20 +46,22 @@ class TestResult:
         The degrees of freedom, if `distribution` is "chi2".
     method : str
         The test that was run.
-    pvalue_method : {"asymptotic", "exact", "montecarlo"}
-        How the p-value was got.
+    pvalue_method : {"asymptotic", "exact", "montecarlo", "importance", "bound"}
+        How the p-value was got. The last two are what "auto" gives for one that is too
+        small to resample: an estimate by importance sampling, or an upper bound.
     pvalue_bounds : tuple of float, or None
-        An interval that is certain to hold an exact p-value.
+        An interval that is certain to hold the p-value, if it is exact or a bound.
     pvalue_se : float or None
-        The standard error of a Monte Carlo p-value.
+        The standard error of a p-value that is estimated.
     k : int
         The number of studies used.
     prop_pooled : float
-        All events divided by all trials.
+        All events divided by all subjects.
     distance : float
         Park's T, unbiased for the size-weighted sum of squares of the true rates.
     tau2 : float
-        The unbiased estimate of the variance of the true rates. It can be negative.
+        The unbiased estimate of the variance of the true proportions, on their own
+        scale and not that of `random_effects`. It can be negative.
     icc : float
         The intraclass correlation, ``tau2 / (prop_pooled * (1 - prop_pooled))``.
     dropped : tuple
@@ -97,64 +99,21 @@ class TestResult:
     _studies: Studies = field(compare=False)
     _options: Options = field(compare=False)
 
-    def __iter__(self) -> Iterator[float]:
-        return iter((self.statistic, self.pvalue))
+    @property
+    def _sample(self) -> Sample:
+        studies = self._studies
+        return Sample(Binomial(studies.nobs), studies.count, studies.labels)
 
-    def __getitem__(self, index: int | slice) -> Any:
-        return tuple(self)[index]
+    def _describe(self) -> Description:
+        return descriptions.proportions(self._sample, self.tau2, self.icc)
 
-    def __len__(self) -> int:
-        return 2
-
-    def __repr__(self) -> str:
-        return (
-            f"TestResult(statistic={self.statistic:.4g}, pvalue={self.pvalue:.4g}, "
-            f"method={self.method!r}, pvalue_method={self.pvalue_method!r}, k={self.k})"
-        )
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
-
-    def _repr_latex_(self) -> str:
-        return self.summary().as_latex()
-
-    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
-        printer.text(self.summary().as_text())
-
-    @functools.cached_property
-    def _cross_check(self) -> Conditional | None:
-        """The conditional p-value that a summary shows beside an asymptotic one."""
-        return quick_test(
-            condition(Binomial(self._studies.nobs), self._studies.count), self._options
-        )
+    def _left_out(self, rng: Seed, progress: bool) -> pd.DataFrame:
+        return frames.proportions_left_out(self._studies, self._options, rng, progress)
 
     def _design(self, props: Any) -> Design:
         labels = self._studies.labels
         sizes = pd.Series(self._studies.nobs, index=labels)
         return read_design(without(props, self.dropped, labels), sizes)
-
-    def summary(self) -> Summary:
-        """Summarize the data and the test on one screen.
-
-        For an asymptotic fit it adds the conditional p-value, if that takes about a
-        second or less. That is computed once, and with a fixed seed if resampled.
-
-        Returns
-        -------
-        statsmodels.iolib.summary.Summary
-            Print it, or call `as_text`, `as_html`, `as_latex` or `as_csv`.
-
-        Examples
-        --------
-        >>> from sparsehomog import HomogeneityTest
-        >>> res = HomogeneityTest([0, 1, 9, 2], [120, 150, 160, 400]).fit()
-        >>> "P-value (exact):" in res.summary().as_text()
-        True
-        """
-        # Importing statsmodels is slow, and a fit does not need it.
-        from sparsehomog._results.summary import summarize
-
-        return summarize(self)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Describe each study.
@@ -181,35 +140,8 @@ class TestResult:
         b      1   150       0.007   0.000   0.037     3.488  0.037
         c      9   160       0.056   0.026   0.104     3.721  0.141
         """
-        return frames.study_frame(self._studies, alpha)
-
-    def leave_one_out(self, *, rng: Seed = None, progress: bool = True) -> pd.DataFrame:
-        """Repeat the test without each study in turn.
-
-        With asymptotic p-values this takes O(k) time in all, except for
-        "likelihood-ratio". With conditional ones it is k fits.
-
-        Parameters
-        ----------
-        rng : int or numpy.random.Generator, optional
-            The source of randomness for Monte Carlo p-values.
-        progress : bool, default True
-            Show a progress bar once the run passes two seconds, if tqdm is installed.
-
-        Returns
-        -------
-        pandas.DataFrame
-            A row per study left out: `statistic`, `pvalue`, `prop_pooled`, `tau2`
-            and `note`.
-
-        Examples
-        --------
-        >>> from sparsehomog import HomogeneityTest
-        >>> model = HomogeneityTest([0, 1, 9, 2], 150, labels=list("abcd"))
-        >>> model.fit(pvalue_method="exact").leave_one_out()["pvalue"].idxmax()
-        'c'
-        """
-        return frames.leave_one_out_frame(self._studies, self._options, rng, progress)
+        frame = frames.study_frame(self._sample, alpha)
+        return frame.assign(share=frames.shares(self._studies))
 
     def power(self, props: Any, alpha: float = 0.05) -> float | Array:
         """Return the asymptotic power of this test, at these study sizes.
@@ -276,91 +208,6 @@ class TestResult:
         0.014
         """
         return meta_analysis.combine(self._studies, transform, zero_correction, kwds)
-
-    def plot_funnel(
-        self, *, alpha: float = 0.05, max_labels: int = 8, ax: Axes | None = None
-    ) -> Figure:
-        """Plot each proportion against its study's size, with exact binomial limits.
-
-        Parameters
-        ----------
-        alpha : float, default 0.05
-            At the pooled rate, a study falls outside the inner limits with probability
-            at most `alpha`. The outer limits are for ``alpha / k``.
-        max_labels : int, default 8
-            The most studies to label, of those outside the inner limits. If there are
-            more, those outside the outer limits are preferred.
-        ax : matplotlib.axes.Axes, optional
-            The axes to draw on. By default, a new figure.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-
-        Examples
-        --------
-        >>> from sparsehomog import HomogeneityTest
-        >>> model = HomogeneityTest([0, 1, 9, 2], 150, labels=list("abcd"))
-        >>> [text.get_text() for text in model.fit().plot_funnel().axes[0].texts]
-        ['c']
-        """
-        return funnel.plot(self._studies, alpha, max_labels, ax)
-
-    def plot_forest(self, *, alpha: float = 0.05, ax: Axes | None = None) -> Figure:
-        """Plot each study's proportion with its exact interval.
-
-        Up to 60 studies get a labelled row each, in their own order. More are sorted
-        by proportion, and those with the largest shares of T are labelled.
-
-        Parameters
-        ----------
-        alpha : float, default 0.05
-            The intervals have confidence ``1 - alpha``.
-        ax : matplotlib.axes.Axes, optional
-            The axes to draw on. By default, a new figure.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-
-        Examples
-        --------
-        >>> from sparsehomog import HomogeneityTest
-        >>> res = HomogeneityTest([0, 1, 9], [120, 150, 160], labels=list("abc")).fit()
-        >>> [text.get_text() for text in res.plot_forest().axes[0].get_yticklabels()]
-        ['a', 'b', 'c']
-        """
-        return forest.plot(self._studies, alpha, ax)
-
-    def plot_null(
-        self, *, n_resamples: int = 9999, rng: Seed = None, ax: Axes | None = None
-    ) -> Figure:
-        """Plot the statistic's null distribution, given the total number of events.
-
-        The histogram of resampled tables is drawn with the observed value and the
-        asymptotic curve, on a log scale, so that their tails can be compared.
-
-        Parameters
-        ----------
-        n_resamples : int, default 9999
-            The number of tables to draw.
-        rng : int or numpy.random.Generator, optional
-            The source of randomness.
-        ax : matplotlib.axes.Axes, optional
-            The axes to draw on. By default, a new figure.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-
-        Examples
-        --------
-        >>> from sparsehomog import HomogeneityTest
-        >>> res = HomogeneityTest([0, 1, 9, 2], [120, 150, 160, 400]).fit()
-        >>> res.plot_null(rng=0).axes[0].get_xlabel()
-        'new2 statistic'
-        """
-        return null.plot(self._studies, self._options, n_resamples, rng, ax)
 
     def plot_power(
         self,

@@ -1,65 +1,73 @@
-"""What the summary of a result says."""
+"""The summary of a test. It is handed what it shows."""
 
-from __future__ import annotations
-
-import math
 from itertools import zip_longest
-from typing import TYPE_CHECKING
 
+import numpy as np
+
+from sparsehomog._inference.asymptotic import INFLATED
 from sparsehomog._inference.conditional import Conditional
-from sparsehomog._input.messages import label_text
-from sparsehomog._results import frames
+from sparsehomog._inference.options import Options
+from sparsehomog._inference.trust import DOUBTFUL
+from sparsehomog._inference.verdict import Verdict
+from sparsehomog._input.labels import short_labels
+from sparsehomog._methods import terms
+from sparsehomog._results import formats
+from sparsehomog._results.descriptions import Description
 from sparsehomog._results.markup import LiteralSummary, LiteralTable
+from sparsehomog._results.sample import Sample
 
-if TYPE_CHECKING:
-    from sparsehomog._results.result import TestResult
-
-_HOW = {"asymptotic": "asymptotic", "exact": "exact", "montecarlo": "Monte Carlo"}
 _MATERIAL_RATIO = 2
 _USUAL_LEVEL = 0.05
+_STUDIES_SHOWN = 3
+_NOISE = 1e-10
 _TOO_COSTLY = (
     "The conditional p-value would take over a second, so it is not shown. Get it "
     'with fit(pvalue_method="auto").'
 )
-_NEGATIVE_TAU2 = "tau2 is negative: the studies vary less than chance would make them."
+_COMBINED = (
+    "The statistic is the least of several p-values, with no allowance for picking "
+    "it. Do not report it as a p-value."
+)
 
 
-def _pvalue(value: float) -> str:
-    return "<1e-300" if value < 1e-300 else f"{value:#.3g}"
-
-
-def _count(value: int) -> str:
-    return f"{value:,}" if value < 10**9 else f"{value:.3g}"
-
-
-def _data_rows(res: TestResult) -> list[tuple[str, str]]:
-    count, nobs = res._studies.count, res._studies.nobs
-    low, high = _count(nobs.min()), _count(nobs.max())
+def _data_rows(sample: Sample, description: Description) -> list[tuple[str, str]]:
+    low, high = sample.family.pooled_interval(sample.total, _USUAL_LEVEL)
     return [
-        ("Studies:", _count(res.k)),
-        ("Events:", _count(count.sum())),
-        ("Trials:", _count(nobs.sum())),
-        ("Zero-event studies:", _count((count == 0).sum())),
-        ("Sizes:", low if low == high else f"{low} to {high}"),
-        ("Pooled proportion:", f"{res.prop_pooled:.4g}"),
+        ("Studies:", formats.whole(len(sample.count))),
+        *description.data,
+        (f"Pooled {sample.family.words.parameter}:", formats.amount(sample.pooled)),
+        ("95% interval:", f"{formats.amount(low, 3)} to {formats.amount(high, 3)}"),
     ]
 
 
-def _test_rows(res: TestResult, check: Conditional | None) -> list[tuple[str, str]]:
-    law = res.distribution + ("" if res.df is None else f"({res.df:.6g})")
-    underflowed = not res._options.method.law and res.statistic == 0
+def _statistic_row(value: float, options: Options) -> tuple[str, str]:
+    if options.method.parts:
+        return "Min-p statistic:", f"{value:.4g}"
+    if options.method.term is terms.surprisal:
+        return "Table probability:", f"{value:.4g}" if value else formats.pvalue(0)
+    return "Statistic:", f"{0 if abs(value) < _NOISE else value:.4g}"
+
+
+def _pvalue_row(value: float, route: str) -> tuple[str, str]:
+    return f"P-value ({formats.ROUTES[route]}):", formats.pvalue(value, route)
+
+
+def _test_rows(
+    test: Verdict, options: Options, check: Conditional | None
+) -> list[tuple[str, str]]:
+    df = "" if test.df is None else f"({test.df:.6g})"
     rows = [
-        ("Statistic:", _pvalue(0) if underflowed else f"{res.statistic:.4g}"),
-        ("Distribution:", law),
-        (f"P-value ({_HOW[res.pvalue_method]}):", _pvalue(res.pvalue)),
+        _statistic_row(test.statistic, options),
+        ("Distribution:", f"{test.distribution}{df}"),
+        _pvalue_row(test.pvalue, test.pvalue_method),
     ]
     if check:
-        rows.append((f"P-value ({_HOW[check.pvalue_method]}):", _pvalue(check.pvalue)))
-    if res.pvalue_bounds:
-        rows.append(("Lower bound:", _pvalue(res.pvalue_bounds[0])))
-    if res.pvalue_se is not None:
-        rows.append(("Standard error:", f"{res.pvalue_se:.2g}"))
-    return [*rows, ("tau2:", f"{res.tau2:.4g}"), ("icc:", f"{res.icc:.4g}")]
+        rows.append(_pvalue_row(check.pvalue, check.pvalue_method))
+    if test.pvalue_bounds and test.pvalue_bounds[0]:
+        rows.append(("Its lower bound:", formats.pvalue(test.pvalue_bounds[0])))
+    if test.pvalue_se is not None:
+        rows.append(("Its standard error:", f"{test.pvalue_se:.2g}"))
+    return rows
 
 
 def _differs(asymptotic: float, check: Conditional) -> bool:
@@ -74,56 +82,64 @@ def _differs(asymptotic: float, check: Conditional) -> bool:
     )
 
 
-def _notes(res: TestResult, check: Conditional | None) -> list[str]:
-    notes = list(res.notes)
-    if check:
-        if _differs(res.pvalue, check):
-            notes.append(
-                f"The asymptotic and {_HOW[check.pvalue_method]} conditional p-values "
-                "differ materially. Report the conditional one, which is valid at any "
-                'size: fit(pvalue_method="auto").'
-            )
-        notes += check.notes
-    elif res.pvalue_method == "asymptotic":
-        notes.append(_TOO_COSTLY)
-    if res.tau2 < 0:
-        notes.append(_NEGATIVE_TAU2)
-    return notes
+def _test_notes(test: Verdict, check: Conditional | None) -> list[str]:
+    notes = list(test.notes)
+    if check is None:
+        return notes + [_TOO_COSTLY] * (test.pvalue_method == "asymptotic")
+    if _differs(test.pvalue, check):
+        outdone = [DOUBTFUL] + [INFLATED] * (test.pvalue < check.pvalue)
+        notes = [note for note in notes if note not in outdone]
+        notes.append(
+            "The asymptotic and conditional p-values differ materially. Report the "
+            'conditional one, which is valid at any size: fit(pvalue_method="auto").'
+        )
+    return [*notes, *check.notes]
 
 
-def _shares_table(res: TestResult) -> LiteralTable:
-    studies = res._studies
-    expected = frames.expected_counts(studies)
-    rows = [["Largest shares of T", "Events", "Trials", "Expected", "Share"]]
-    for i, share in zip(*frames.largest_shares(studies, 3), strict=True):
-        numbers = [_count(studies.count[i]), _count(studies.nobs[i])]
-        numbers += [
-            f"{expected[i]:.3g}" if expected[i] < 100 else _count(round(expected[i]))
-        ]
-        numbers += [f"{share:.3g}"]
-        rows.append([label_text(studies.labels[i]), *numbers])
-    rows[0][0] += f" = {res.distance:.3g}"
-    return LiteralTable(rows, "lrrrr", header=True)
+def _furthest_studies(sample: Sample, heads: list[str]) -> LiteralTable:
+    """Tabulate the studies with the largest standardised residuals."""
+    family = sample.family
+    tested = np.flatnonzero(family.informative)
+    residual = (sample.count - sample.expected)[tested] ** 2 / family.size[tested]
+    top = np.argsort(-residual, kind="stable")[:_STUDIES_SHOWN]
+    data = family.columns(sample.count).values()
+    rows = [["Against the rest", *heads, "Expected"]]
+    for j, label in zip(top, short_labels(sample.labels, tested[top]), strict=True):
+        counts = [formats.amount(values[tested[j]]) for values in data]
+        expected = formats.amount(sample.expected[tested[j]], 3)
+        rows.append([label, *counts, expected])
+    return LiteralTable(rows, "l" + "r" * (len(rows[0]) - 1), header=True)
 
 
-def summarize(res: TestResult) -> LiteralSummary:
-    """Return the summary of a result."""
-    options = res._options
-    check = res._cross_check if res.pvalue_method == "asymptotic" else None
+def summarize(
+    sample: Sample,
+    description: Description,
+    options: Options,
+    test: Verdict,
+    check: Conditional | None,
+) -> LiteralSummary:
+    """Return the summary. `check` is a conditional p-value beside an asymptotic one."""
     corrected = options.method.uses_a1 and options.variance != "published"
-    method = f"{res.method} ({options.method.title}{', corrected' * corrected})"
-    hypotheses = [
-        [f"H0: all {res.k:,} studies share one event rate. H1: some rates differ."],
-        [f"Method: {method}"],
-    ]
-    sides = zip_longest(_data_rows(res), _test_rows(res, check), fillvalue=("", ""))
+    method = f"{options.name} ({options.method.title}{', corrected' * corrected})"
+    heading = [[line] for line in (*description.hypotheses, f"Method: {method}")]
+    sides = zip_longest(
+        _data_rows(sample, description),
+        [*_test_rows(test, options, check), *description.estimates],
+        fillvalue=("", ""),
+    )
     summary = LiteralSummary()
     summary.tables = [
-        LiteralTable(hypotheses, "l", title="Test of homogeneity of proportions"),
-        LiteralTable([[*data, *test] for data, test in sides], "lrlr"),
+        LiteralTable(heading, "l", title=description.title),
+        LiteralTable([[*left, *right] for left, right in sides], "lrlr"),
     ]
-    if math.isfinite(res.icc):
-        summary.tables.append(_shares_table(res))
-    if notes := _notes(res, check):
-        summary.add_extra_txt([f"[{i}] {note}" for i, note in enumerate(notes, 1)])
+    if not sample.table.null.certain:
+        summary.tables.append(_furthest_studies(sample, description.heads))
+    notes = [
+        *_test_notes(test, check),
+        *[_COMBINED] * bool(options.method.parts),
+        f"The pooled {sample.family.words.parameter} and its exact interval assume a "
+        "common value. If the studies differ, use random_effects().",
+        *description.notes,
+    ]
+    summary.add_extra_txt([f"[{i}] {note}" for i, note in enumerate(notes, 1)])
     return summary

@@ -143,7 +143,7 @@ def test_constant_data(method, pvalue_method, count):
 @pytest.mark.parametrize("method", ["new1", "new1-mle", "bathke-lankowski"])
 def test_zero_variance(method):
     model = HomogeneityTest([0, 6, 0, 6], 6)
-    with pytest.warns(HomogeneityWarning, match="only events.*new2") as caught:
+    with pytest.warns(HomogeneityWarning, match="only events.*auto") as caught:
         res = model.fit(method)
     assert caught[0].filename == __file__
     assert res.statistic == math.inf
@@ -156,7 +156,7 @@ def test_potthoff_whittinghill_degenerate_cases():
     res = test_homogeneity([1, 0, 1], [30, 40, 50], "potthoff-whittinghill")
     assert tuple(res) == (0, 1)
     assert "two events" in res.notes[0]
-    with pytest.warns(HomogeneityWarning, match="at most two trials"):
+    with pytest.warns(HomogeneityWarning, match="at most two subjects"):
         assert math.isnan(test_homogeneity([2, 0, 1], 2, "potthoff-whittinghill")[1])
 
 
@@ -165,7 +165,7 @@ def test_single_trials_carry_no_information(method):
     res = test_homogeneity([1, 0, 1, 0], 1, method)
     assert res.pvalue == 1
     assert math.isnan(res.tau2)
-    assert ["single trial" in note for note in res.notes] == [True, True]
+    assert ["single subject" in note for note in res.notes] == [True, True]
 
 
 def test_note_on_the_published_variance():

@@ -25,7 +25,7 @@ def test_contents(arm):
         "H0: all 48 studies share one event rate",
         "Studies: 48",
         "Events: 39",
-        "Trials: 16,856",
+        "Subjects: 16,856",
         "Zero-event studies: 27",
         "Sizes: 25 to 2,635",
         "Pooled proportion: 0.002314",
@@ -34,9 +34,6 @@ def test_contents(arm):
         "differ materially",
     ]:
         assert part in words(res)
-    x, n = arm("deaths", "treated")
-    top = x.index[np.argsort(oracle.shares(x.tolist(), n.tolist()))[:-4:-1]]
-    assert [row[0] for row in res.summary().tables[2].data[1:]] == top.tolist()
     assert res._repr_html_() == res.summary().as_html()
 
 

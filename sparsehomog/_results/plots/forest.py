@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from sparsehomog._input.messages import label_text
-from sparsehomog._input.studies import Studies
 from sparsehomog._results import frames
 from sparsehomog._results.plots import canvas
+from sparsehomog._results.sample import Sample
 
 _MOST_ROWS = 60
 _LABELLED = 5
@@ -43,9 +43,9 @@ def _intervals(ax: Any, table: pd.DataFrame, rows: Any, dense: bool) -> None:
     ax.set_xlim(left, right)
 
 
-def plot(studies: Studies, alpha: float, ax: Any) -> Any:
+def plot(sample: Sample, alpha: float, ax: Any) -> Any:
     """Draw each study's proportion and interval beside the pooled proportion."""
-    table = frames.study_frame(studies, alpha)
+    table = frames.study_frame(sample, alpha)
     k = len(table)
     dense = k > _MOST_ROWS
     ax = canvas.axes(ax, (7, 6 if dense else 1.6 + 0.19 * k))
@@ -53,7 +53,7 @@ def plot(studies: Studies, alpha: float, ax: Any) -> Any:
     if dense:
         rows[np.lexsort((-table["ci_upp"], -table["proportion"]))] = np.arange(k)
     _intervals(ax, table, rows, dense)
-    pooled = studies.count.sum() / studies.nobs.sum()
+    pooled = sample.pooled
     ax.axvline(pooled, color="black", lw=1, ls="--", label=f"pooled: {pooled:.3g}")
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), frameon=False)
     ax.set_xlabel(f"Proportion, with exact {100 * (1 - alpha):g}% interval")
@@ -61,15 +61,20 @@ def plot(studies: Studies, alpha: float, ax: Any) -> Any:
     ax.set_ylim(k - 1 + margin, -margin)
     if dense:
         ax.set_ylabel(f"{k:,} studies, ranked by proportion")
-        top, _ = frames.largest_shares(studies, _LABELLED)
+        top = np.argsort(-((sample.count - sample.expected) ** 2) / sample.family.size)[
+            :_LABELLED
+        ]
         props = table["proportion"].iloc[top]
         ax.scatter(props, rows[top], s=16, color=canvas.ACCENT, zorder=4)
-        canvas.label_points(ax, studies.labels[top], props, rows[top])
+        canvas.label_points(ax, sample.labels[top], props, rows[top])
     else:
-        names = [label_text(label) for label in studies.labels]
+        names = [label_text(label) for label in sample.labels]
         ax.set_yticks(rows, names, fontsize="small", **canvas.LITERAL)
         counts = [
-            f"{x:,}/{n:,}" for x, n in zip(studies.count, studies.nobs, strict=True)
+            f"{x:,}/{n:,}"
+            for x, n in zip(
+                sample.count, sample.family.size.astype(np.int64), strict=True
+            )
         ]
         side = ax.secondary_yaxis("right")
         side.set_yticks(rows, counts, fontsize="small")

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from sparsehomog._input.options import check_fraction, check_whole
-from sparsehomog._input.studies import Studies
 from sparsehomog._results.plots import canvas
+from sparsehomog._results.sample import Sample
 from sparsehomog._typing import Array
 
 # Past this variance the normal quantile is the binomial one to a pixel, and SciPy's
@@ -26,14 +26,14 @@ def _limits(sizes: Array, p: float, alpha: float) -> Array:
     return counts / sizes
 
 
-def plot(studies: Studies, alpha: float, max_labels: int, ax: Any) -> Any:
+def plot(sample: Sample, alpha: float, max_labels: int, ax: Any) -> Any:
     """Draw proportions against sizes, inside the limits that one rate implies."""
     from scipy import stats
 
     alpha = check_fraction(alpha, "alpha")
     max_labels = check_whole(max_labels, "max_labels", 0)
     ax = canvas.axes(ax)
-    count, nobs = studies.count, studies.nobs
+    count, nobs = sample.count, sample.family.size.astype(np.int64)
     props, p, k = count / nobs, count.sum() / nobs.sum(), len(nobs)
     sizes = np.geomspace(max(nobs.min() / 1.2, 1), nobs.max() * 1.2, 600).round()
     # Through the studies' own sizes, so that each sits on the right side of a limit.
@@ -68,5 +68,5 @@ def plot(studies: Studies, alpha: float, max_labels: int, ax: Any) -> Any:
     if notable > max_labels:
         notable = min(np.sum(tail < alpha / k / 2) or notable, max_labels)
     worst = np.argsort(tail, kind="stable")[:notable]
-    canvas.label_points(ax, studies.labels[worst], nobs[worst], props[worst])
+    canvas.label_points(ax, sample.labels[worst], nobs[worst], props[worst])
     return canvas.figure(ax)

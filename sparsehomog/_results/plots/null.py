@@ -6,17 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from sparsehomog._families.binomial import Binomial
-from sparsehomog._families.null import Observed, condition
+from sparsehomog._families.null import Observed
 from sparsehomog._inference.asymptotic import asymptotic_test
 from sparsehomog._inference.conditional import Margins
 from sparsehomog._inference.options import Options
 from sparsehomog._inference.resampling import montecarlo
 from sparsehomog._input.options import check_whole
-from sparsehomog._input.studies import Studies
 from sparsehomog._methods.batches import Counts
 from sparsehomog._methods.tables import Dense
 from sparsehomog._results.plots import canvas
+from sparsehomog._results.sample import Sample
 from sparsehomog._typing import Array, Seed
 
 
@@ -48,14 +47,12 @@ def _statistics(
     return logs[1:], logs[0], f"{options.name}: -log10 of the {label}"
 
 
-def plot(
-    studies: Studies, options: Options, n_resamples: int, rng: Seed, ax: Any
-) -> Any:
+def plot(sample: Sample, options: Options, n_resamples: int, rng: Seed, ax: Any) -> Any:
     """Draw resampled statistics, the observed one and the asymptotic density."""
     from scipy import stats
 
     options = replace(options, n_resamples=check_whole(n_resamples, "n_resamples", 1))
-    t = Dense(studies.count, studies.nobs)
+    t = Dense(sample.count, sample.family.size.astype(np.int64))
     test = asymptotic_test(t, options)
     if not t.events or (options.method.law and not np.isfinite(test.statistic)):
         raise ValueError(
@@ -63,9 +60,7 @@ def plot(
             "is undefined for these data. The result's notes say why."
         )
     ax = canvas.axes(ax)
-    values, observed, label = _statistics(
-        condition(Binomial(studies.nobs), studies.count), options, rng
-    )
+    values, observed, label = _statistics(sample.table, options, rng)
     finite = values[np.isfinite(values)]
     # Resamples that tie up to rounding must not make bins of no width.
     low, high = finite.min(initial=observed) - 1e-3, finite.max(initial=observed) + 1e-3

@@ -1,0 +1,196 @@
+"""What the result of a test offers, whatever the kind of data."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Hashable, Iterator
+from dataclasses import fields
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from sparsehomog._inference.conditional import Conditional, quick_test
+from sparsehomog._inference.verdict import Verdict
+from sparsehomog._input.options import check_fraction
+from sparsehomog._results import frames
+from sparsehomog._results.descriptions import Description
+from sparsehomog._results.plotting import Plots
+from sparsehomog._results.random_effects import RandomEffectsResult, fit_random_effects
+from sparsehomog._typing import Seed
+
+if TYPE_CHECKING:
+    from statsmodels.iolib.summary import Summary
+
+
+class Result(Plots):
+    """The methods of a result. Each kind of data adds its fields, as a dataclass."""
+
+    statistic: float
+    pvalue: float
+    distribution: str
+    df: float | None
+    method: str
+    pvalue_method: str
+    pvalue_bounds: tuple[float, float] | None
+    pvalue_se: float | None
+    k: int
+    dropped: tuple[Hashable, ...]
+    notes: tuple[str, ...]
+    _studies: Any
+
+    def __iter__(self) -> Iterator[float]:
+        return iter((self.statistic, self.pvalue))
+
+    def __getitem__(self, index: int | slice) -> Any:
+        return tuple(self)[index]
+
+    def __len__(self) -> int:
+        return 2
+
+    def __repr__(self) -> str:
+        return (
+            f"{type(self).__name__}(statistic={self.statistic:.4g}, "
+            f"pvalue={self.pvalue:.4g}, method={self.method!r}, "
+            f"pvalue_method={self.pvalue_method!r}, k={self.k})"
+        )
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    def _repr_latex_(self) -> str:
+        return self.summary().as_latex()
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(self.summary().as_text())
+
+    def _describe(self) -> Description:
+        raise NotImplementedError
+
+    def _left_out(self, rng: Seed, progress: bool) -> pd.DataFrame:
+        return frames.each_left_out(self._sample, self._options, rng, progress)
+
+    @functools.cached_property
+    def _cross_check(self) -> Conditional | None:
+        """The conditional p-value that a summary shows beside an asymptotic one."""
+        if self.pvalue_method != "asymptotic":
+            return None
+        return quick_test(self._sample.table, self._options)
+
+    def summary(self) -> Summary:
+        """Summarize the data and the test on one screen.
+
+        It has the pooled value with its exact interval, and the three studies with the
+        smallest p-values in `posthoc`, beside those p-values after Holm's adjustment.
+        For an asymptotic fit it adds the conditional p-value, if that takes about a
+        second or less. That is computed once, and with a fixed seed if resampled.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            Print it, or call `as_text`, `as_html`, `as_latex` or `as_csv`.
+
+        Examples
+        --------
+        >>> from sparsehomog import HomogeneityTest
+        >>> res = HomogeneityTest([0, 1, 9, 2], [120, 150, 160, 400]).fit()
+        >>> "P-value (exact):" in res.summary().as_text()
+        True
+        """
+        # Importing statsmodels is slow, and a fit does not need it.
+        from sparsehomog._results.summary import summarize
+
+        test = Verdict(**{one.name: getattr(self, one.name) for one in fields(Verdict)})
+        return summarize(
+            self._sample, self._describe(), self._options, test, self._cross_check
+        )
+
+    def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
+        """Return the exact interval for the pooled value, assuming that it is common.
+
+        It inverts two one-sided tests on the total count. That is the interval of
+        Clopper and Pearson for a proportion, of Garwood for a rate, and of R's
+        ``mantelhaen.test(exact=TRUE)`` for an odds ratio. If the studies differ it is
+        too narrow: use `random_effects`.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The interval has confidence ``1 - alpha``.
+
+        Returns
+        -------
+        tuple of float
+            The lower and the upper limit. An odds ratio's may be 0 or inf.
+
+        Examples
+        --------
+        >>> from sparsehomog import HomogeneityTest
+        >>> res = HomogeneityTest([3, 1, 4, 2], [120, 150, 160, 400]).fit()
+        >>> print("{:.4f} to {:.4f}".format(*res.conf_int()))
+        0.0058 to 0.0220
+        """
+        sample, alpha = self._sample, check_fraction(alpha, "alpha")
+        return sample.family.pooled_interval(sample.total, alpha)
+
+    def leave_one_out(self, *, rng: Seed = None, progress: bool = True) -> pd.DataFrame:
+        """Repeat the test without each study in turn.
+
+        For proportions with asymptotic p-values this takes O(k) time in all, except
+        with "likelihood-ratio". Otherwise it is k fits.
+
+        Parameters
+        ----------
+        rng : int or numpy.random.Generator, optional
+            The source of randomness for Monte Carlo p-values.
+        progress : bool, default True
+            Show a progress bar once the run passes two seconds, if tqdm is installed.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per study left out: `statistic`, `pvalue`, the pooled value of the
+            others, for proportions `tau2`, and `note`.
+
+        Examples
+        --------
+        >>> from sparsehomog import HomogeneityTest
+        >>> model = HomogeneityTest([0, 1, 9, 2], 150, labels=list("abcd"))
+        >>> model.fit(pvalue_method="exact").leave_one_out()["pvalue"].idxmax()
+        'c'
+        """
+        return self._left_out(rng, progress)
+
+    def random_effects(self) -> RandomEffectsResult:
+        """Estimate by how much the studies differ, and around what.
+
+        The studies' true logits, log rates or log odds ratios are taken to be normally
+        distributed, and that law is fitted by maximum likelihood to the counts
+        themselves, with no correction for zeros.
+
+        Returns
+        -------
+        RandomEffectsResult
+
+        Raises
+        ------
+        ValueError
+            If the data have no finite estimate, as with no events. The message names
+            the cause.
+
+        Examples
+        --------
+        >>> from sparsehomog import HomogeneityTest, datasets
+        >>> trials = datasets.load_rosiglitazone()
+        >>> res = HomogeneityTest("deaths_treated", "nobs_treated", data=trials).fit()
+        >>> effects = res.random_effects()
+        >>> round(effects.estimate, 4), round(effects.tau2, 2)
+        (0.0018, 0.5)
+        """
+        sample = self._sample
+        return fit_random_effects(
+            sample.family,
+            sample.count,
+            sample.labels,
+            notes=self._studies.notes,
+            arms=sample.arms,
+        )

@@ -1,0 +1,38 @@
+"""How output writes numbers."""
+
+import math
+
+# Where a p-value comes from, by `pvalue_method`.
+ROUTES = {
+    "asymptotic": "asymptotic",
+    "exact": "exact",
+    "montecarlo": "Monte Carlo",
+    "importance": "importance sampling",
+    "bound": "upper bound",
+}
+
+
+def pvalue(value: float, route: str = "") -> str:
+    """Return a p-value to three digits, never as 0, and a bound as a bound."""
+    if value < 1e-300:
+        return "<1e-300"
+    if route != "bound":
+        return f"{value:#.3g}"
+    unit = 10.0 ** (math.floor(math.log10(value)) - 1)
+    return f"<{math.ceil(value / unit) * unit:.2g}"
+
+
+def whole(value: float) -> str:
+    """Return a count, with separators."""
+    return f"{round(value):,}" if value < 10**9 else f"{value:.3g}"
+
+
+def amount(value: float, digits: int = 4) -> str:
+    """Return a number to some digits, or as a whole number if it has more."""
+    large = 10 ** (digits - 1) <= value < math.inf
+    return whole(value) if large else f"{value:.{digits}g}"
+
+
+def span(low: float, high: float) -> str:
+    """Return a range, or one number if its ends are equal."""
+    return amount(low) if low == high else f"{amount(low)} to {amount(high)}"
