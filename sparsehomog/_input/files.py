@@ -1,5 +1,6 @@
 """Spot the signs that a table was read wrongly from its file."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ from sparsehomog._input.cells import is_blank
 from sparsehomog._input.messages import show, warn
 
 _MISDECODED_MARK = "\xef\xbb\xbf"
+_CONTINENTAL = ' If it writes numbers as 1.172,5, add thousands="." and decimal=",".'
 
 
 def header_hint(data: pd.DataFrame) -> str:
@@ -21,9 +23,10 @@ def header_hint(data: pd.DataFrame) -> str:
     if data.shape[1] == 1:
         for separator in "\t;|,":
             if separator in header:
-                return f" Read the file with sep={separator!r}."
-    if "Unnamed: 1" in header or data.shape[1] == 1:
-        return " If the file has a title above its header, read it with skiprows=."
+                numbers = _CONTINENTAL * (separator == ";")
+                return f" Read the file with sep={separator!r}.{numbers}"
+    if re.search("Unnamed: [1-9]", header) or data.shape[1] == 1:
+        return " If the file has rows above its header, read it with skiprows=."
     return ""
 
 

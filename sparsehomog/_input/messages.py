@@ -47,12 +47,13 @@ def label_text(label: Any) -> str:
     return both_ends(one_line(label))
 
 
-def _is_nameless(label: Any) -> bool:
+def is_nameless(label: Any) -> bool:
+    """Tell whether a label is blank on every level."""
     return all(map(is_blank, label)) if isinstance(label, tuple) else is_blank(label)
 
 
 def _referred(label: Any, text: str, noun: str) -> str:
-    if _is_nameless(label):
+    if is_nameless(label):
         return "an unlabelled row"
     return f"'{text}'" if isinstance(label, str | tuple) else f"{noun} {text}"
 
@@ -95,7 +96,7 @@ def names(
     for i, text in zip(shown, short_labels(labels, shown), strict=True):
         if has:
             items.append(f"{_referred(labels[i], text, noun)} has {has(i)}")
-        elif _is_nameless(labels[i]):
+        elif is_nameless(labels[i]):
             nameless += 1
         else:
             items.append(_referred(labels[i], text, noun))

@@ -137,6 +137,12 @@ def read_sheet(
     return Sheet(arms, indexes.get("by"), headers)
 
 
+def _plain(values: Any) -> Any:
+    """Return a list of Python integers as an array, and anything else as it is."""
+    integers = type(values) is list and set(map(type, values)) == {int}
+    return np.array(values) if integers else values
+
+
 def read_rows(
     count: Any,
     nobs: Any,
@@ -145,6 +151,7 @@ def read_rows(
     kind: Kind = PROPORTIONS,
 ) -> Rows:
     """Return the rows of one column of events and one of sizes."""
+    count, nobs = _plain(count), _plain(nobs)
     plain = type(count) is type(nobs) is np.ndarray and data is None and labels is None
     if plain and count.ndim == 1 and count.shape == nobs.shape:  # nothing to line up
         sizes = read_cells(nobs, kind.size.whole)

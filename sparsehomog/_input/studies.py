@@ -9,7 +9,7 @@ import pandas as pd
 
 from sparsehomog._input import gaps, totals
 from sparsehomog._input.cells import LARGEST, State
-from sparsehomog._input.messages import names, plural, sentence, warn
+from sparsehomog._input.messages import is_nameless, names, plural, sentence, warn
 from sparsehomog._input.options import check_choice, check_whole
 from sparsehomog._input.rows import Rows
 from sparsehomog._typing import Array
@@ -81,6 +81,13 @@ def exclusion_note(number: int, reason: str, who: str = "") -> str:
     return f"Left out {what} ({reason}){': ' if who else ''}{who}."
 
 
+def _left_out(labels: pd.Index, mask: Array, reason: str) -> str:
+    nameless = all(map(is_nameless, labels[mask]))
+    return exclusion_note(
+        int(mask.sum()), reason, "" if nameless else names(labels, mask)
+    )
+
+
 def _impossible(rows: Rows) -> Array:
     """Return the mask of the rows with more events than their size allows."""
     count, size = rows.count.values, rows.nobs.values
@@ -138,10 +145,7 @@ def select(arms: Sequence[Rows], selection: Selection) -> Kept:
     exclusions = selection.exclusions(*arms)
     if MISSING in exclusions and selection.missing == "raise":
         raise ValueError(gaps.missing_error(arms, exclusions[MISSING]))
-    notes = [
-        exclusion_note(int(mask.sum()), reason, names(labels, mask))
-        for reason, mask in exclusions.items()
-    ]
+    notes = [_left_out(labels, mask, reason) for reason, mask in exclusions.items()]
     dropped: tuple[Hashable, ...] = ()
     if exclusions:
         if MISSING in exclusions and any(gaps.lost_zeros(rows) for rows in arms):
@@ -168,7 +172,7 @@ def warn_of_rows(columns: Sequence[Array], labels: pd.Index) -> tuple[str, ...]:
     """Warn of the rows that may be no study of their own, and return that as notes."""
     notes = []
     total = totals.sums_the_rest(*columns)
-    if labels.dtype.kind in "OU":
+    if totals.mentions_total(labels):
         total |= totals.labelled_total(labels)
         total |= totals.sums_its_neighbours(labels, *columns)
     if np.count_nonzero(total):

@@ -57,6 +57,13 @@ def _where(labels: pd.Index, test: Callable[[str], bool]) -> Array:
     return found
 
 
+def mentions_total(labels: pd.Index) -> bool:
+    """Tell in one quick search whether any label needs a closer look."""
+    if labels.dtype.kind not in "OU":
+        return False
+    return bool(_MAY_BE_TOTAL.search(str(labels.tolist()).lower()))
+
+
 def labelled_total(labels: pd.Index) -> Array:
     """Return the mask of the studies whose label reads like a total or a subtotal."""
     return _where(labels, _reads_as_total)

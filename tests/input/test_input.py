@@ -268,7 +268,14 @@ def test_unknown_column_suggests_the_near_match(header):
 
 
 @pytest.mark.parametrize(
-    ("text", "hint"), [("x;n\n1;9", "sep=';'"), ("Report,\nx,n\n1,9", "skiprows")]
+    ("text", "hint"),
+    [
+        ("x;n\n1;9", "sep=';'"),
+        ("Report,\nx,n\n1,9", "skiprows"),
+        ("Site,Counts,\nid,x,n\na,1,9", "skiprows"),
+        ("sep=;\nx;n\n1;9", "skiprows=1 and sep=';'"),
+        ("x;n\n1;2.000", "thousands"),
+    ],
 )
 def test_misread_file_gets_a_hint(text, hint):
     with pytest.raises(ValueError, match=hint):
