@@ -86,9 +86,11 @@ def read_design(props: Any, nobs: Any) -> Design:
     rows = np.atleast_2d(rates)
     if (bad := ~((rows >= 0) & (rows <= 1))).any():
         row = bad.any(axis=1).argmax()
+        hint = " Text and gaps show as nan." if np.isnan(rows[row]).any() else ""
         raise ValueError(
             f"props must be between 0 and 1, but {having(labels, bad[row], rows[row])}."
             " Pass each study's true event probability, not a count or a percentage."
+            + hint
         )
     return Design(rates, cells.values, labels)
 

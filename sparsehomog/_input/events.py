@@ -82,13 +82,22 @@ def _named_flags(distinct: list[Any], event: Any) -> tuple[list[int], list[str]]
     ]
 
 
+def _distinct(outcome: Array) -> tuple[Array, list[Any]]:
+    """Return codes and the few values that they stand for, so each is read once."""
+    if not outcome.dtype.isnative:
+        outcome = outcome.astype(outcome.dtype.newbyteorder("="))
+    try:
+        codes, values = pd.factorize(outcome)
+    except TypeError:  # cells such as lists, which are then refused as text
+        codes, values = pd.factorize(np.array([str(cell) for cell in outcome]))
+    return codes, values.tolist()
+
+
 def read_events(
     outcome: Array, event: Any, subjects: pd.Index
 ) -> tuple[Array, Array, list[str]]:
     """Return 1, 0 or UNKNOWN per subject, each one's outcome as a code, and notes."""
-    # Each distinct value is read once: there are few, among perhaps millions of rows.
-    codes, values = pd.factorize(outcome)
-    distinct = values.tolist()
+    codes, distinct = _distinct(outcome)
     flags: list[Any]
     if event is not None:
         flags, notes = _named_flags(distinct, event)

@@ -24,6 +24,7 @@ _LATE_SIZES = {
     *("count", "all", "trials", "attempts", "subjects", "patients", "participants"),
     *("population", "enrolled", "randomized", "randomised", "obs", "observations"),
 }
+_NAMES = {"id", "study", "trial", "site", "center", "centre", "group", "year", "dose"}
 # Beside one of these, "N" is no, negative or normal.
 _INITIALS = {"P", "S", "J", "O", "T"}
 # Beside one of these, "patients" is an outcome.
@@ -51,6 +52,13 @@ def event_flags(headers: pd.Index) -> list[int] | None:
 def _words(header: Any) -> set[str]:
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", one_line(header))
     return set(re.findall(r"[^\W\d_]+", spaced.casefold()))
+
+
+def is_identifier(header: Any) -> bool:
+    """Tell whether a header, such as "Year" or "Study ID", is that of study names."""
+    words = _words(header)
+    numbered = re.search(r"\d", one_line(header))  # "Site 3" is one study
+    return header == "Unnamed: 0" or (bool(words) and words <= _NAMES and not numbered)
 
 
 def is_size(header: Any) -> bool:

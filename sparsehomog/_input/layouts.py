@@ -56,7 +56,8 @@ def _other_columns(table: Any) -> str:
     if not isinstance(table, pd.DataFrame) or table.empty:
         return ""
     for header, cells in table.items():
-        if {read_cell(cell) for cell in cells.dropna().iloc[:5]} == {TEXT}:
+        text = {read_cell(cell) for cell in cells.dropna().iloc[:5]} == {TEXT}
+        if text or headers.is_identifier(header):
             return (
                 f"Move the names into the index with table.set_index({show(header)}), "
                 "and keep only the two columns of counts."
@@ -79,7 +80,8 @@ def _shape_error(table: Any, shape: tuple[int, ...]) -> ValueError:
         fix = _other_columns(table) or (
             "These tests take two outcome categories: merge the categories into two, "
             "or test the whole table with scipy.stats.fisher_exact (SciPy 1.15 or "
-            "later). If a column holds study numbers or totals, remove it."
+            "later). If a row or column holds totals or study numbers, remove it "
+            "first."
         )
     return ValueError(
         "table must have a row per study and two columns, events and non-events, but "

@@ -64,7 +64,8 @@ def test_crosstab_margins_are_left_out(name):
     [
         (np.ones((3, 3)), "two outcome categories.*scipy.stats.fisher_exact"),
         (pd.DataFrame({"site": ["a", "b"], "x": 1, "y": 9}), r"set_index\(.site.\)"),
-        (pd.DataFrame({"id": [1, 2], "x": 1, "nobs": 9}), "pass it as nobs"),
+        (pd.DataFrame({"Year": [2001, 2002], "x": 1, "y": 9}), "set_index"),
+        (pd.DataFrame({"x": [1, 2], "y": 3, "nobs": 9}), "pass it as nobs"),
         ([1, 2], "two columns"),
         ([[1, -2], [4, 5]], "non-events must not be negative, but study 0 has -2"),
         ([[1, None], [4, 5], [1, 1]], "missing for study 0"),
@@ -101,6 +102,15 @@ def test_observations_with_gaps():
 def test_observations_must_be_binary():
     with pytest.raises(ValueError, match="row 2 has 2"):
         HomogeneityTest.from_observations([0, 1, 2, 0], list("aabb"))
+    with pytest.raises(ValueError, match=r"row 0 has \[1\]"):
+        HomogeneityTest.from_observations(pd.Series([[1], [0, 1]]), list("ab"))
+
+
+@pytest.mark.parametrize("dtype", [">i4", "float16", "Int8", "boolean", "category"])
+def test_dtypes_of_observations(dtype):
+    died = SUBJECTS["died"].to_numpy() if dtype == ">i4" else SUBJECTS["died"]
+    model = HomogeneityTest.from_observations(died.astype(dtype), SUBJECTS["site"])
+    assert counts(model) == EXPECTED
 
 
 def test_stratified_table(trials):
