@@ -126,7 +126,7 @@ class RandomEffectsResult:
         >>> count, nobs = np.array([[0, 1, 9, 2, 12], [120, 150, 160, 400, 300]])
         >>> fit = fit_random_effects(Binomial(nobs), count, pd.RangeIndex(5))
         >>> print("{:.4f} to {:.4f}".format(*fit.conf_int()))
-        0.0009 to 0.0688
+        0.0004 to 0.1103
         """
         return self._on_users_scale(self._model.mean_interval(_check_alpha(alpha)))
 

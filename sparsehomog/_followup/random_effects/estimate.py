@@ -65,34 +65,31 @@ def _summits(
 ) -> tuple[Array, Array, Array, Array]:
     """Return the mean, se, tau and height of the maxima after the points `before`."""
     low, high = spreads[before], spreads[before + 1]
-    last = [spreads, scan.mean]
+    # Start where the straight line between the two slopes crosses 0.
+    rise, fall = (scan.tau2_score * np.cosh(spreads) ** 2)[[before, before + 1]]
+    start = low + (high - low) * np.clip(rise / (rise - fall), 0.05, 0.95)
+    means = dict(zip(spreads, scan.mean, strict=True))
 
     def descent(spread: Array) -> tuple[Array, Array, tuple[Points, Array]]:
         pair = np.concatenate([spread, spread + _NUDGE])
         tau = likelihood.tau(pair)
-        ridge = likelihood.ridge(tau, np.interp(pair, *last))
+        seen, seen_means = np.transpose(sorted(means.items()))
+        ridge = likelihood.ridge(tau, np.interp(pair, seen, seen_means))
+        means.update(zip(pair, ridge.mean, strict=True))
         # The slope in log(tau2 + a small constant) is close to a straight line.
-        slopes = ridge.tau2_score * (tau / np.tanh(pair)) ** 2
+        slopes = ridge.tau2_score * (tau**2 + likelihood.least_tau**2)
         slope, next_slope = slopes.reshape(2, -1)
         mean, next_mean = ridge.mean.reshape(2, -1)
         bend = (slope - next_slope) / _NUDGE
         # With tau free, the mean also moves along the ridge.
         spread_variance = 1 / np.maximum(2 * np.tanh(spread + _NUDGE / 2) * bend, 1e-12)
         drift = ((next_mean - mean) / _NUDGE) ** 2 * spread_variance
-        last[:] = _merged(spreads, scan.mean, pair, ridge.mean)
         scale = np.maximum(np.abs(bend), 1e-12) ** 0.5
         return -slope / scale, scale, (ridge, drift)
 
-    spread, (ridge, drift) = solve(
-        descent, (low + high) / 2, _TOLERANCE, bracket=(low, high)
-    )
+    spread, (ridge, drift) = solve(descent, start, _TOLERANCE, bracket=(low, high))
     mean, log, _, information, _ = (values[: len(spread)] for values in ridge)
     return mean, np.sqrt(1 / information + drift), likelihood.tau(spread), log
-
-
-def _merged(x: Array, y: Array, more_x: Array, more_y: Array) -> tuple[Array, Array]:
-    x, first = np.unique(np.concatenate([x, more_x]), return_index=True)
-    return x, np.concatenate([y, more_y])[first]
 
 
 def maximise(likelihood: Likelihood, pooled: float) -> Estimate:

@@ -16,18 +16,20 @@ _FINE_ROWS, _AVERAGED_ROWS = 601, 60
 _MARGIN = 7.0
 
 
-def mean_cutoff(k: int, alpha: float) -> float:
-    """Return the likelihood ratio at which k normal values fail Student's t test.
+def mean_cutoff(inside: int, alpha: float) -> float:
+    """Return the likelihood ratio at which normal values would fail Student's t test.
 
-    It tends to the chi-square quantile as k grows, and is exact for precise studies.
+    Only the studies `inside` their range say much about tau, and less than exactly
+    known values would. At half a degree of freedom each, the interval keeps its level
+    in examples/random_effects_coverage.py. With many, this is the chi-square quantile.
     """
-    t = special.stdtrit(k - 1, alpha / 2)
-    return float(2 * k * np.log(np.hypot(1, t / np.sqrt(k - 1))))
+    df = max(inside / 2, 1)
+    return float((df + 1) * np.log1p(special.stdtrit(df, alpha / 2) ** 2 / df))
 
 
-def depth_needed(k: int, alpha: float) -> float:
+def depth_needed(inside: int, alpha: float) -> float:
     """Return how far below the maximum the table must go, at this level."""
-    return mean_cutoff(k, min(alpha, 0.05)) / 2 + _MARGIN
+    return mean_cutoff(inside, min(alpha, 0.05)) / 2 + _MARGIN
 
 
 def largest_averaged_tau(fit: Estimate) -> float:
@@ -51,7 +53,9 @@ def _fine_spreads(surface: Surface, fit: Estimate) -> Array:
 def mean_interval(surface: Surface, fit: Estimate, alpha: float) -> tuple[float, float]:
     """Return the profile likelihood interval: the extremes of the likely region."""
     rows = surface.rows(_fine_spreads(surface, fit))
-    room = mean_cutoff(surface.likelihood.k, alpha) - 2 * (rows.log.max() - rows.log)
+    room = mean_cutoff(surface.likelihood.inside, alpha) - 2 * (
+        rows.log.max() - rows.log
+    )
     limits = []
     for side in (-1, 1):
         edge = at_roots(surface, rows.mean, side * np.sqrt(np.maximum(room, 0)))

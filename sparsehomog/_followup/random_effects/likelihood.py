@@ -30,6 +30,7 @@ class Likelihood:
     """The likelihood of informative studies. Identical ones are integrated once.
 
     `repeats` counts the studies of each distinct kind, and `kind` is each study's.
+    `inside` counts the studies whose count is not at an end of its range.
     """
 
     def __init__(self, family: Family, count: Array) -> None:
@@ -37,7 +38,8 @@ class Likelihood:
         _, first, kind, self.repeats = np.unique(
             data, axis=0, return_index=True, return_inverse=True, return_counts=True
         )
-        self.k, self.kind = len(count), kind.ravel()
+        self.kind = kind.ravel()
+        self.inside = int(np.sum((family.lowest < count) & (count < family.highest)))
         self._blocks = []
         for start in range(0, len(first), _BATCH):
             some = first[start : start + _BATCH]
@@ -64,6 +66,10 @@ class Likelihood:
     def tau(self, spread: Array | float) -> Array:
         """Return the tau of a `spread`."""
         return self.least_tau * np.sinh(spread)
+
+    def tau2_slope(self, tau: Array) -> Array:
+        """Return the derivative of tau2 in the spread."""
+        return 2 * tau * np.hypot(tau, self.least_tau)
 
     def at(self, mean: Array, tau: Array) -> Points:
         """Return the likelihood at each pair of `mean` and `tau`."""

@@ -24,7 +24,7 @@ def solve(
     at the roots. No step is longer than `longest`. Once a root is bracketed, a step
     that leaves the bracket or fails to shrink gives way to bisection.
     """
-    x, (low, high), last_step = start, bracket, np.inf
+    x, (low, high), last_step = start, bracket, np.full(start.shape, np.inf)
     for _ in range(_MOST_STEPS):
         value, slope, found = rising(x)
         low, high = np.where(value < 0, x, low), np.where(value > 0, x, high)

@@ -18,7 +18,6 @@ from sparsehomog._families.family import Family
 from sparsehomog._followup.random_effects.newton import solve
 from sparsehomog._typing import Array
 
-NODES = 28
 # At its ends the integrand is about exp(-_DEPTH) times its peak.
 _DEPTH = 22.0
 # Nodes are evenly spaced within about this distance of the cliff, in units of theta.
@@ -118,13 +117,14 @@ def _ends(block: Block, mean: Array, tau: Array, top: Array, at_top: Terms) -> A
     return solve(log_fall, np.array([if_normal, if_normal]), 0.1, 1.0)[1]
 
 
-def rule(block: Block, mean: Array, tau: Array, nodes: int = NODES) -> Rule:
+def rule(block: Block, mean: Array, tau: Array, fineness: int = 1) -> Rule:
     """Return the rule for each study, at each row of the columns `mean` and `tau`."""
     top, at_top = peak(block, mean, tau)
     ends = _ends(block, mean, tau, top, at_top)
     unit = np.maximum(tau, _TINY_TAU)
     cliff, even = np.clip((block.anchor - mean) / unit, *ends), _EVEN / unit
     first, last = np.arcsinh((ends - cliff) / even)
+    nodes = fineness * int(20 + 10 * np.log1p(tau.max()))
     step = (last - first) / (nodes - 1)
     t = first + step * np.arange(nodes)[:, None, None]
     z, width = cliff + even * np.sinh(t), even * step * np.cosh(t)

@@ -11,7 +11,7 @@ from sparsehomog._typing import Array
 
 # Two neighbouring Fibonacci numbers make a lattice that fills a square evenly.
 _POINTS, _STRIDE = 89, 55
-_NODES, _STUDIES_AT_ONCE = 56, 8
+_STUDIES_AT_ONCE = 8
 
 
 def modes(likelihood: Likelihood, fit: Estimate) -> Array:
@@ -56,9 +56,9 @@ def limits(surface: Surface, fit: Estimate, alpha: float) -> Array:
     for block, _ in surface.likelihood.blocks():
         for start in range(0, len(block.count), _STUDIES_AT_ONCE):
             some = block[start : start + _STUDIES_AT_ONCE]
-            rule = quadrature.rule(some, mean, tau, _NODES)
+            rule = quadrature.rule(some, mean, tau, fineness=2)
             cells = mean + tau * rule.z, tau * rule.width, weight * rule.weight
-            theta, width, mass = (each.reshape(_NODES * _POINTS, -1) for each in cells)
+            theta, width, mass = (each.reshape(-1, len(some.count)) for each in cells)
             low = -_upper_limit(-theta, width, mass, alpha / 2)
             found.append([low, _upper_limit(theta, width, mass, alpha / 2)])
     return np.concatenate(found, axis=1)[:, surface.likelihood.kind]

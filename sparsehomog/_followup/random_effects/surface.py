@@ -37,7 +37,7 @@ class Surface:
     low: float
     high: float
     roots: Array
-    _log: CubicSpline
+    _log: CubicHermiteSpline
     _mean: CubicSpline
     _log_slope: CubicSpline
 
@@ -49,8 +49,9 @@ class Surface:
 
 def _likely_spreads(likelihood: Likelihood, fit: Estimate, depth: float) -> Array:
     """Return the spreads of the rows, judging from the scan which ones are likely."""
-    best, scan, tau = likelihood.spread(fit.tau), fit.scan, likelihood.tau(fit.spreads)
-    slopes = scan.tau2_score * 2 * tau * np.hypot(tau, likelihood.least_tau)
+    best, scan = float(likelihood.spread(fit.tau)), fit.scan
+    tau = likelihood.tau(fit.spreads)
+    slopes = scan.tau2_score * likelihood.tau2_slope(tau)
     apart = np.abs(fit.spreads - best) > 0.01
     knots = np.array([fit.spreads, scan.log, slopes])[:, apart]
     knots = np.insert(
@@ -99,5 +100,7 @@ def tabulate(likelihood: Likelihood, fit: Estimate, depth: float) -> Surface:
         start = (1, np.zeros(values.shape[1:])) if level else "not-a-knot"
         return CubicSpline(spread, values, bc_type=(start, "not-a-knot"))
 
-    splines = map(across, (ridge.log, means, np.log(slopes)))
+    rise = ridge.tau2_score * likelihood.tau2_slope(tau)
+    profile = CubicHermiteSpline(spread, ridge.log, rise)
+    splines = profile, across(means), across(np.log(slopes))
     return Surface(likelihood, spread[0], spread[-1], roots, *splines)
