@@ -160,3 +160,50 @@ def outcomes(props, n):
                 for a, m, p in zip(x, n, props, strict=True)
             ),
         )
+
+
+def binomial_weights(n):
+    """Return b(x) of each study, as a dict over its possible counts."""
+    return [{x: math.comb(m, x) for x in range(m + 1)} for m in n]
+
+
+def poisson_weights(exposure, most):
+    counts = range(most + 1)
+    return [{x: F(t) ** x / math.factorial(x) for x in counts} for t in exposure]
+
+
+def two_arm_weights(nobs1, nobs2, events):
+    return [
+        {
+            x: math.comb(a, x) * math.comb(b, m - x)
+            for x in range(max(m - b, 0), min(a, m) + 1)
+        }
+        for a, b, m in zip(nobs1, nobs2, events, strict=True)
+    ]
+
+
+def conditional_law(weights, total):
+    """Return the probability of every table with this total, in any family."""
+    law = {
+        x: math.prod(b[a] for a, b in zip(x, weights, strict=True))
+        for x in itertools.product(*weights)
+        if sum(x) == total
+    }
+    whole = sum(law.values())
+    return {x: F(weight) / whole for x, weight in law.items()}
+
+
+def marginal_weights(weights, total, study):
+    """Return one study's law given the total, up to a factor, by convolution."""
+    rest = {0: 1}
+    for b in weights[:study] + weights[study + 1 :]:
+        sums = {}
+        for (s, u), (x, w) in itertools.product(rest.items(), b.items()):
+            sums[s + x] = sums.get(s + x, 0) + u * w
+        rest = sums
+    return {x: w * rest.get(total - x, 0) for x, w in weights[study].items()}
+
+
+def no_likelier(law, x):
+    """Return the probability of the counts that are no likelier than x."""
+    return F(sum(w for w in law.values() if w <= law[x])) / sum(law.values())

@@ -1,0 +1,110 @@
+"""One study's law given the total count: of all studies, or of a pair.
+
+If the others must supply the remaining events, P(x | total) is proportional to
+P(x) P(the others have total - x). Both factors are log-concave, and so is the product.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from sparsehomog._families import logpmf
+from sparsehomog._families.family import Family
+from sparsehomog._families.null import Null
+from sparsehomog._families.pmf import tabulate
+from sparsehomog._families.rest import Cumulants, chances_of_rest, of_others
+from sparsehomog._families.unimodal import SMALLEST, Table, Unimodal
+from sparsehomog._families.windows import bennett_window
+from sparsehomog._typing import Array
+
+# With this variance in every study's rest, a saddlepoint replaces the convolutions.
+_SADDLEPOINT_FROM = 1e4
+_DEPTH = 30 - np.log(SMALLEST)
+_LEAST_SHARE = 1e-290
+
+
+def _with_replacement(size: Array, rest: Array, total: Array) -> Unimodal:
+    """Return binomial laws, as two Poisson counts, so that no share is near 1."""
+    shares = np.maximum(np.array([size, rest]) / (size + rest), _LEAST_SHARE)
+    own, others = shares * np.maximum(total, 1)
+
+    def log_weight(x: Any, row: Any) -> Array:
+        surprisal = logpmf.poisson_surprisal
+        return -surprisal(x, own[row]) - surprisal(total[row] - x, others[row])
+
+    mode = np.minimum(np.floor((total + 1) * shares[0]), total)
+    return Unimodal(log_weight, 0 * total, total, mode)
+
+
+def _without_replacement(size: Array, rest: Array, total: Array) -> Unimodal:
+    """Return hypergeometric laws, as two binomial counts of the rarer outcome."""
+    everyone = size + rest
+    flip = 2 * total > everyone
+    rarer = np.where(flip, everyone - total, total)
+    chance = np.maximum(rarer, 0.5) / everyone
+
+    def log_weight(x: Any, row: Any) -> Array:
+        x, p = np.where(flip[row], size[row] - x, x), chance[row]
+        surprisal = logpmf.surprisal
+        return -surprisal(x, size[row], p) - surprisal(rarer[row] - x, rest[row], p)
+
+    low, high = np.maximum(total - rest, 0), np.minimum(size, total)
+    mode = np.floor((rarer + 1) * ((size + 1) / (everyone + 2)))
+    mode = np.clip(np.where(flip, size - mode, mode), low, high)
+    return Unimodal(log_weight, low, high, mode)
+
+
+def _from_urn(replace: bool, size: Array, rest: Array, total: Array) -> Unimodal:
+    law = _with_replacement if replace else _without_replacement
+    return law(size * 1.0, rest * 1.0, total * 1.0)
+
+
+def _convolved(null: Null) -> Unimodal:
+    """Write the laws out, as far as counts can change a p-value above SMALLEST."""
+    laws, ends = null.laws, (null.family.lowest, null.family.highest)
+    spreads = [laws.variance, of_others(laws.variance)]
+    low, high = bennett_window(laws.mean, spreads, ends, _DEPTH)
+    with np.errstate(under="ignore", divide="ignore"):
+        own = tabulate(laws, low, high)
+        logs = np.log(np.concatenate([law.weights for law in own]))
+        logs += np.log(np.concatenate(chances_of_rest(own, null.total)))
+    return Unimodal(Table(low, high, logs), low, high)
+
+
+def _by_saddlepoint(null: Null) -> Unimodal:
+    laws, rest, room = null.laws, Cumulants(null.laws), null.family.highest
+
+    def log_weight(x: Any, row: Any) -> Array:
+        return rest.log_chance(laws.mean[row] - x, row) - laws[row].surprisal(x)
+
+    low, high = np.maximum(null.total - of_others(room), 0), room.clip(max=null.total)
+    # Such a law has its mode next to its mean.
+    near = np.clip(np.rint(laws.mean) + np.arange(-2, 3)[:, None], low, high)
+    study = np.arange(null.k)
+    mode = near[np.argmax([log_weight(x, study) for x in near], axis=0), study]
+    return Unimodal(log_weight, low, high, mode)
+
+
+def given_total(null: Null) -> Unimodal:
+    """Return each study's law under a null hypothesis that allows several tables."""
+    if urn := null.family.urn:
+        total = np.full(null.k, null.total)
+        return _from_urn(urn.replace, urn.sizes, of_others(urn.sizes), total)
+    if of_others(null.laws.variance).min() < _SADDLEPOINT_FROM:
+        return _convolved(null)
+    return _by_saddlepoint(null)
+
+
+def given_pair(family: Family, first: Array, second: Array, total: Array) -> Unimodal:
+    """Return the law of each study `first`, given its `total` with study `second`."""
+    if urn := family.urn:
+        return _from_urn(urn.replace, urn.sizes[first], urn.sizes[second], total)
+    # Any common theta gives the same law.
+    laws, lowest, highest = family.at(0.0), family.lowest, family.highest
+
+    def log_weight(x: Any, row: Any) -> Array:
+        one, other = laws[first[row]], laws[second[row]]
+        return -one.surprisal(x) - other.surprisal(total[row] - x)
+
+    low = np.maximum(lowest[first], total - highest[second])
+    return Unimodal(log_weight, low, np.minimum(highest[first], total - lowest[second]))
