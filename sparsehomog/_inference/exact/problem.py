@@ -77,13 +77,18 @@ def _level(
 
 
 def _as_lattice(scores: Array, threshold: float) -> tuple[Array, float] | None:
-    """Return scores and threshold in units of the least score, if they are whole."""
+    """Return scores and threshold in units of a common divisor, if there is one."""
     counted = scores[(scores > 0) & (scores < threshold)]
     if threshold <= 0:
         return None
     if not len(counted):
         return (scores > 0) * 1.0, 1.0
     unit = counted.min()
+    # Whole scores such as 2, 3 and 5 share a unit below the least of them. On too fine
+    # a lattice that would cost more than a grid with rounding.
+    if threshold < 2**53 and np.all(counted == np.rint(counted)):
+        divisor = np.gcd.reduce(counted.astype(np.int64))
+        unit = divisor if threshold <= 1e5 * divisor else unit
     if threshold > 1e9 * unit:
         return None
     if not np.allclose(counted / unit, np.rint(counted / unit), rtol=1e-12, atol=0):
