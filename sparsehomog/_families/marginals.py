@@ -11,7 +11,7 @@ import numpy as np
 from sparsehomog._families import logpmf
 from sparsehomog._families.family import Family
 from sparsehomog._families.null import Null
-from sparsehomog._families.pmf import tabulate
+from sparsehomog._families.pmf import Ragged, tabulate
 from sparsehomog._families.rest import Cumulants, chances_of_rest, of_others
 from sparsehomog._families.unimodal import SMALLEST, Table, Unimodal
 from sparsehomog._families.windows import bennett_window
@@ -59,6 +59,10 @@ def _from_urn(replace: bool, size: Array, rest: Array, total: Array) -> Unimodal
     return law(size * 1.0, rest * 1.0, total * 1.0)
 
 
+def _is_wide(null: Null) -> bool:
+    return bool(of_others(null.laws.variance).min() >= _SADDLEPOINT_FROM)
+
+
 def _convolved(null: Null) -> Unimodal:
     """Write the laws out, as far as counts can change a p-value above SMALLEST."""
     laws, ends = null.laws, (null.family.lowest, null.family.highest)
@@ -90,9 +94,26 @@ def given_total(null: Null) -> Unimodal:
     if urn := null.family.urn:
         total = np.full(null.k, null.total)
         return _from_urn(urn.replace, urn.sizes, of_others(urn.sizes), total)
-    if of_others(null.laws.variance).min() < _SADDLEPOINT_FROM:
-        return _convolved(null)
-    return _by_saddlepoint(null)
+    return _by_saddlepoint(null) if _is_wide(null) else _convolved(null)
+
+
+def mean_shifts(null: Null) -> Array:
+    """Return each count's mean given the total, less its mean at the pooled value."""
+    laws = null.laws
+    if null.family.urn:
+        return np.zeros(null.k)
+    if _is_wide(null):
+        # The derivative, in one study's theta, of the saddlepoint's log P(total).
+        below, above = (null.family.at(laws.theta + h).variance for h in (-0.01, 0.01))
+        third, variance = (above - below) / 0.02, laws.variance.sum()
+        return (laws.variance * third.sum() / variance - third) / (2 * variance)
+    given = _convolved(null)
+    counts = Ragged(given.low, given.high)
+    logs = given.log_weight(counts.x, counts.study)
+    with np.errstate(under="ignore"):
+        weights = np.exp(logs - np.maximum.reduceat(logs, counts.starts)[counts.study])
+        excess = counts.x - laws.mean[counts.study]
+        return counts.sum(weights * excess) / counts.sum(weights)
 
 
 def given_pair(family: Family, first: Array, second: Array, total: Array) -> Unimodal:

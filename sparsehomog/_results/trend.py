@@ -1,0 +1,182 @@
+"""The result of a test for trend."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
+from itertools import zip_longest
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from sparsehomog._families.family import Family
+from sparsehomog._followup.trend import SIDES, trend
+from sparsehomog._inference.options import read_options
+from sparsehomog._input.options import check_choice
+from sparsehomog._input.scores import read_scores
+from sparsehomog._results import formats
+from sparsehomog._typing import Array, Seed
+
+if TYPE_CHECKING:
+    from statsmodels.iolib.summary import Summary
+
+_CHANGES = {"two-sided": "rises or falls", "larger": "rises", "smaller": "falls"}
+_NOISE = 1e-10
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TrendResult:
+    """The result of `test_trend`. It unpacks as ``(statistic, pvalue)``.
+
+    Attributes
+    ----------
+    statistic : float
+        The z statistic, positive if the proportion, rate or odds ratio rises with the
+        score. For proportions it is that of Cochran and Armitage. It is NaN, with a
+        note, if the data can show no trend.
+    pvalue : float
+        The p-value against `alternative`.
+    pvalue_method : str
+        How it was got: "exact", "montecarlo", "importance", "bound" or "asymptotic".
+    pvalue_bounds : tuple of float or None
+        For "exact" and "bound", the limits of the true p-value. `pvalue` is the upper.
+    pvalue_se : float or None
+        For "montecarlo" and "importance", the standard error of `pvalue`.
+    alternative : str
+        "two-sided", "larger" or "smaller".
+    scores : pandas.Series
+        The score of each study, by label.
+    notes : tuple of str
+        Anything that a reader of the p-value should know.
+
+    Examples
+    --------
+    >>> from sparsehomog import HomogeneityTest
+    >>> trend = HomogeneityTest([0, 1, 3, 6], 50).fit().test_trend([0, 1, 2, 3])
+    >>> trend
+    TrendResult(statistic=2.902, pvalue=0.004433, alternative='two-sided',
+                pvalue_method='exact')
+    >>> z, pvalue = trend
+    >>> "rises or falls with the score" in trend.summary().as_text()
+    True
+    """
+
+    statistic: float
+    pvalue: float
+    pvalue_method: str
+    pvalue_bounds: tuple[float, float] | None
+    pvalue_se: float | None
+    alternative: str
+    scores: pd.Series
+    notes: tuple[str, ...]
+    _parameter: str
+
+    def __iter__(self) -> Iterator[float]:
+        return iter((self.statistic, self.pvalue))
+
+    def __getitem__(self, index: int | slice) -> Any:
+        return tuple(self)[index]
+
+    def __len__(self) -> int:
+        return 2
+
+    def __repr__(self) -> str:
+        return (
+            f"TrendResult(statistic={self.statistic:.4g}, pvalue={self.pvalue:.4g}, "
+            f"alternative={self.alternative!r}, pvalue_method={self.pvalue_method!r})"
+        )
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    def _repr_latex_(self) -> str:
+        return self.summary().as_latex()
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(self.summary().as_text())
+
+    def _test_rows(self) -> list[tuple[str, str]]:
+        z, route = self.statistic, self.pvalue_method
+        rows = [
+            ("Statistic (z):", f"{0 if abs(z) < _NOISE else z:.4g}"),
+            (f"P-value ({formats.ROUTES[route]}):", formats.pvalue(self.pvalue, route)),
+        ]
+        if self.pvalue_bounds and self.pvalue_bounds[0]:
+            rows.append(("Its lower bound:", formats.pvalue(self.pvalue_bounds[0])))
+        if self.pvalue_se is not None:
+            rows.append(("Its standard error:", f"{self.pvalue_se:.2g}"))
+        return rows
+
+    def summary(self) -> Summary:
+        """Summarize the hypotheses, the scores and the test.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            Print it, or call `as_text`, `as_html`, `as_latex` or `as_csv`.
+
+        Examples
+        --------
+        >>> from sparsehomog import HomogeneityTest
+        >>> trend = HomogeneityTest([0, 1, 3, 6], 50).fit().test_trend()
+        >>> "P-value (exact):" in trend.summary().as_text()
+        True
+        """
+        # Importing statsmodels is slow, and the test does not need it.
+        from sparsehomog._results.markup import LiteralSummary, LiteralTable
+
+        k, scores = formats.whole(len(self.scores)), self.scores
+        hypotheses = [
+            [f"H0: all {k} studies share one {self._parameter}."],
+            [f"H1: the {self._parameter} {_CHANGES[self.alternative]} with the score."],
+        ]
+        data = [
+            ("Studies:", k),
+            ("Distinct scores:", formats.whole(scores.nunique())),
+            ("Scores:", f"{scores.min():.7g} to {scores.max():.7g}"),
+        ]
+        sides = zip_longest(data, self._test_rows(), fillvalue=("", ""))
+        summary = LiteralSummary()
+        summary.tables = [
+            LiteralTable(hypotheses, "l", title="Test for trend"),
+            LiteralTable([[*left, *right] for left, right in sides], "lrlr"),
+        ]
+        caution = (
+            "Studies that differ for other reasons, or one study at an end of the "
+            "scores, can also give a small p-value."
+        )
+        notes = enumerate([*self.notes, caution], 1)
+        summary.add_extra_txt([f"[{i}] {note}" for i, note in notes])
+        return summary
+
+
+def trend_result(
+    family: Family,
+    count: Array,
+    labels: pd.Index,
+    dropped: tuple[Hashable, ...],
+    scores: Any = None,
+    *,
+    alternative: Any = "two-sided",
+    pvalue_method: Any = "auto",
+    n_resamples: Any = 9999,
+    rng: Seed = None,
+) -> TrendResult:
+    """Validate the scores and options, and test the studies of a fit for trend."""
+    side = SIDES[check_choice(alternative, "alternative", SIDES)]
+    route = "auto" if pvalue_method is None else pvalue_method
+    # Only the route is read from these options. Pearson's test has every route.
+    options = read_options("cochran", route, n_resamples=n_resamples, rng=rng)
+    values = read_scores(scores, labels, dropped)
+    test = trend(family, count, values, side, options, rng)
+    return TrendResult(
+        test.statistic,
+        test.pvalue,
+        test.pvalue_method,
+        test.pvalue_bounds,
+        test.pvalue_se,
+        alternative,
+        pd.Series(values, labels.copy(), name="score"),
+        test.notes,
+        family.words.parameter,
+    )
