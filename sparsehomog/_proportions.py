@@ -111,7 +111,7 @@ class HomogeneityTest:
         count, nobs = self._studies.count, self._studies.nobs
         return (
             f"<HomogeneityTest: {len(count):,} studies, {count.sum():,} events in "
-            f"{nobs.sum():,} trials>"
+            f"{nobs.sum():,} subjects>"
         )
 
     @classmethod
@@ -143,7 +143,7 @@ class HomogeneityTest:
         --------
         >>> from sparsehomog import HomogeneityTest
         >>> HomogeneityTest.from_table([[1, 99], [0, 50], [6, 144]])
-        <HomogeneityTest: 3 studies, 7 events in 300 trials>
+        <HomogeneityTest: 3 studies, 7 events in 300 subjects>
         """
         selection = Selection.of(missing, min_nobs)
         return cls.__new__(cls)._select(layouts.read_table(table, labels), selection)
@@ -188,7 +188,7 @@ class HomogeneityTest:
         --------
         >>> from sparsehomog import HomogeneityTest
         >>> HomogeneityTest.from_observations([0, 1, 0, 0, 1, 1], list("aaabbb"))
-        <HomogeneityTest: 2 studies, 3 events in 6 trials>
+        <HomogeneityTest: 2 studies, 3 events in 6 subjects>
         >>> HomogeneityTest.from_observations(
         ...     ["died", "well"] * 2, list("aabb"), weights=[2, 8, 9, 9], event="died"
         ... )
@@ -228,7 +228,7 @@ class HomogeneityTest:
         >>> from sparsehomog import HomogeneityTest
         >>> table = StratifiedTable([[[1, 49], [0, 50]], [[4, 96], [2, 98]]])
         >>> HomogeneityTest.from_stratified_table(table, row=1)
-        <HomogeneityTest: 2 studies, 2 events in 150 trials>
+        <HomogeneityTest: 2 studies, 2 events in 150 subjects>
         """
         layout = layouts.read_stratified(table, row, labels)
         return cls.__new__(cls)._select(layout, Selection.of("raise", min_nobs))
@@ -349,7 +349,7 @@ def test_homogeneity(
     count : array_like or str
         The number of events in each study.
     nobs : array_like, int or str
-        The number of trials in each study, or one number for all.
+        The number of subjects in each study, or one number for all.
     method : str, default "new2"
         The test, as in `HomogeneityTest.fit`.
     **options

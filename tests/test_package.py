@@ -23,6 +23,7 @@ EVERY_RESULT = {
     "summary_frame": "(self, alpha=0.05)",
     "conf_int": "(self, alpha=0.05)",
     "leave_one_out": "(self, *, rng=None, progress=True)",
+    "posthoc": "(self, compare='rest', *, multitest='holm', alpha=0.05)",
     "random_effects": "(self)",
     "plot_forest": "(self, *, alpha=0.05, ax=None)",
     "plot_null": "(self, *, n_resamples=9999, rng=None, ax=None)",

@@ -41,7 +41,9 @@ def test_round_trip():
 def test_model_of_0_1():
     model = stored("model")
     assert type(model) is HomogeneityTest
-    assert model.fit() == MODEL.fit()
+    assert model.fit().summary_frame().equals(MODEL.fit().summary_frame())
+    assert (*model.fit(), model.fit().dropped) == (*MODEL.fit(), ("e",))
+    assert model.fit().notes[0] == "Left out 1 row (fewer than 20 trials): 'e'."
 
 
 @pytest.mark.parametrize("name", FITS)

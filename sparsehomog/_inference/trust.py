@@ -24,8 +24,6 @@ _SMALL = 0.05
 # Every count's variance must be at least z**6 over this: 22 at p = 0.05, 264 at 0.001.
 _DENSITY = 10
 _AGREEMENT = 1.4
-# These weight the large studies more than Pearson's statistic does, however dense.
-_UNLIKE_PEARSON = ("tarone", "potthoff-whittinghill")
 
 
 def doubtful(
@@ -40,7 +38,7 @@ def doubtful(
     `pearson` gives Pearson's statistic, and is called only if that can matter.
     """
     small = pvalue < _SMALL
-    if not np.count_nonzero(small) or method.name in _UNLIKE_PEARSON:
+    if not np.count_nonzero(small) or not method.like_pearson:
         return small
     z_squared = -2 * np.log(np.maximum(pvalue, 1e-300))
     dense = small & (_DENSITY * least_variance >= z_squared**3)

@@ -60,7 +60,7 @@ class Selection:
             "wholly empty": empty,
             MISSING: missing & ~empty,
             first.kind.nothing: ~missing & (nobs == 0),
-            f"fewer than {self.min_nobs:,} trials": ~missing & small,
+            f"fewer than {self.min_nobs:,} subjects": ~missing & small,
         }
         return {reason: mask for reason, mask in masks.items() if mask.any()}
 

@@ -35,6 +35,8 @@ class Method:
         makes leave-one-out O(k).
     uses_a1
         Whether the `variance` option matters.
+    like_pearson
+        Whether, on dense data, it orders tables as Pearson's statistic does.
     """
 
     name: str
@@ -49,6 +51,7 @@ class Method:
     parts: tuple[tuple["Method", ...], ...] = ()
     quadratic: bool = True
     uses_a1: bool = False
+    like_pearson: bool = True
 
     def components(self, smallest: float) -> list["Method"]:
         """Return the methods whose statistics are resampled for this one."""

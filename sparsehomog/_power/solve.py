@@ -88,7 +88,7 @@ def _by_size(design: Design, method: Method) -> _Family:
 
     first = (method.min_nobs - 1) * largest // int(nobs.min()) + 1
     last = max(_MOST_TRIALS * largest // int(nobs.sum()), first)
-    return _Family(member, first, last, largest, "up to 1e15 trials", jagged=True)
+    return _Family(member, first, last, largest, "up to 1e15 subjects", jagged=True)
 
 
 def _by_repeats(design: Design, method: Method) -> _Family:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from sparsehomog._followup.posthoc import posthoc
 from sparsehomog._inference.conditional import Conditional, quick_test
 from sparsehomog._inference.verdict import Verdict
 from sparsehomog._input.options import check_fraction
@@ -159,6 +160,54 @@ class Result(Plots):
         'c'
         """
         return self._left_out(rng, progress)
+
+    def posthoc(
+        self,
+        compare: str = "rest",
+        *,
+        multitest: str | None = "holm",
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Find the studies that differ, by exact tests adjusted for their number.
+
+        Each p-value adds up the counts that are no likelier than the observed one,
+        given the total. For proportions that is Fisher's exact test, and for rates the
+        binomial test. It does not depend on the method that was fitted.
+
+        Parameters
+        ----------
+        compare : {"rest", "pairs"}, default "rest"
+            Test each study against all the others together, or every pair of studies.
+            One extreme study makes the others differ from "the rest" too.
+        multitest : str or None, default "holm"
+            A method of `statsmodels.stats.multitest.multipletests`. None adjusts
+            nothing.
+        alpha : float, default 0.05
+            The level at which an adjusted p-value rejects.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per study, or per pair, in the studies' order: the two estimates
+            compared, `pvalue`, `pvalue_adjusted` and `reject`.
+
+        Raises
+        ------
+        ValueError
+            If there are too many pairs. The message gives the limit.
+
+        Examples
+        --------
+        >>> from sparsehomog import HomogeneityTest
+        >>> model = HomogeneityTest([36, 46, 42, 63, 38], 300, labels=list("abcde"))
+        >>> table = model.fit(pvalue_method="auto").posthoc()
+        >>> table.loc[table["reject"], "pvalue_adjusted"].round(4).to_dict()
+        {'d': 0.0077}
+        """
+        sample = self._sample
+        return posthoc(
+            sample.family, sample.count, sample.labels, compare, multitest, alpha
+        )
 
     def random_effects(self) -> RandomEffectsResult:
         """Estimate by how much the studies differ, and around what.

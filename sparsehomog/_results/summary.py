@@ -4,8 +4,10 @@ from itertools import zip_longest
 
 import numpy as np
 
+from sparsehomog._followup.posthoc import against_rest
 from sparsehomog._inference.asymptotic import INFLATED
 from sparsehomog._inference.conditional import Conditional
+from sparsehomog._inference.multiplicity import adjust
 from sparsehomog._inference.options import Options
 from sparsehomog._inference.trust import DOUBTFUL
 from sparsehomog._inference.verdict import Verdict
@@ -97,17 +99,21 @@ def _test_notes(test: Verdict, check: Conditional | None) -> list[str]:
 
 
 def _furthest_studies(sample: Sample, heads: list[str]) -> LiteralTable:
-    """Tabulate the studies with the largest standardised residuals."""
+    """Tabulate the studies with the smallest p-values against the rest."""
     family = sample.family
     tested = np.flatnonzero(family.informative)
-    residual = (sample.count - sample.expected)[tested] ** 2 / family.size[tested]
-    top = np.argsort(-residual, kind="stable")[:_STUDIES_SHOWN]
+    pvalues = against_rest(family, sample.count)[tested]
+    adjusted = adjust(pvalues, "holm")
+    # Among equal p-values, such as 1, a study with events says more than one without.
+    residual = np.abs(sample.count - sample.expected)[tested]
+    top = np.lexsort((-residual, pvalues))[:_STUDIES_SHOWN]
     data = family.columns(sample.count).values()
-    rows = [["Against the rest", *heads, "Expected"]]
+    rows = [["Against the rest", *heads, "Expected", "P-value", "Adjusted"]]
     for j, label in zip(top, short_labels(sample.labels, tested[top]), strict=True):
         counts = [formats.amount(values[tested[j]]) for values in data]
         expected = formats.amount(sample.expected[tested[j]], 3)
-        rows.append([label, *counts, expected])
+        tails = map(formats.pvalue, (pvalues[j], adjusted[j]))
+        rows.append([label, *counts, expected, *tails])
     return LiteralTable(rows, "l" + "r" * (len(rows[0]) - 1), header=True)
 
 

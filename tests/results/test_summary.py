@@ -8,7 +8,9 @@ import re
 import numpy as np
 import oracle
 import pytest
+from scipy import stats
 from statsmodels.iolib.summary import Summary
+from statsmodels.stats.multitest import multipletests
 
 from sparsehomog import test_homogeneity
 from sparsehomog._inference import conditional, exact
@@ -120,3 +122,50 @@ def test_labels_stay_text(label):
 def test_line_breaks_in_a_label_cannot_start_a_row():
     res = test_homogeneity([9, 0, 1], 50, labels=["a\r\n=1+1", "b", "c"])
     assert '"a =1+1"' in res.summary().as_csv()
+
+
+def test_names_the_studies_with_the_smallest_pvalues(arm):
+    x, n = arm("deaths", "treated")
+    peer = [
+        stats.fisher_exact([[a, m - a], [39 - a, 16856 - m - 39 + a]]).pvalue
+        for a, m in zip(x, n, strict=True)
+    ]
+    top, adjusted = np.argsort(peer)[:3], multipletests(peer, method="holm")[1]
+    rows = test_homogeneity(x, n).summary().tables[2].data[1:]
+    assert [row[0] for row in rows] == x.index[top].tolist()
+    assert [row[-1] for row in rows] == [f"{p:#.3g}" for p in adjusted[top]]
+
+
+def test_the_one_study_with_an_event_comes_first():
+    res = test_homogeneity([0] * 7 + [1], [900, 50, 60, 70, 80, 90, 95, 9000])
+    assert res.summary().tables[2].data[1][0] == "7"
+
+
+def test_rounding_noise_prints_as_zero():
+    res = test_homogeneity([1, 0, 0], [70, 110, 130], pvalue_method="auto")
+    assert 0 < abs(res.tau2) < 1e-15
+    for part in ("Statistic: 0 ", "tau2: 0 ", "icc: 0 "):
+        assert part in words(res)
+    assert "negative" not in words(res)
+
+
+def test_a_combined_statistic_does_not_pass_for_a_pvalue():
+    text = words(test_homogeneity([9, 0, 3], 90, "omnibus", rng=0))
+    assert "Min-p statistic:" in text
+    assert "Do not report it as a p-value" in text
+
+
+def test_long_labels_stay_distinct_and_on_the_screen():
+    labels = [f"University Hospital of Northumberland, site {i:03}" for i in range(4)]
+    summary = test_homogeneity([9000, 0, 1, 40], 10**6, labels=labels).summary()
+    assert len(set(re.findall(r"site \d+", summary.as_html()))) == 3
+    assert max(map(len, summary.as_text().splitlines())) <= 78
+
+
+def test_pooled_interval_is_clopper_pearson():
+    res = test_homogeneity([0, 1, 9], [120, 150, 160])
+    assert res.conf_int(0.1) == pytest.approx(
+        stats.binomtest(10, 430).proportion_ci(0.9)
+    )
+    assert "95% interval: {:.3g} to {:.3g}".format(*res.conf_int()) in words(res)
+    assert "assume a common value" in words(res)

@@ -1,0 +1,66 @@
+"""Tests of rates and of odds ratios."""
+
+import tracemalloc
+
+import numpy as np
+
+from benchmarks.timing import TRIALS, best, race, report, resampled_fisher
+from sparsehomog import OddsRatioHomogeneityTest, RateHomogeneityTest, datasets
+
+
+def two_arms(outcome, data):
+    columns = (
+        f"{c}_{arm}" for arm in ("treated", "control") for c in (outcome, "nobs")
+    )
+    return OddsRatioHomogeneityTest(*columns, data=data)
+
+
+def default_fits():
+    days = datasets.load_catheter_days()
+    models = {
+        "zelen, rosiglitazone mi": two_arms("mi", TRIALS),
+        "zelen, rosiglitazone deaths": two_arms("deaths", TRIALS),
+        "zelen, catheters": two_arms("infections", datasets.load_catheters()),
+    } | {
+        f"rates, catheter days, {arm}": RateHomogeneityTest(
+            f"infections_{arm}", f"days_{arm}", data=days
+        )
+        for arm in ("treated", "control")
+    }
+    for work, model in models.items():
+        race(work, best(model.fit, 3), resampled_fisher()[0], 1)
+        res = model.fit()
+        assert res.pvalue_method == "exact"
+        width = res.pvalue / res.pvalue_bounds[0] - 1
+        report("  its bracket", f"{width:.2%} wide", "5%", width <= 0.05)
+
+
+def large(k, sizes, rate):
+    rng = np.random.default_rng(0)
+    n1, n2 = rng.integers(*sizes, (2, k))
+    x1, x2 = rng.binomial([n1, n2], rate)
+    for kind, model in {
+        "rates": RateHomogeneityTest(x1, n1),
+        "odds ratios": OddsRatioHomogeneityTest(x1, n1, x2, n2),
+    }.items():
+
+        def answer(model=model):
+            model.fit(rng=0, progress=False).conf_int()
+
+        seconds = best(answer, 2)
+        tracemalloc.start()
+        answer()
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        report(
+            f"{kind}, k = {k:,}, {x1.sum():,} events",
+            f"{seconds:.2g} s and {peak / 1e6:.0f} MB, with conf_int",
+            "10 s, 1 GB",
+            seconds < 10 and peak < 1e9,
+        )
+
+
+def main():
+    default_fits()
+    large(2000, (20, 2000), 0.002)
+    large(100, (10_000, 50_000), 0.1)
