@@ -1,0 +1,37 @@
+"""Find the rows that are alike, and the tables that share a null distribution."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from sparsehomog._families.binomial import Binomial
+from sparsehomog._families.null import Null
+from sparsehomog._methods.tables import Dense
+from sparsehomog._typing import Array
+
+
+def equal_rows(keys: Array) -> Iterator[Array]:
+    """Yield the positions of each distinct value, or row of values, in `keys`."""
+    group = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+    order = np.argsort(group, kind="stable")
+    if len(order):
+        yield from np.split(order, np.flatnonzero(np.diff(group[order])) + 1)
+
+
+def by_margins(t: Dense) -> Iterator[tuple[Null, Array, Array]]:
+    """Yield each null hypothesis, its tables' rows, and their studies in its order.
+
+    The order has a row per table, or is shared if the sizes are.
+    """
+    order, events = np.argsort(t.nobs), np.asarray(t.events)
+    sizes = np.take_along_axis(t.nobs, order, axis=-1)
+    if t.nobs.ndim == 1:
+        for rows in equal_rows(events):
+            yield Null(Binomial(sizes), int(events[rows[0]])), rows, order
+    else:
+        for rows in equal_rows(np.column_stack([events, sizes])):
+            yield (
+                Null(Binomial(sizes[rows[0]]), int(events[rows[0]])),
+                rows,
+                order[rows],
+            )

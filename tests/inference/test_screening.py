@@ -1,0 +1,146 @@
+"""The screen's engine, against enumeration, SciPy and the exact engine."""
+
+import numpy as np
+import oracle
+import pytest
+from scipy import stats
+
+from sparsehomog import test_homogeneity
+from sparsehomog._families.binomial import Binomial
+from sparsehomog._families.null import Null
+from sparsehomog._inference.screening import inversion, screen, sequential
+from sparsehomog._methods.registry import METHODS
+
+ORDERINGS = ["new2", "cochran", "tarone", "likelihood-ratio", "fisher"]
+
+
+def run(count, nobs, method="new2", rng=0):
+    return screen(np.array(count), np.array(nobs), METHODS[method], rng)
+
+
+def brackets(nobs, total, method, cutoffs):
+    null = Null(Binomial(np.sort(nobs)), total)
+    return inversion.brackets(null, null.bind(METHODS[method].term), cutoffs)
+
+
+@pytest.mark.parametrize("decay", [0.01, 0.3])
+def test_envelope_encloses_the_truncated_exponential(decay):
+    number = 64
+    y = np.arange(-8, 56, 1 / 8)
+    waves = np.exp(2j * np.pi * np.outer(y / number, np.arange(number)))
+    below, above = ((waves @ c).real for c in inversion.envelope(decay, number))
+    periodic = np.exp(-decay * (y % number)) / -np.expm1(-decay * number)
+    assert (below <= periodic + 1e-12).all()
+    assert (above >= periodic - 1e-12).all()
+    np.testing.assert_allclose(above[::8], periodic[::8])
+
+
+@pytest.mark.parametrize("method", ORDERINGS)
+@pytest.mark.parametrize(
+    ("nobs", "events"), [((3, 40, 40, 300), 7), ((30, 30, 30, 30), 9), ((25, 60), 70)]
+)
+def test_every_table_against_enumeration(nobs, events, method):
+    law = oracle.conditional_pvalues(nobs, events, method)
+    truth = np.array([float(p) for p in law.values()])
+    found = run(list(law), nobs, method)
+    resampled = found.route == "montecarlo"
+    assert (found.pvalue[resampled] >= 0.025).all()
+    assert (truth[resampled] > 0.01).all()
+    assert np.abs(np.log(found.pvalue / truth)[resampled]).max() < np.log(2)
+    assert (found.pvalue >= truth * (1 - 1e-9))[~resampled].all()
+    close = ~resampled & (truth > 1e-10)
+    assert (found.pvalue <= 1.25 * truth)[close].all()
+    assert "bound" not in found.route[close]
+
+
+@pytest.mark.parametrize(
+    ("outcome", "side"), [("deaths", "treated"), ("mi", "control")]
+)
+def test_rosiglitazone(arm, outcome, side):
+    x, n = arm(outcome, side)
+    lower, upper = test_homogeneity(x, n, pvalue_method="exact").pvalue_bounds
+    found = run([x], n)
+    assert found.route == ["inversion"]
+    assert lower <= found.pvalue[0] <= 1.2 * upper
+
+
+def test_below_the_range_is_a_bound(arm):
+    x, n = arm("mi", "treated")
+    found = run([10 * x, np.where(n == 25, 25, 0)], n)
+    assert list(found.route) == ["bound", "bound"]
+    assert ((found.pvalue > 0) & (found.pvalue < 1e-10)).all()
+
+
+def test_equal_sizes_are_exact_with_their_ties():
+    x = np.r_[7, 4, 3, 2, 2, np.ones(15, int), np.zeros(20, int)]
+    truth = test_homogeneity(x, 350, pvalue_method="exact").pvalue
+    found = run([x], [350] * 40)
+    assert found.route == ["inversion"]
+    assert found.pvalue[0] == pytest.approx(truth, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("count", "nobs", "method"),
+    [
+        ([966, 3, 429], [5482, 3, 1896], "new2"),
+        ([1126, 843], [9675, 9675], "likelihood-ratio"),
+        ([199, 0, 102], [138790554734, 34, 36401362312], "tarone"),
+    ],
+)
+def test_large_totals_with_few_tables_are_not_blurred(count, nobs, method):
+    lower, upper = test_homogeneity(
+        count, nobs, method, pvalue_method="exact"
+    ).pvalue_bounds
+    assert lower <= run([count], nobs, method).pvalue[0] <= 1.25 * upper
+
+
+@pytest.mark.parametrize(("k", "size"), [(2, 10**13), (8, 10**9), (100, 10**6)])
+def test_dense_counts_reach_the_chi_square_limit(k, size):
+    nobs = np.random.default_rng(0).integers(size, 3 * size, k)
+    truth = np.array([1e-2, 1e-9])
+    cutoffs = stats.chi2.isf(truth, k - 1)
+    lower, upper = brackets(nobs, int(nobs.sum()) // 3, "cochran", cutoffs)
+    assert ((lower < truth) & (truth < upper) & (upper < 1.25 * lower)).all()
+
+
+def test_one_small_study_among_two_thousand():
+    """Three events in the small study are extreme by themselves, and little else is."""
+    nobs = np.r_[5, np.arange(1999) % 20 * 50 + 1000]
+    x = np.r_[3, np.arange(1999) < 300]
+    alone = stats.hypergeom.sf(2, nobs.sum(), 5, x.sum())
+    assert 1e-11 < alone <= run([x], nobs).pvalue[0] < 1e-10
+    x[0] = 2
+    alone = stats.hypergeom.sf(1, nobs.sum(), 5, x.sum())
+    assert alone <= run([x], nobs).pvalue[0] < 1.25 * alone
+
+
+def test_resampled_pvalues_are_valid_and_not_wasteful():
+    nobs, rng = np.arange(30, 330, 30), np.random.default_rng(0)
+    null = Null(Binomial(nobs), 40)
+    score = null.bind(METHODS["new2"].term)
+    pvalues = []
+    for _ in range(200):
+        x = rng.multivariate_hypergeometric(nobs, 40, 200)
+        cutoffs = score(x, slice(None)).sum(axis=1) - 1e-9
+        pvalues.append(sequential.rough_pvalues(null, score, cutoffs, rng))
+    for level in (0.05, 0.2, 0.5):
+        size = np.mean(np.nan_to_num(pvalues) <= level)
+        assert size == pytest.approx(level, rel=0.08)
+
+
+def test_a_row_depends_on_the_seed_and_on_nothing_else():
+    rng = np.random.default_rng(1)
+    nobs = rng.integers(20, 400, 9)
+    x = rng.binomial(nobs, 0.01 * rng.gamma(2, 0.5, (60, 9)))
+    whole = run(x, nobs)
+    assert {"montecarlo", "inversion"} <= set(whole.route)
+    order = rng.permutation(9)
+    apart = run(x[::-2, order], np.tile(nobs[order], (30, 1)))
+    np.testing.assert_allclose(apart.pvalue, whole.pvalue[::-2], rtol=1e-9)
+    np.testing.assert_array_equal(run(nobs - x, nobs).pvalue, whole.pvalue)
+    assert (run(x, nobs, rng=1).pvalue != whole.pvalue).any()
+
+
+def test_no_events_or_nothing_else():
+    found = run([[0, 0, 0], [5, 6, 7]], [5, 6, 7])
+    assert (list(found.pvalue), list(found.route)) == ([1, 1], ["exact", "exact"])
