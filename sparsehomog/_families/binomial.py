@@ -57,6 +57,11 @@ class Binomial(Family):
         others = special.expit(-laws.theta)
         return logpmf.half_deviance(x, self.nobs, laws.common, others)
 
+    def cdf(self, x: Any, laws: Laws) -> Array:
+        from scipy import stats
+
+        return stats.binom.cdf(x, self.nobs, laws.common)
+
     def total_probability(self, total: int, laws: Laws) -> float:
         everyone = Binomial(self.nobs.sum())
         return float(np.exp(-everyone.surprisal(float(total), laws)))

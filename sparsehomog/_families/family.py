@@ -145,6 +145,10 @@ class Family(ABC):
         """Return -log P(x) less any term that is free of theta, to save its cost."""
         return self.surprisal(x, laws)
 
+    def cdf(self, x: Any, laws: Laws) -> Array:
+        """Return P(count <= x), for funnel plots. A family with an urn has it."""
+        raise NotImplementedError
+
     @abstractmethod
     def total_probability(self, total: int, laws: Laws) -> float:
         """Return the probability that independent counts add up to `total`."""

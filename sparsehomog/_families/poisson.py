@@ -52,6 +52,9 @@ class Poisson(Family):
     def misfit(self, x: Any, laws: Laws) -> Array:
         return logpmf.poisson_half_deviance(x, laws.mean)
 
+    def cdf(self, x: Any, laws: Laws) -> Array:
+        return np.where(x < 0, 0.0, special.gammaincc(x + 1, laws.mean))
+
     def total_probability(self, total: int, laws: Laws) -> float:
         return float(np.exp(-logpmf.poisson_surprisal(float(total), laws.mean.sum())))
 
