@@ -17,6 +17,7 @@ from sparsehomog._results.odds_ratios import OddsRatioTestResult
 from sparsehomog._results.random_effects import RandomEffectsResult
 from sparsehomog._results.rates import RateTestResult
 from sparsehomog._results.result import TestResult
+from sparsehomog._results.trend import TrendResult
 
 __version__ = "0.1.0"
 
@@ -33,6 +34,7 @@ __all__ = [
     "RateTestResult",
     "SimulatedPower",
     "TestResult",
+    "TrendResult",
     "datasets",
     "power_homogeneity",
     "simulate_power_homogeneity",

@@ -17,6 +17,7 @@ import sparsehomog
 ROOT = Path(__file__).parents[1]
 SELECTION = "missing='raise', min_nobs=1"
 AUTO = "pvalue_method='auto', n_resamples=9999, rng=None, progress=True"
+TREND = "pvalue_method='auto', n_resamples=9999, rng=None"
 FUNNEL = "(self, *, alpha=0.05, max_labels=8, ax=None)"
 EVERY_RESULT = {
     "summary": "(self)",
@@ -24,6 +25,7 @@ EVERY_RESULT = {
     "conf_int": "(self, alpha=0.05)",
     "leave_one_out": "(self, *, rng=None, progress=True)",
     "posthoc": "(self, compare='rest', *, multitest='holm', alpha=0.05)",
+    "test_trend": f"(self, scores=None, *, alternative='two-sided', {TREND})",
     "random_effects": "(self)",
     "plot_forest": "(self, *, alpha=0.05, ax=None)",
     "plot_null": "(self, *, n_resamples=9999, rng=None, ax=None)",
@@ -65,6 +67,7 @@ SIGNATURES = {
         for result in ("TestResult", "RateTestResult", "OddsRatioTestResult")
         for name, signature in EVERY_RESULT.items()
     },
+    "TrendResult.summary": "(self)",
     "RandomEffectsResult.conf_int": "(self, alpha=0.05)",
     "RandomEffectsResult.prediction_interval": "(self, alpha=0.05)",
     "RandomEffectsResult.tau2_conf_int": "(self, alpha=0.05)",
@@ -86,6 +89,8 @@ FIELDS = {
     "OddsRatioTestResult": "statistic pvalue distribution df method pvalue_method "
     "pvalue_bounds pvalue_se k oddsratio_pooled dropped notes",
     "RandomEffectsResult": "estimate mean se tau2 i2 llf k notes",
+    "TrendResult": "statistic pvalue pvalue_method pvalue_bounds pvalue_se alternative "
+    "scores notes",
     "SimulatedPower": "power power_se alpha k_mc",
     "PowerSolution": "props nobs k power scale solve_for",
 }

@@ -17,6 +17,7 @@ from sparsehomog._results import frames
 from sparsehomog._results.descriptions import Description
 from sparsehomog._results.plotting import Plots
 from sparsehomog._results.random_effects import RandomEffectsResult, fit_random_effects
+from sparsehomog._results.trend import TrendResult, trend_result
 from sparsehomog._typing import Seed
 
 if TYPE_CHECKING:
@@ -207,6 +208,65 @@ class Result(Plots):
         sample = self._sample
         return posthoc(
             sample.family, sample.count, sample.labels, compare, multitest, alpha
+        )
+
+    def test_trend(
+        self,
+        scores: Any = None,
+        *,
+        alternative: str = "two-sided",
+        pvalue_method: str = "auto",
+        n_resamples: int = 9999,
+        rng: Seed = None,
+    ) -> TrendResult:
+        """Test whether the proportion, rate or odds ratio changes along an order.
+
+        For proportions this is the test of Cochran and Armitage. It does not depend on
+        the method that was fitted.
+
+        Parameters
+        ----------
+        scores : array_like, Series or dict, optional
+            Each study's dose, year or grade; they may be fractional or tied. A Series
+            or dict is matched to the studies by label. By default 0, 1, 2, and so on.
+        alternative : {"two-sided", "larger", "smaller"}, default "two-sided"
+            "larger" is a rise with the score, and "smaller" a fall.
+        pvalue_method : {"auto", "exact", "montecarlo", "asymptotic"}, default "auto"
+            As in `HomogeneityTest.fit`.
+        n_resamples : int, default 9999
+            The number of tables behind a Monte Carlo p-value.
+        rng : int or numpy.random.Generator, optional
+            The source of randomness for a Monte Carlo p-value.
+
+        Returns
+        -------
+        TrendResult
+            It unpacks as ``(statistic, pvalue)``.
+
+        Raises
+        ------
+        ValueError
+            If a score is missing, or all are equal.
+
+        Examples
+        --------
+        >>> from sparsehomog import HomogeneityTest
+        >>> res = HomogeneityTest([0, 1, 3, 6], 50).fit(pvalue_method="auto")
+        >>> z, pvalue = res.test_trend([0, 10, 20, 30], alternative="larger")
+        >>> round(z, 2), round(pvalue, 4)
+        (2.9, 0.0022)
+        """
+        sample = self._sample
+        return trend_result(
+            sample.family,
+            sample.count,
+            sample.labels,
+            self.dropped,
+            scores,
+            alternative=alternative,
+            pvalue_method=pvalue_method,
+            n_resamples=n_resamples,
+            rng=rng,
         )
 
     def random_effects(self) -> RandomEffectsResult:
