@@ -15,11 +15,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from sparsehomog import datasets
-from sparsehomog._families.binomial import Binomial
-from sparsehomog._families.hypergeometric import Hypergeometric
-from sparsehomog._families.poisson import Poisson
-from sparsehomog._results.random_effects import fit_random_effects
+from sparsehomog import (
+    HomogeneityTest,
+    OddsRatioHomogeneityTest,
+    RateHomogeneityTest,
+    datasets,
+)
 
 TARGET = 0.93
 SIZES = datasets.load_rosiglitazone()[["nobs_treated", "nobs_control"]].to_numpy()
@@ -43,17 +44,17 @@ OUTSIDE_THE_MODEL = [("odds ratio", 48, 0.35, 0.7, -5.3, 1)]
 
 
 def proportions(theta, treated, control, rng):
-    return Binomial(control), rng.binomial(control, special.expit(theta))
+    return HomogeneityTest(rng.binomial(control, special.expit(theta)), control)
 
 
 def rates(theta, treated, control, rng):
-    return Poisson(control), rng.poisson(control * np.exp(theta))
+    return RateHomogeneityTest(rng.poisson(control * np.exp(theta)), control)
 
 
 def odds_ratios(theta, treated, control, rng, baseline, part):
     count1 = rng.binomial(treated, special.expit(baseline + part * theta))
     count2 = rng.binomial(control, special.expit(baseline - (1 - part) * theta))
-    return Hypergeometric(treated, control, count1 + count2), count1
+    return OddsRatioHomogeneityTest(count1, treated, count2, control)
 
 
 def log(values):
@@ -62,22 +63,24 @@ def log(values):
 
 
 KINDS = {
-    "proportion": (proportions, special.logit),
-    "rate": (rates, log),
-    "odds ratio": (odds_ratios, log),
+    "proportion": (proportions, "cochran", special.logit),
+    "rate": (rates, "cochran", log),
+    "odds ratio": (odds_ratios, "score", log),
 }
 
 
 def simulate(design, size, rng):
     """Return the three intervals of each data set that has an estimate."""
     kind, k, mean, tau, *baseline = design
-    draw, link = KINDS[kind]
+    draw, method, link = KINDS[kind]
     intervals = []
     for _ in range(size):
         treated, control = rng.choice(SIZES, k, replace=False).T
-        test = draw(rng.normal(mean, tau, k), treated, control, rng, *baseline)
+        model = draw(rng.normal(mean, tau, k), treated, control, rng, *baseline)
+        # The model does not depend on the test, so run a quick one.
+        res = model.fit(method, pvalue_method="asymptotic")
         try:
-            fit = fit_random_effects(*test, pd.RangeIndex(k))
+            fit = res.random_effects()
         except ValueError:
             continue
         new = link(fit.prediction_interval())

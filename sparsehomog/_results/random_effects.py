@@ -63,9 +63,9 @@ class RandomEffectsResult:
 
     Examples
     --------
-    >>> from sparsehomog._families.binomial import Binomial
-    >>> count, nobs = np.array([[0, 1, 9, 2, 12], [120, 150, 160, 400, 300]])
-    >>> fit = fit_random_effects(Binomial(nobs), count, pd.RangeIndex(5))
+    >>> from sparsehomog import HomogeneityTest
+    >>> model = HomogeneityTest([0, 1, 9, 2, 12], [120, 150, 160, 400, 300])
+    >>> fit = model.fit().random_effects()
     >>> print(f"{fit.estimate:.4f}, tau2 = {fit.tau2:.2f}")
     0.0128, tau2 = 1.34
     """
@@ -122,9 +122,9 @@ class RandomEffectsResult:
 
         Examples
         --------
-        >>> from sparsehomog._families.binomial import Binomial
-        >>> count, nobs = np.array([[0, 1, 9, 2, 12], [120, 150, 160, 400, 300]])
-        >>> fit = fit_random_effects(Binomial(nobs), count, pd.RangeIndex(5))
+        >>> from sparsehomog import HomogeneityTest
+        >>> model = HomogeneityTest([0, 1, 9, 2, 12], [120, 150, 160, 400, 300])
+        >>> fit = model.fit().random_effects()
         >>> print("{:.4f} to {:.4f}".format(*fit.conf_int()))
         0.0004 to 0.1103
         """
@@ -149,11 +149,11 @@ class RandomEffectsResult:
 
         Examples
         --------
-        >>> from sparsehomog._families.binomial import Binomial
-        >>> count, nobs = np.array([[0, 1, 9, 2, 12], [120, 150, 160, 400, 300]])
-        >>> fit = fit_random_effects(Binomial(nobs), count, pd.RangeIndex(5))
+        >>> from sparsehomog import HomogeneityTest
+        >>> model = HomogeneityTest([0, 1, 9, 2, 12], [120, 150, 160, 400, 300])
+        >>> fit = model.fit().random_effects()
         >>> print("{:.4f} to {:.4f}".format(*fit.prediction_interval()))
-        0.0000 to 0.5613
+        0.0000 to 0.5615
         """
         limits = self._model.prediction_interval(_check_alpha(alpha))
         return self._on_users_scale(limits)
@@ -175,9 +175,9 @@ class RandomEffectsResult:
 
         Examples
         --------
-        >>> from sparsehomog._families.binomial import Binomial
-        >>> count, nobs = np.array([[0, 1, 9, 2, 12], [120, 150, 160, 400, 300]])
-        >>> fit = fit_random_effects(Binomial(nobs), count, pd.RangeIndex(5))
+        >>> from sparsehomog import HomogeneityTest
+        >>> model = HomogeneityTest([0, 1, 9, 2, 12], [120, 150, 160, 400, 300])
+        >>> fit = model.fit().random_effects()
         >>> print("{:.2f} to {:.2f}".format(*fit.tau2_conf_int()))
         0.29 to 24.27
         """
@@ -198,9 +198,9 @@ class RandomEffectsResult:
 
         Examples
         --------
-        >>> from sparsehomog._families.binomial import Binomial
-        >>> count, nobs = np.array([[0, 1, 9, 2, 12], [120, 150, 160, 400, 300]])
-        >>> fit = fit_random_effects(Binomial(nobs), count, pd.RangeIndex(5))
+        >>> from sparsehomog import HomogeneityTest
+        >>> model = HomogeneityTest([0, 1, 9, 2, 12], [120, 150, 160, 400, 300])
+        >>> fit = model.fit().random_effects()
         >>> "Median study" in fit.summary().as_text()
         True
         """
@@ -236,9 +236,9 @@ class RandomEffectsResult:
 
         Examples
         --------
-        >>> from sparsehomog._families.binomial import Binomial
-        >>> count, nobs = np.array([[0, 1, 9, 2, 12], [120, 150, 160, 400, 300]])
-        >>> fit = fit_random_effects(Binomial(nobs), count, pd.RangeIndex(5))
+        >>> from sparsehomog import HomogeneityTest
+        >>> model = HomogeneityTest([0, 1, 9, 2, 12], [120, 150, 160, 400, 300])
+        >>> fit = model.fit().random_effects()
         >>> fit.summary_frame()[["count", "nobs", "proportion", "shrunken"]].round(4)
            count  nobs  proportion  shrunken
         0      0   120      0.0000    0.0054

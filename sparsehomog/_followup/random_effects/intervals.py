@@ -86,9 +86,11 @@ def averaged_rows(surface: Surface, fit: Estimate, number: int) -> tuple[Rows, A
     high = min(
         surface.high, float(surface.likelihood.spread(largest_averaged_tau(fit)))
     )
-    spread = surface.low + (high - surface.low) * (np.arange(number) + 0.5) / number
+    # Rows crowd towards the ends, where the weight may stop abruptly.
+    angle = np.pi * (np.arange(number) + 0.5) / number
+    spread = surface.low + (high - surface.low) * np.sin(angle / 2) ** 2
     rows = surface.rows(spread)
-    log_weight = rows.log + np.log(np.cosh(spread))
+    log_weight = rows.log + np.log(np.cosh(spread) * np.sin(angle))
     return rows, log_weight - log_weight.max()
 
 
