@@ -203,9 +203,9 @@ class TestResult(Result, OneArmPlots):
         --------
         >>> from scipy.special import expit
         >>> from sparsehomog import HomogeneityTest
-        >>> res = HomogeneityTest([3, 1, 4, 2], [120, 150, 160, 400]).fit()
+        >>> res = HomogeneityTest([30, 21, 44, 52], [120, 150, 160, 400]).fit()
         >>> print(f"{expit(res.combine_effects().mean_effect_re):.3f}")
-        0.014
+        0.190
         """
         return meta_analysis.combine(self._studies, transform, zero_correction, kwds)
 

@@ -53,13 +53,6 @@ def check_estimable(family: Family, count: Array) -> None:
         )
 
 
-def typical_variance(weights: Array) -> float:
-    """Return Higgins and Thompson's within-study variance, from inverse variances."""
-    # Summing over pairs keeps the digits that sum(w)**2 - sum(w**2) would lose.
-    pairs = 2 * weights[1:] @ weights.cumsum()[:-1]
-    return float((len(weights) - 1) * weights.sum() / pairs)
-
-
 def _summits(
     likelihood: Likelihood, spreads: Array, scan: Points, before: Array
 ) -> tuple[Array, Array, Array, Array]:

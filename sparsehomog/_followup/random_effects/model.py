@@ -7,10 +7,10 @@ from sparsehomog._followup.random_effects import intervals, shrinkage
 from sparsehomog._followup.random_effects.estimate import (
     check_estimable,
     maximise,
-    typical_variance,
 )
 from sparsehomog._followup.random_effects.likelihood import Likelihood
 from sparsehomog._followup.random_effects.surface import Surface, tabulate
+from sparsehomog._followup.within import typical_variance
 from sparsehomog._typing import Array
 
 
