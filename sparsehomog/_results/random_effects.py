@@ -281,7 +281,7 @@ def fit_random_effects(
         notes += (
             f"{plural(int(silent.sum()), 'study says', 'studies say')} nothing about "
             f"the {family.words.parameter}, with no events, only events or an empty "
-            f"arm: {names(labels, silent)}. The fit is the same without them.",
+            f"arm: {names(labels, silent)}. Such studies do not affect the fit.",
         )
     if fit.tau == 0:
         notes += (

@@ -56,7 +56,7 @@ def summarize(
     fit, (parameter, theta) = model.fit, (family.words.parameter, family.words.theta)
     heading = [[f"Each study's {theta} is drawn from Normal(mean, tau2)."]]
     if arms:
-        heading.append([" over ".join(map(label_text, arms)).join(["Odds of ", "."])])
+        heading.append(["Odds of {} over {}.".format(*map(label_text, arms))])
     pooled = family.pooled(float(count.sum(dtype=float)))
     facts = [
         ["Studies:", f"{len(count):,}", "Standard error of mean:", f"{fit.se:.4g}"],
@@ -74,8 +74,8 @@ def summarize(
     ]
     median = (
         f"The estimate is the median study's {parameter}: half of all studies have a "
-        f"higher one. It is not the crude {parameter}, which is shown as pooled and "
-        "leans to the studies with most events."
+        f"higher one. It is not the crude or pooled {parameter}, which leans to the "
+        "largest studies."
     )
     summary = LiteralSummary()
     summary.tables = [

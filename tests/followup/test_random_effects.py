@@ -230,6 +230,17 @@ def test_keeps_the_higher_of_two_maxima():
     assert fit.llf > at_zero
 
 
+def test_se_is_from_the_observed_information():
+    fit, step = proportions(X, N), 0.002
+    mean, tau = np.meshgrid([-step, 0, step], [-step, 0, step], indexing="ij")
+    points = fit.mean + mean.ravel(), np.sqrt(fit.tau2) + tau.ravel()
+    log = fit._model.likelihood.at(*points).log.reshape(3, 3)
+    cross = (log[2, 2] + log[0, 0] - log[0, 2] - log[2, 0]) / 4
+    second = np.diff(log[:, 1], 2)[0], np.diff(log[1], 2)[0]
+    information = -np.array([[second[0], cross], [cross, second[1]]]) / step**2
+    assert fit.se == pytest.approx(np.linalg.inv(information)[0, 0] ** 0.5, rel=2e-4)
+
+
 def test_i2():
     fit, p = proportions(X, N), X.sum() / N.sum()
     w = N * p * (1 - p)
@@ -304,9 +315,9 @@ def test_two_studies():
 
 
 def test_one_event_leaves_intervals_unbounded():
-    fit = rates([1, 0, 0, 0, 0], 100)
-    assert (fit.estimate, fit.tau2) == pytest.approx((1 / 500, 0))
-    # Integrated over the mean, the likelihood is 1/5 at every tau.
+    fit = rates([1, 0, 0], 100)
+    assert (fit.estimate, fit.tau2) == pytest.approx((1 / 300, 0))
+    # Integrated over the mean, the likelihood is 1/3 at every tau.
     assert fit.tau2_conf_int() == (0, np.inf)
     assert fit.conf_int()[0] == fit.prediction_interval()[0] == 0
     assert "do not bound the median study from below and tau2 from above" in text(fit)

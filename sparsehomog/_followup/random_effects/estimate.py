@@ -13,7 +13,8 @@ from sparsehomog._typing import Array
 LARGEST_TAU = 100.0
 _SCAN_STEP = 0.75
 _NUDGE = 0.002
-_TOLERANCE = 1e-4
+# In standard errors, about: for the scan, and for the maximum.
+_ROUGH, _TOLERANCE = 0.02, 1e-4
 
 
 class Estimate(NamedTuple):
@@ -67,7 +68,8 @@ def _summits(
         pair = np.concatenate([spread, spread + _NUDGE])
         tau = likelihood.tau(pair)
         seen, seen_means = np.transpose(sorted(means.items()))
-        ridge = likelihood.ridge(tau, np.interp(pair, seen, seen_means))
+        # Differences across the nudge magnify any error in the ridge.
+        ridge = likelihood.ridge(tau, np.interp(pair, seen, seen_means), 1e-7)
         means.update(zip(pair, ridge.mean, strict=True))
         # The slope in log(tau2 + a small constant) is close to a straight line.
         slopes = ridge.tau2_score * (tau**2 + likelihood.least_tau**2)
@@ -80,7 +82,9 @@ def _summits(
         scale = np.maximum(np.abs(bend), 1e-12) ** 0.5
         return -slope / scale, scale, (ridge, drift)
 
-    spread, (ridge, drift) = solve(descent, start, _TOLERANCE, bracket=(low, high))
+    # The scan is rough, so a summit next to one of its points may be on either side.
+    bracket = np.maximum(low - 0.1, 0), high + 0.1
+    spread, (ridge, drift) = solve(descent, start, _TOLERANCE, bracket=bracket)
     mean, log, _, information, _ = (values[: len(spread)] for values in ridge)
     return mean, np.sqrt(1 / information + drift), likelihood.tau(spread), log
 
@@ -95,7 +99,7 @@ def maximise(likelihood: Likelihood, pooled: float) -> Estimate:
     spreads = np.linspace(0, widest, int(widest / _SCAN_STEP) + 2)
     tau = likelihood.tau(spreads)
     unweighted = np.average(likelihood.anchor, weights=likelihood.repeats)
-    scan = likelihood.ridge(tau, np.where(tau < 1, pooled, unweighted))
+    scan = likelihood.ridge(tau, np.where(tau < 1, pooled, unweighted), _ROUGH)
     rising = scan.tau2_score > 0
     summits = []
     if not rising[0]:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import optimize, special
 
 from sparsehomog._followup.random_effects.estimate import Estimate
+from sparsehomog._followup.random_effects.likelihood import Likelihood
 from sparsehomog._followup.random_effects.surface import Rows, Surface
 from sparsehomog._typing import Array
 
@@ -16,20 +17,21 @@ _FINE_ROWS, _AVERAGED_ROWS = 601, 60
 _MARGIN = 7.0
 
 
-def mean_cutoff(inside: int, alpha: float) -> float:
+def mean_cutoff(likelihood: Likelihood, alpha: float) -> float:
     """Return the likelihood ratio at which normal values would fail Student's t test.
 
-    Only the studies `inside` their range say much about tau, and less than exactly
-    known values would. At half a degree of freedom each, the interval keeps its level
-    in examples/random_effects_coverage.py. With many, this is the chi-square quantile.
+    Only the studies inside their range say much about tau, and less than exactly known
+    values would. At half a degree of freedom each, and at least 2 for three studies or
+    more, the interval keeps its level in examples/random_effects_coverage.py. With
+    many studies this is the chi-square quantile.
     """
-    df = max(inside / 2, 1)
+    df = max(likelihood.inside / 2, min(len(likelihood.kind) - 1, 2))
     return float((df + 1) * np.log1p(special.stdtrit(df, alpha / 2) ** 2 / df))
 
 
-def depth_needed(inside: int, alpha: float) -> float:
+def depth_needed(likelihood: Likelihood, alpha: float) -> float:
     """Return how far below the maximum the table must go, at this level."""
-    return mean_cutoff(inside, min(alpha, 0.05)) / 2 + _MARGIN
+    return mean_cutoff(likelihood, min(alpha, 0.05)) / 2 + _MARGIN
 
 
 def largest_averaged_tau(fit: Estimate) -> float:
@@ -53,9 +55,7 @@ def _fine_spreads(surface: Surface, fit: Estimate) -> Array:
 def mean_interval(surface: Surface, fit: Estimate, alpha: float) -> tuple[float, float]:
     """Return the profile likelihood interval: the extremes of the likely region."""
     rows = surface.rows(_fine_spreads(surface, fit))
-    room = mean_cutoff(surface.likelihood.inside, alpha) - 2 * (
-        rows.log.max() - rows.log
-    )
+    room = mean_cutoff(surface.likelihood, alpha) - 2 * (rows.log.max() - rows.log)
     limits = []
     for side in (-1, 1):
         edge = at_roots(surface, rows.mean, side * np.sqrt(np.maximum(room, 0)))

@@ -10,10 +10,9 @@ from sparsehomog._followup.random_effects.newton import solve
 from sparsehomog._followup.random_effects.quadrature import Block, integrate
 from sparsehomog._typing import Array
 
-# The integrals done at once, which bounds the memory.
-_BATCH = 1024
-# In standard errors of the mean.
-_TOLERANCE = 1e-5
+# The studies in a block, which bounds the memory. A small block takes several points at
+# once, up to a number of integrals that stays in the processor's cache.
+_BATCH, _INTEGRALS = 1024, 256
 
 
 class Points(NamedTuple):
@@ -75,7 +74,7 @@ class Likelihood:
         """Return the likelihood at each pair of `mean` and `tau`."""
         sums = np.zeros((4, len(mean)))
         for block, repeats in self.blocks():
-            rows = _BATCH // len(repeats)
+            rows = max(_INTEGRALS // len(repeats), 1)
             for start in range(0, len(mean), rows):
                 some = slice(start, start + rows)
                 each = integrate(block, mean[some, None], tau[some, None])
@@ -84,8 +83,11 @@ class Likelihood:
                 sums[:, some] += np.array([*each, tau2_score]) @ repeats
         return Points(mean, *sums)
 
-    def ridge(self, tau: Array, start: Array) -> Points:
-        """Maximise over the mean at each tau. The log likelihood is concave in it."""
+    def ridge(self, tau: Array, start: Array, tolerance: float = 1e-5) -> Points:
+        """Maximise over the mean at each tau, to `tolerance` standard errors.
+
+        The log likelihood is concave in the mean, so there is one maximum.
+        """
         known = np.full((len(Points._fields), len(tau)), np.nan)
 
         def gradient(mean: Array) -> tuple[Array, Array, Points]:
@@ -95,4 +97,4 @@ class Likelihood:
             root = np.sqrt(np.maximum(points.information, 1e-12))
             return -points.score / root, root, points
 
-        return solve(gradient, start, _TOLERANCE, 3 + 2 * tau)[1]
+        return solve(gradient, start, tolerance, 3 + 2 * tau)[1]

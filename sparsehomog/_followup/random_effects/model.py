@@ -34,7 +34,7 @@ class Model:
 
     def _surface(self, alpha: float) -> Surface:
         """Return the table for this level. All levels from 0.05 up share one."""
-        depth = intervals.depth_needed(self.likelihood.inside, alpha)
+        depth = intervals.depth_needed(self.likelihood, alpha)
         if depth not in self._surfaces:
             self._surfaces[depth] = tabulate(self.likelihood, self.fit, depth)
         return self._surfaces[depth]

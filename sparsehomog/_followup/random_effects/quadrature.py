@@ -19,7 +19,7 @@ from sparsehomog._followup.random_effects.newton import solve
 from sparsehomog._typing import Array
 
 # At its ends the integrand is about exp(-_DEPTH) times its peak.
-_DEPTH = 22.0
+_DEPTH = 23.0
 # Nodes are evenly spaced within about this distance of the cliff, in units of theta.
 _EVEN = 2.0
 # This far from a study's anchor, exp(theta) could leave the range of floats. The log
@@ -84,7 +84,7 @@ class Rule(NamedTuple):
 
 
 def peak(
-    block: Block, mean: Array, tau: Array, tolerance: float = 0.05
+    block: Block, mean: Array, tau: Array, tolerance: float = 0.2
 ) -> tuple[Array, Terms]:
     """Return the likeliest z, to `tolerance` standard deviations, and the terms."""
 
@@ -114,7 +114,7 @@ def _ends(block: Block, mean: Array, tau: Array, top: Array, at_top: Terms) -> A
         return np.log(fall / _DEPTH), step * (z - tau * terms.score) / fall, z
 
     if_normal = np.log(2 * _DEPTH / (1 + tau**2 * at_top.information)) / 2
-    return solve(log_fall, np.array([if_normal, if_normal]), 0.1, 1.0)[1]
+    return solve(log_fall, np.array([if_normal, if_normal]), 0.2, 1.0)[1]
 
 
 def rule(block: Block, mean: Array, tau: Array, fineness: int = 1) -> Rule:
@@ -126,8 +126,8 @@ def rule(block: Block, mean: Array, tau: Array, fineness: int = 1) -> Rule:
     first, last = np.arcsinh((ends - cliff) / even)
     nodes = fineness * int(20 + 10 * np.log1p(tau.max()))
     step = (last - first) / (nodes - 1)
-    t = first + step * np.arange(nodes)[:, None, None]
-    z, width = cliff + even * np.sinh(t), even * step * np.cosh(t)
+    sinh = np.sinh(first + step * np.arange(nodes)[:, None, None])
+    z, width = cliff + even * sinh, even * step * np.sqrt(1 + sinh**2)
     terms = block.at(mean + tau * z)
     logs = terms.log - z * z / 2
     largest = logs.max(axis=0)
