@@ -1,30 +1,50 @@
-"""Do the rosiglitazone trials share one rate of infarction, or of death?"""
+"""Do the rosiglitazone studies share one event rate? And one effect of treatment?"""
 
 import pandas as pd
 
-from sparsehomog import HomogeneityTest, datasets
+from sparsehomog import HomogeneityTest, OddsRatioHomogeneityTest, datasets
 
 
-def main():
-    trials = datasets.load_rosiglitazone()
+def rates_in_each_arm(data):
     models = {
         f"{outcome} {arm}": HomogeneityTest(
-            f"{outcome}_{arm}", f"nobs_{arm}", data=trials
+            f"{outcome}_{arm}", f"nobs_{arm}", data=data
         )
         for arm in ("treated", "control")
         for outcome in ("mi", "deaths")
     }
-    print(models["deaths treated"].fit().summary())
+    res = models["deaths treated"].fit(pvalue_method="auto", rng=0)
+    print(res.summary(), res.random_effects().summary(), sep="\n\n")
 
-    tables = {name: model.compare(rng=0) for name, model in models.items()}
-    pvalues = pd.DataFrame({name: table["pvalue"] for name, table in tables.items()})
-    pvalues["p-value"] = tables["mi treated"]["pvalue_method"]
-    print("\nP-values of every method, on all four endpoints (mi: infarctions)\n")
-    print(
-        pvalues.to_string(float_format="{:#.3g}".format, na_rep="-", index_names=False)
-    )
-    print()
-    print(*tables["mi treated"].query("pvalue.isna()")["note"], sep="\n")
+    pvalues = {
+        name: {
+            "valid (auto)": model.fit(pvalue_method="auto", rng=0).pvalue,
+            "the paper's": model.fit().pvalue,
+        }
+        for name, model in models.items()
+    }
+    print("\nP-values of Park's test on all four endpoints (mi: infarctions)\n")
+    print(pd.DataFrame(pvalues).to_string(float_format="{:#.3g}".format))
+
+
+def treatment_effects(data):
+    print("\nDoes the odds ratio, treated over control, differ between studies?\n")
+    for outcome in ("mi", "deaths"):
+        columns = (
+            f"{c}_{arm}" for arm in ("treated", "control") for c in (outcome, "nobs")
+        )
+        res = OddsRatioHomogeneityTest(*columns, data=data).fit()
+        low, high = res.conf_int()
+        print(
+            f"{outcome}: p = {res.pvalue:.2f}; the common odds ratio is "
+            f"{res.oddsratio_pooled:.2f} ({low:.2f} to {high:.2f})"
+        )
+
+
+def main():
+    data = datasets.load_rosiglitazone()
+    rates_in_each_arm(data)
+    treatment_effects(data)
 
 
 if __name__ == "__main__":

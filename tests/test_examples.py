@@ -15,7 +15,8 @@ def test_rosiglitazone(capsys):
     rosiglitazone.main()
     printed = " ".join(capsys.readouterr().out.split())
     assert "P-value (exact): 0.0133" in printed
-    assert "new2 5.05e-17 0.00315 5.54e-09 0.0791" in printed
+    assert "the paper's 5.05e-17 0.00315 5.54e-09 0.0791" in printed
+    assert "the common odds ratio is 1.43 (1.02 to 2.01)" in printed
 
 
 def test_reproduction(capsys, tmp_path):
