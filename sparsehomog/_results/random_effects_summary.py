@@ -7,9 +7,15 @@ import numpy as np
 from sparsehomog._families.family import Family
 from sparsehomog._followup.random_effects.intervals import largest_averaged_tau
 from sparsehomog._followup.random_effects.model import Model
-from sparsehomog._input.messages import join, label_text
+from sparsehomog._input.messages import label_text
 from sparsehomog._results.markup import LiteralSummary, LiteralTable
 from sparsehomog._typing import Array
+
+_OPEN_SIDES = {
+    (True, False): "below",
+    (False, True): "above",
+    (True, True): "on either side",
+}
 
 
 def _digits(low: float, high: float) -> int:
@@ -28,14 +34,12 @@ def _row(name: str, scale: str, value: float | None, limits: Array) -> list[str]
 def _interval_notes(model: Model, alpha: float) -> list[str]:
     low, high = model.mean_interval(alpha)
     tau2_high = model.tau2_interval(alpha)[1]
-    limits = {
-        "the median study from below": low,
-        "the median study from above": high,
-        "tau2 from above": tau2_high,
-    }
+    side = _OPEN_SIDES.get((math.isinf(low), math.isinf(high)))
+    open_ = [f"the median study {side}"] if side else []
+    open_ += ["tau2 above"] if math.isinf(tau2_high) else []
     notes = []
-    if open_ := [side for side, limit in limits.items() if math.isinf(limit)]:
-        notes.append(f"Unbounded intervals: these data do not bound {join(open_)}.")
+    if open_:
+        notes.append(f"Unbounded: these data do not bound {', nor '.join(open_)}.")
     if tau2_high > (largest := largest_averaged_tau(model.fit) ** 2):
         notes.append(
             f"The interval for a new study assumes that tau2 is at most {largest:.3g}. "

@@ -307,6 +307,13 @@ def test_tau2_at_zero():
     assert row["ci_low"] < row["shrunken_low"] < 0.02 < 0.04 < row["shrunken_upp"]
 
 
+def test_one_study_between_the_extremes():
+    fit = proportions([0, 100] * 3 + [50], 100)
+    assert fit.estimate == pytest.approx(0.5, abs=1e-3)
+    assert fit.conf_int() == (0, 1)
+    assert "do not bound the median study on either side" in text(fit)
+
+
 def test_two_studies():
     fit = proportions([3, 20], 100)
     assert 0.03 < fit.estimate < 0.2
@@ -315,12 +322,15 @@ def test_two_studies():
 
 
 def test_one_event_leaves_intervals_unbounded():
-    fit = rates([1, 0, 0], 100)
-    assert (fit.estimate, fit.tau2) == pytest.approx((1 / 300, 0))
-    # Integrated over the mean, the likelihood is 1/3 at every tau.
+    fit = rates([1, 0], 100)
+    assert (fit.estimate, fit.tau2) == pytest.approx((1 / 200, 0))
+    # Integrated over the mean, the likelihood is 1/2 at every tau.
     assert fit.tau2_conf_int() == (0, np.inf)
     assert fit.conf_int()[0] == fit.prediction_interval()[0] == 0
-    assert "do not bound the median study from below and tau2 from above" in text(fit)
+    assert "do not bound the median study below, nor tau2 above" in text(fit)
+    several = proportions([1, 0, 0, 0, 0], 100)
+    assert several.conf_int()[1] < 0.02
+    assert "Unbounded: these data do not bound tau2 above" in text(several)
     assert "Unbounded" not in text(rates(X, N))
 
 
