@@ -12,6 +12,9 @@ from sparsehomog._typing import Array
 # Studies then differ by factors like exp(100), and we call tau unbounded.
 LARGEST_TAU = 100.0
 _SCAN_STEP = 0.75
+# Past this tau every study is precise by comparison, and a falling ridge keeps falling.
+# It is then of no use to any interval, once it is this far below its top.
+_WIDE_TAU, _OUT_OF_REACH = 4.0, 100.0
 _NUDGE = 0.002
 # In standard errors, about: for the scan, and for the maximum.
 _ROUGH, _TOLERANCE = 0.02, 1e-4
@@ -52,6 +55,22 @@ def check_estimable(family: Family, count: Array) -> None:
             "random_effects has no estimate, because every study is all-or-none: its "
             f"own {parameter} is {bottom} or {top}, so nothing bounds tau2. {instead}"
         )
+
+
+def _scan(likelihood: Likelihood, pooled: float) -> tuple[Array, Points]:
+    """Return the ridge at evenly spaced spreads, as far out as it can matter."""
+    widest = likelihood.spread(LARGEST_TAU)
+    spreads = np.linspace(0, widest, int(widest / _SCAN_STEP) + 2)
+    tau = likelihood.tau(spreads)
+    near = int(np.searchsorted(tau, _WIDE_TAU)) + 1
+    scan = likelihood.ridge(tau[:near], np.full(near, pooled), _ROUGH)
+    if scan.tau2_score[-1] < 0 and scan.log[-1] < scan.log.max() - _OUT_OF_REACH:
+        return spreads[:near], scan
+    # Far out, the best mean is close to linear in tau.
+    drift = (scan.mean[-1] - scan.mean[-2]) / (tau[near - 1] - tau[near - 2])
+    start = scan.mean[-1] + drift * (tau[near:] - tau[near - 1])
+    far = likelihood.ridge(tau[near:], start, _ROUGH)
+    return spreads, Points(*np.hstack([scan, far]))
 
 
 def _summits(
@@ -95,11 +114,7 @@ def maximise(likelihood: Likelihood, pooled: float) -> Estimate:
     The likelihood can have a maximum at tau = 0 and another further out. So we scan
     the ridge over all tau, climb each summit that the scan shows, and keep the highest.
     """
-    widest = likelihood.spread(LARGEST_TAU)
-    spreads = np.linspace(0, widest, int(widest / _SCAN_STEP) + 2)
-    tau = likelihood.tau(spreads)
-    unweighted = np.average(likelihood.anchor, weights=likelihood.repeats)
-    scan = likelihood.ridge(tau, np.where(tau < 1, pooled, unweighted), _ROUGH)
+    spreads, scan = _scan(likelihood, pooled)
     rising = scan.tau2_score > 0
     summits = []
     if not rising[0]:
