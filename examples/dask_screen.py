@@ -12,8 +12,11 @@ from statsmodels.stats.multitest import multipletests
 from sparsehomog import test_homogeneity_many
 
 
-def screen(events, **options):
-    """Test a long Dask DataFrame with the columns term, count and nobs."""
+def screen(events, pvalue_method="screen", rng=0, **options):
+    """Test a long Dask DataFrame with the columns term, count and nobs.
+
+    With an integer seed, the result does not depend on the partitions.
+    """
 
     def test(part):
         table = test_homogeneity_many(
@@ -21,11 +24,15 @@ def screen(events, **options):
             "nobs",
             data=part,
             by="term",
+            pvalue_method=pvalue_method,
+            rng=rng,
             multitest=None,
             progress=False,
             **options,
         )
-        return table.astype({"note": object})
+        return table.astype(
+            dict.fromkeys(table.select_dtypes(exclude="number"), object)
+        )
 
     whole_outcomes = events.shuffle("term")
     empty = test(dd.utils.make_meta(events))
@@ -54,5 +61,5 @@ def simulated_events(terms=300, trials=12):
 if __name__ == "__main__":
     # For real data: dd.read_parquet(...) or dd.read_csv(...).
     events = dd.from_pandas(simulated_events(), npartitions=4)
-    result = screen(events, pvalue_method="auto", rng=0)
+    result = screen(events)
     print(result.nsmallest(8, "pvalue").drop(columns="note"))

@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sparsehomog._inference import batch
+from sparsehomog._inference import batch, trust
+from sparsehomog._inference.grouping import equal_rows
+from sparsehomog._inference.multiplicity import adjust, check_multitest
 from sparsehomog._inference.options import (
     FIT_KEYWORDS,
     Options,
@@ -16,7 +18,7 @@ from sparsehomog._inference.options import (
 from sparsehomog._inference.progress import Advance, progress_bar
 from sparsehomog._input import gaps, totals
 from sparsehomog._input.messages import names, warn
-from sparsehomog._input.options import check_choice, check_keywords
+from sparsehomog._input.options import check_keywords
 from sparsehomog._input.outcomes import Block, Outcomes, read_long
 from sparsehomog._input.studies import (
     MISSING,
@@ -34,8 +36,11 @@ _COLUMNS = [
     "k",
     "prop_pooled",
     "tau2",
+    "pvalue_method",
     "note",
 ]
+# An outcome with an adjusted p-value up to this counts as a discovery.
+_DISCOVERY = 0.05
 
 
 class _Screen:
@@ -46,6 +51,8 @@ class _Screen:
     ) -> None:
         self._selection, self._options, self._rng = selection, options, rng
         self.columns = batch.blank_columns(size) | {"k": np.zeros(size, np.int64)}
+        if options.pvalue_method == "screen":
+            self.columns["pvalue_method"] = np.full(size, "", dtype=object)
         self.has_total = np.zeros(size, bool)
         self.has_repeat = np.zeros(size, bool)
 
@@ -58,7 +65,7 @@ class _Screen:
         k = self.columns["k"][block.outcomes] = keep.sum(axis=1)
         refused = self._selection.refuses(block.rows, exclusions) | (k < 2)
         # Outcomes that keep equally many studies form a rectangle again.
-        for rows in batch.equal_rows(np.where(refused, 0, k)):
+        for rows in equal_rows(np.where(refused, 0, k)):
             if refused[rows[0]]:
                 continue
             whole = len(rows) == len(count)
@@ -130,16 +137,17 @@ def _add_doubts(screen: _Screen, outcomes: Outcomes) -> None:
         batch.add_note(notes, np.arange(len(notes)), note)
 
 
-def _adjust(pvalues: Array, multitest: str | None) -> Array:
-    """Adjust the p-values of the outcomes that were tested."""
-    from statsmodels.stats.multitest import multipletests
-
-    adjusted, tested = pvalues.copy(), ~np.isnan(pvalues)
-    if multitest is not None and tested.any():
-        # Sidak's correction takes log(1 - p), and p may be 1.
-        with np.errstate(divide="ignore"):
-            adjusted[tested] = multipletests(pvalues[tested], method=multitest)[1]
-    return adjusted
+def _warn_of_doubtful_discoveries(columns: batch.Columns, options: Options) -> None:
+    """Warn if a discovery rests on an asymptotic p-value that may be far too small."""
+    notes = columns["note"][columns["pvalue_adjusted"] <= _DISCOVERY]
+    if doubtful := sum(trust.DOUBTFUL in note for note in notes):
+        method = "" if options.method.term else 'method="new2" and '
+        warn(
+            f"Asymptotic p-values can be far too small: {doubtful:,} of the "
+            f"{len(notes):,} with an adjusted p-value up to {_DISCOVERY} cannot be "
+            "vouched for, and may be false discoveries. Pass "
+            f'{method}pvalue_method="screen" for valid ones.'
+        )
 
 
 def test_homogeneity_many(
@@ -176,45 +184,53 @@ def test_homogeneity_many(
         A method of `statsmodels.stats.multitest.multipletests`. None adjusts nothing.
     **options
         `labels`, `missing` and `min_nobs` of `HomogeneityTest`, and the keyword
-        arguments of `HomogeneityTest.fit`.
+        arguments of `HomogeneityTest.fit`. Here `pvalue_method` may also be "screen".
 
     Returns
     -------
     pandas.DataFrame
         A row per outcome: `statistic`, `pvalue`, `pvalue_adjusted`, `k`,
         `prop_pooled`, `tau2` and `note`. An outcome that cannot be tested has NaN and
-        the reason in `note`, and does not count in the adjustment.
+        the reason in `note`, and does not count in the adjustment. With "screen", a
+        column `pvalue_method` says how each p-value was got: "inversion", or a name
+        that the result of a single fit uses.
+
+    Warns
+    -----
+    HomogeneityWarning
+        If an adjusted p-value of 0.05 or less rests on an asymptotic one that may be
+        far too small.
 
     Notes
     -----
     An adjustment relies on very small p-values, where the asymptotic ones are least
-    accurate. With rare events, pass ``pvalue_method="auto"``.
+    accurate. Pass ``pvalue_method="screen"``, which is conditional, valid and quick.
+    Its p-values are rough above 0.01, within about 20% of the exact ones from there
+    down to 1e-10, and upper bounds below. It serves every method that has an exact
+    p-value.
 
-    An integer `rng` seeds every outcome alike, so a row equals the single fit with
-    that seed, whichever other outcomes are in the call.
+    With an integer `rng`, a row does not depend on which other outcomes are in the
+    call. Except with "screen", it equals the single fit with that seed.
 
     Examples
     --------
     >>> from sparsehomog import test_homogeneity_many
     >>> counts = [[0, 1, 9, 2], [1, 1, 2, 3], [0, 0, 0, 0]]
     >>> sizes = [120, 150, 160, 400]
-    >>> table = test_homogeneity_many(counts, sizes, pvalue_method="auto")
-    >>> table[["pvalue", "pvalue_adjusted", "k"]].round(4)
-       pvalue  pvalue_adjusted  k
-    0  0.0001           0.0003  4
-    1  1.0000           1.0000  4
-    2  1.0000           1.0000  4
+    >>> table = test_homogeneity_many(counts, sizes, pvalue_method="screen", rng=0)
+    >>> table[["pvalue", "pvalue_adjusted", "k", "pvalue_method"]].round(4)
+       pvalue  pvalue_adjusted  k pvalue_method
+    0  0.0001           0.0003  4     inversion
+    1  1.0000           1.0000  4    montecarlo
+    2  1.0000           1.0000  4         exact
     """
-    from statsmodels.stats.multitest import multitest_alias
-
     check_keywords(options, ("labels", "missing", "min_nobs", *FIT_KEYWORDS))
-    if multitest is not None:
-        check_choice(multitest, "multitest", multitest_alias)
+    check_multitest(multitest)
     labels, progress = options.pop("labels", None), options.pop("progress", True)
     selection = Selection.of(
         options.pop("missing", "raise"), options.pop("min_nobs", 1)
     )
-    test = read_options(method, **options)
+    test = read_options(method, many=True, **options)
     if by is None:
         outcomes = read_wide(count, nobs, data, labels, axis)
     else:
@@ -227,8 +243,10 @@ def test_homogeneity_many(
             screen.add(block, advance)
     columns = screen.columns
     _add_doubts(screen, outcomes)
-    columns["pvalue_adjusted"] = _adjust(columns["pvalue"], multitest)
-    return pd.DataFrame({key: columns[key] for key in _COLUMNS}, index=index.copy())
+    columns["pvalue_adjusted"] = adjust(columns["pvalue"], multitest)
+    _warn_of_doubtful_discoveries(columns, test)
+    ordered = {key: columns[key] for key in _COLUMNS if key in columns}
+    return pd.DataFrame(ordered, index=index.copy())
 
 
 # Or pytest would collect it in every test module that imports it.

@@ -1,10 +1,12 @@
 """The example scripts, on small seeded subsets."""
 
 import check_power_function
+import numpy as np
 import pandas as pd
 import pytest
 import reproduce_paper
 import rosiglitazone
+import screen_check
 import which_test
 from setups import design, published_power
 
@@ -47,8 +49,18 @@ def test_dask_partitions_give_the_same_table():
 
     events = dask_screen.simulated_events(terms=40)
     events.loc[(events["term"] == 7).idxmax(), "nobs"] = -1
-    options = {"pvalue_method": "montecarlo", "n_resamples": 199, "rng": 0}
-    found = dask_screen.screen(dd.from_pandas(events, npartitions=4), **options)
+    found = dask_screen.screen(dd.from_pandas(events, npartitions=4))
+    options = {"pvalue_method": "screen", "rng": 0}
     expected = test_homogeneity_many("count", "nobs", data=events, by="term", **options)
     assert expected["pvalue"].isna().sum() == 1
+    assert {"montecarlo", "inversion"} <= set(expected["pvalue_method"])
     pd.testing.assert_frame_equal(found, expected, check_dtype=False)
+
+
+def test_the_screen_holds_the_level_that_the_default_does_not():
+    counts = screen_check.simulate(4000, 0, rates=(1e-4, 5e-4))[0]
+    screened, default = (
+        np.mean(screen_check.pvalues(counts, how) <= 0.001)
+        for how in ("screen", "asymptotic")
+    )
+    assert screened <= 0.002 < 0.005 < default

@@ -8,6 +8,11 @@ from statsmodels.stats.multitest import multipletests
 
 from sparsehomog import HomogeneityWarning, test_homogeneity, test_homogeneity_many
 
+# That warning has its own tests, in test_screen.py.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:Asymptotic p-values can be far too small"
+)
+
 N = np.array([40, 300, 75, 120, 9])
 X = np.random.default_rng(0).binomial(N, [0.02, 0.02, 0.08, 0.02, 0.1], (12, 5))
 X[3] = 0
@@ -144,7 +149,7 @@ def test_adjustment_is_statsmodels(multitest):
 def test_totals_warn_once():
     with pytest.warns(HomogeneityWarning, match="row of totals") as caught:
         table = test_homogeneity_many(np.c_[X, X.sum(axis=1)], [*N, N.sum()])
-    assert len(caught) == 1
+    assert sum("totals" in str(warning.message) for warning in caught) == 1
     assert table["note"].str.contains("totals").all()
 
 

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import tracemalloc
+import warnings
 
 import numpy as np
 from statsmodels.stats.proportion import proportions_chisquare
@@ -27,6 +28,7 @@ def one_fit(x, n, number):
 
 
 def many_outcomes():
+    warnings.filterwarnings("ignore", "Asymptotic p-values can be far too small")
     n = TRIALS["nobs_treated"].to_numpy()
     x = RNG.binomial(n, 0.005, (100_000, len(n)))
     looped = []

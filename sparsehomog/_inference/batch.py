@@ -1,14 +1,13 @@
 """Test many tables at once: the columns of a table with a row per test."""
 
-from collections.abc import Iterator
 from typing import TypeAlias
 
 import numpy as np
 
-from sparsehomog._families.binomial import Binomial
-from sparsehomog._families.null import Null
+from sparsehomog._inference import screening
 from sparsehomog._inference.asymptotic import asymptotic_test, caveats, heterogeneity
 from sparsehomog._inference.conditional import conditional_tests
+from sparsehomog._inference.grouping import by_margins
 from sparsehomog._inference.options import NotApplicableError, Options
 from sparsehomog._inference.progress import Advance, progress_bar
 from sparsehomog._inference.resampling.sampler import BATCH_CELLS
@@ -32,18 +31,10 @@ def fill(columns: Columns, rows: Array, part: Columns) -> None:
         columns[key][rows] = values
 
 
-def add_note(notes: Array, where: Array, note: str) -> None:
+def add_note(notes: Array, where: Array, note: str | Array) -> None:
     """Append a sentence to some of the notes."""
     before = notes[where]
     notes[where] = np.where(before == "", before, before + " ") + note
-
-
-def equal_rows(keys: Array) -> Iterator[Array]:
-    """Yield the positions of each distinct value, or row of values, in `keys`."""
-    group = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
-    order = np.argsort(group, kind="stable")
-    if len(order):
-        yield from np.split(order, np.flatnonzero(np.diff(group[order])) + 1)
 
 
 def _asymptotic_columns(t: Tables, options: Options, smallest: PerTable) -> Columns:
@@ -65,16 +56,22 @@ def fit_tables(
     columns["prop_pooled"] = t.prop_pooled
     if options.pvalue_method == "asymptotic":
         advance(len(count))
-        return columns
-    # Tables with the same margins share one null distribution.
-    order = np.argsort(np.atleast_2d(nobs))
-    count = np.take_along_axis(t.count, order, axis=1)
-    sizes = np.take_along_axis(np.atleast_2d(nobs), order, axis=1)
-    margins = t.events if nobs.ndim == 1 else np.column_stack([t.events, sizes])
-    for rows in equal_rows(margins):
-        family = Binomial(sizes[rows[0] if nobs.ndim == 2 else 0])
-        null = Null(family, int(t.events[rows[0]]))
-        results = conditional_tests(null, count[rows], options, rng, advance)
+    elif options.pvalue_method == "screen":
+        found = screening.screen(t.count, nobs, options, rng, advance)
+        columns["pvalue"], columns["pvalue_method"] = found.pvalue, found.route
+        noted = found.note != ""
+        add_note(columns["note"], noted, found.note[noted])
+    else:
+        _fill_conditional(columns, t, options, rng, advance)
+    return columns
+
+
+def _fill_conditional(
+    columns: Columns, t: Dense, options: Options, rng: Seed, advance: Advance
+) -> None:
+    """Give each table the p-value and the notes of its single fit."""
+    for null, rows, counts in by_margins(t):
+        results = conditional_tests(null, counts, options, rng, advance)
         for row, result in zip(rows, results, strict=True):
             notes: tuple[str, ...]
             if isinstance(result, NotApplicableError):
@@ -84,7 +81,6 @@ def fit_tables(
                 if result.statistic is not None:
                     columns["statistic"][row] = result.statistic
             columns["note"][row] = " ".join([columns["note"][row], *notes]).strip()
-    return columns
 
 
 def leave_one_out(

@@ -19,19 +19,9 @@ def equal_rows(keys: Array) -> Iterator[Array]:
 
 
 def by_margins(t: Dense) -> Iterator[tuple[Null, Array, Array]]:
-    """Yield each null hypothesis, its tables' rows, and their studies in its order.
-
-    The order has a row per table, or is shared if the sizes are.
-    """
-    order, events = np.argsort(t.nobs), np.asarray(t.events)
+    """Yield each null hypothesis, its rows, and their counts in its order."""
+    shared, order, events = t.nobs.ndim == 1, np.argsort(t.nobs), np.asarray(t.events)
     sizes = np.take_along_axis(t.nobs, order, axis=-1)
-    if t.nobs.ndim == 1:
-        for rows in equal_rows(events):
-            yield Null(Binomial(sizes), int(events[rows[0]])), rows, order
-    else:
-        for rows in equal_rows(np.column_stack([events, sizes])):
-            yield (
-                Null(Binomial(sizes[rows[0]]), int(events[rows[0]])),
-                rows,
-                order[rows],
-            )
+    for rows in equal_rows(events if shared else np.column_stack([events, sizes])):
+        null = Null(Binomial(sizes if shared else sizes[rows[0]]), int(events[rows[0]]))
+        yield null, rows, t.count[rows[:, None], order if shared else order[rows]]

@@ -72,24 +72,32 @@ def read_options(
     n_resamples: Any = 9999,
     rng: Seed = None,
     kind: str = "proportions",
+    many: bool = False,
 ) -> Options:
-    """Validate the options of a fit. `rng` is checked, but not kept."""
+    """Validate the options of a fit, or of `many`. `rng` is checked, but not kept."""
     row = read_method(method, variance, kind)
     n_resamples = check_whole(n_resamples, "n_resamples", 1)
     if rng is not None and not hasattr(rng, "random"):
         generator(rng)
     if pvalue_method is None:
         pvalue_method = "asymptotic" if row.law and kind == "proportions" else "auto"
-    check_choice(pvalue_method, "pvalue_method", PVALUE_METHODS)
+    if not many and isinstance(pvalue_method, str) and pvalue_method == "screen":
+        raise ValueError(
+            'pvalue_method="screen" is only for test_homogeneity_many, where it saves '
+            'time on the many large p-values. Use pvalue_method="auto" here.'
+        )
+    check_choice(pvalue_method, "pvalue_method", PVALUE_METHODS + ("screen",) * many)
     if pvalue_method == "asymptotic" and not row.law:
         raise NotApplicableError(
             f'{row.name} has no asymptotic p-value. Use pvalue_method="auto".'
         )
-    if pvalue_method == "exact" and not row.term:
+    if pvalue_method in ("exact", "screen") and not row.term:
         other = next(one.name for one in METHODS_FOR[kind].values() if one.term)
+        needed = "" if pvalue_method == "exact" else ' for "screen" to approach'
         raise NotApplicableError(
-            f"{row.name} has no exact p-value, as its statistic is not a sum over "
-            f'studies. Use pvalue_method="montecarlo", or method="{other}".'
+            f"{row.name} has no exact p-value{needed}, as its statistic is not "
+            'a sum over studies. Use pvalue_method="montecarlo", or '
+            f'method="{other}".'
         )
     return Options(row.name, pvalue_method, variance, n_resamples, kind)
 

@@ -10,8 +10,8 @@ import numpy as np
 from sparsehomog._families.binomial import Binomial
 from sparsehomog._families.null import Null
 from sparsehomog._inference.asymptotic import asymptotic_test
-from sparsehomog._inference.batch import equal_rows
 from sparsehomog._inference.conditional import Margins
+from sparsehomog._inference.grouping import equal_rows
 from sparsehomog._inference.options import Options
 from sparsehomog._inference.progress import Advance, progress_bar
 from sparsehomog._inference.resampling.montecarlo import resampled_pvalue

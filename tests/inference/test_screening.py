@@ -8,6 +8,7 @@ from scipy import stats
 from sparsehomog import test_homogeneity
 from sparsehomog._families.binomial import Binomial
 from sparsehomog._families.null import Null
+from sparsehomog._inference.options import read_options
 from sparsehomog._inference.screening import inversion, screen, sequential
 from sparsehomog._methods.registry import METHODS
 
@@ -15,7 +16,7 @@ ORDERINGS = ["new2", "cochran", "tarone", "likelihood-ratio", "fisher"]
 
 
 def run(count, nobs, method="new2", rng=0):
-    return screen(np.array(count), np.array(nobs), METHODS[method], rng)
+    return screen(np.array(count), np.array(nobs), read_options(method), rng)
 
 
 def brackets(nobs, total, method, cutoffs):

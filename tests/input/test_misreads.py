@@ -17,6 +17,9 @@ from sparsehomog._input.arms import read_two_arm_studies
 from sparsehomog._input.exposures import read_rate_studies
 from sparsehomog._input.options import suggestion
 
+ASYMPTOTIC = pytest.mark.filterwarnings(
+    "ignore:Asymptotic p-values can be far too small"
+)
 X, N = np.array([[1, 9, 2], [0, 3, 14], [5, 5, 1]]), np.array([40, 300, 75])
 EXPECTED = [test_homogeneity(x, N).pvalue for x in X]
 # Each kind of data, from the columns x and n, as far as its notes.
@@ -123,6 +126,7 @@ def test_a_row_of_units():
 
 
 @pytest.mark.parametrize("name", ["All", "Gesamt"])
+@ASYMPTOTIC
 def test_the_margin_among_outcomes(name):
     table = pd.DataFrame([*X, X.sum(axis=0)], ["rash", "ALL", "Protein total", name])
     with pytest.warns(HomogeneityWarning, match=f"The outcome '{name}' looks like"):
@@ -136,6 +140,7 @@ def test_blanks_among_outcomes():
     assert "fillna(0)" in many_notes(table, N, missing="drop")[0]
 
 
+@ASYMPTOTIC
 def test_a_nested_list_obeys_axis():
     data = pd.DataFrame({"n": N})
     assert_right(test_homogeneity_many(X.tolist(), "n", data=data, axis=1))
@@ -144,6 +149,7 @@ def test_a_nested_list_obeys_axis():
     np.testing.assert_allclose(only_way["pvalue"], EXPECTED[:2])
 
 
+@ASYMPTOTIC
 def test_sizes_on_the_other_axis():
     table, sizes = pd.DataFrame(X.T, list("abc")), pd.Series(N, list("abc"))
     with pytest.raises(ValueError, match="other axis"):
@@ -156,6 +162,7 @@ def shuffled(table):
     return [rows[0], rows[1][::-1], rows[2].to_dict()]
 
 
+@ASYMPTOTIC
 def test_a_list_of_series_is_matched_by_label():
     sizes = pd.Series(N, list("abc"))[::-1]
     assert_right(test_homogeneity_many(shuffled(X), sizes))
@@ -172,6 +179,7 @@ def masked():
     return np.ma.masked_equal(np.c_[X, [7] * 3], 7), [*N, 50]
 
 
+@ASYMPTOTIC
 def test_masks_inside_a_list():
     x, n = masked()
     for rows in (list(x), [list(row) for row in x]):
@@ -182,6 +190,7 @@ def test_masks_inside_a_list():
         HomogeneityTest.from_observations([0, 0, 1, 1], groups)
 
 
+@ASYMPTOTIC
 def test_dask():
     dd = pytest.importorskip("dask.dataframe")
     import dask.array as da

@@ -57,6 +57,7 @@ def test_variance_estimate_is_unbiased(method, props, variance):
     assert found == pytest.approx(float(true_v(props, variance)), rel=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:Asymptotic p-values can be far too small")
 def test_tau2_is_unbiased_for_the_variance_of_random_rates():
     # Each study's rate is 0.2 or 0.6 with equal chance, so their variance is 0.04.
     tables = [x for x, _ in oracle.outcomes(EQUAL, N)]

@@ -104,6 +104,7 @@ def test_bad_designs(function, props, nobs, options, message):
 
 @pytest.mark.parametrize("how", [None, "auto", "montecarlo"])
 @pytest.mark.filterwarnings("ignore:.*zero variance estimate")
+@pytest.mark.filterwarnings("ignore:Asymptotic p-values can be far too small")
 def test_simulation_agrees_with_enumeration(how):
     props, n = [0.1, 0.2, 0.6], [6, 6, 6]
     tables = [x for x, _ in oracle.outcomes([F(1, 2)] * 3, n)]

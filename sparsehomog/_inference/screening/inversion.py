@@ -37,6 +37,7 @@ def settled(lower: Array, upper: Array) -> Array:
     return (upper <= CLOSE * lower) | (upper < DEEPEST)
 
 
+@np.errstate(under="ignore")
 def brackets(null: Null, score: Score, cutoffs: Array) -> Array:
     """Return lower and upper bounds on P(sum of scores >= cutoff), as two rows.
 
