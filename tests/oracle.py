@@ -20,8 +20,8 @@ PAPER = [
     "bathke-lankowski",
 ]
 ASYMPTOTIC = [*PAPER, "tarone", "likelihood-ratio"]
-ALL = [*ASYMPTOTIC, "fisher", "omnibus"]
-NOT_ADDITIVE = ["new1", "new1-mle", "potthoff-whittinghill", "omnibus"]
+ALL = [*ASYMPTOTIC, "fisher", "omnibus", "adaptive"]
+NOT_ADDITIVE = ["new1", "new1-mle", "potthoff-whittinghill", "omnibus", "adaptive"]
 ADDITIVE = [method for method in ALL if method not in NOT_ADDITIVE]
 LEAST_N = {"new1": 4, "new2": 2, "new1-mle": 2, "new2-mle": 2, "bathke-lankowski": 2}
 

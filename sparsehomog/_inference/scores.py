@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from sparsehomog._families.null import Null, Score
-from sparsehomog._inference.options import Options
+from sparsehomog._inference.options import NotApplicableError, Options
 from sparsehomog._methods.batches import Batch
 from sparsehomog._methods.method import Method
 from sparsehomog._typing import Array
@@ -16,6 +16,8 @@ from sparsehomog._typing import Array
 # a standardised statistic, which has passed through a cancellation, against 1.
 _SUM_TOLERANCE = 1e-11
 _STATISTIC_TOLERANCE = 1e-9
+# A combination keeps each part's score of every resample, so memory sets a limit.
+_MOST_SCORES_HELD = 10_000_000
 
 
 class Ordering(ABC):
@@ -43,6 +45,16 @@ class BySum(Ordering):
         return _SUM_TOLERANCE * batch.sum(lambda x, i: np.abs(self.score(x, i)))
 
 
+class ByLargest(Ordering):
+    """By the largest score of any one study."""
+
+    def __init__(self, score: Score) -> None:
+        self._score = score
+
+    def values(self, batch: Batch) -> Array:
+        return batch.largest(self._score)
+
+
 class ByStatistic(Ordering):
     """By a method's statistic."""
 
@@ -51,6 +63,14 @@ class ByStatistic(Ordering):
 
     def values(self, batch: Batch) -> Array:
         return self._method.measure(batch, self._variance).value
+
+
+def _ordering(method: Method, null: Null, variance: str) -> Ordering:
+    if method.term:
+        return BySum(null.bind(method.term))
+    if method.largest:
+        return ByLargest(method.largest(null))
+    return ByStatistic(method, variance)
 
 
 class Scorer:
@@ -62,13 +82,15 @@ class Scorer:
     @classmethod
     def of(cls, options: Options, null: Null) -> Self:
         """Return the scorer of a method."""
-        orderings = [
-            BySum(null.bind(part.term))
-            if part.term
-            else ByStatistic(part, options.variance)
-            for part in options.method.components(null.family.size.min())
-        ]
-        return cls(orderings, bool(options.method.parts))
+        method = options.method
+        if options.n_resamples * len(method.parts) > _MOST_SCORES_HELD:
+            raise NotApplicableError(
+                f"{method.name} holds all its resamples in memory, so n_resamples can "
+                f"be at most {_MOST_SCORES_HELD // len(method.parts):,}. Lower it."
+            )
+        parts = method.components(null.family.size.min())
+        orderings = [_ordering(part, null, options.variance) for part in parts]
+        return cls(orderings, bool(method.parts))
 
     @property
     def summand(self) -> Score | None:

@@ -1,7 +1,7 @@
 """Batches of tables that share one null hypothesis, and so their margins.
 
-A score never needs a whole table, only its sum over the studies. So each sampler may
-store its tables in the form that is cheapest for it.
+A statistic never needs a whole table, only the sum or the largest of its studies'
+scores. So each sampler may store its tables in the form that is cheapest for it.
 """
 
 from abc import ABC, abstractmethod
@@ -22,6 +22,10 @@ class Batch(ABC):
     def sum(self, score: Score) -> Array:
         """Return each table's sum of scores."""
 
+    @abstractmethod
+    def largest(self, score: Score) -> Array:
+        """Return each table's largest score: none is negative, and a mode's is 0."""
+
 
 class Counts(Batch):
     """Tables stored in full, a row each."""
@@ -30,14 +34,18 @@ class Counts(Batch):
         self.null, self.count = null, count
 
     def sum(self, score: Score) -> Array:
-        return _sum_rows(score, self.count, slice(None))
+        return _reduce(np.add, score, self.count, slice(None))
+
+    def largest(self, score: Score) -> Array:
+        return _reduce(np.maximum, score, self.count, slice(None))
 
 
-def _sum_rows(score: Score, count: Array, studies: Array | slice) -> Array:
+def _reduce(how: np.ufunc, score: Score, count: Array, studies: Array | slice) -> Array:
     totals, step = np.empty(len(count)), max(BLOCK // max(count.shape[1], 1), 1)
     for start in range(0, len(count), step):
         rows = slice(start, start + step)
-        totals[rows] = score(count[rows].astype(float), studies).sum(axis=-1)
+        scores = score(count[rows].astype(float), studies)
+        totals[rows] = how.reduce(scores, axis=-1, initial=0.0)
     return totals
 
 
@@ -68,7 +76,17 @@ class Sparse(Batch):
         at_zero = self.null.repeats[self._light_runs] * score(0.0 * runs, runs)
         gain = score(self._x, self._study) - score(0 * self._x, self._study)
         gains = np.bincount(self._table, gain, len(self._heavy_x))
-        return at_zero.sum() + gains + _sum_rows(score, self._heavy_x, self._heavy)
+        heavy = _reduce(np.add, score, self._heavy_x, self._heavy)
+        return at_zero.sum() + gains + heavy
+
+    def largest(self, score: Score) -> Array:
+        # The mode of a light study is 0, so its empty cells can be passed over.
+        largest = _reduce(np.maximum, score, self._heavy_x, self._heavy)
+        cells, tables = score(self._x, self._study), self._table
+        firsts = np.flatnonzero(np.diff(tables, prepend=-1))
+        some = tables[firsts]
+        largest[some] = np.maximum(largest[some], np.maximum.reduceat(cells, firsts))
+        return largest
 
 
 class Tabulated(Batch):
@@ -78,11 +96,17 @@ class Tabulated(Batch):
         self.null, self._counts = null, counts
 
     def sum(self, score: Score) -> Array:
+        return self._reduce(np.add, score)
+
+    def largest(self, score: Score) -> Array:
+        return self._reduce(np.maximum, score)
+
+    def _reduce(self, how: np.ufunc, score: Score) -> Array:
         study = np.arange(self.null.k)[:, None]
         x = np.minimum(np.arange(self.null.total + 1), self.null.family.highest[study])
         total = np.zeros(self._counts.shape[1])
         for row, counts in zip(score(x, study), self._counts, strict=True):
-            total += row.take(counts)
+            how(total, row.take(counts), out=total)
         return total
 
 

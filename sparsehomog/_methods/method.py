@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from sparsehomog._families.null import LawTerm, Null
+from sparsehomog._families.null import LawTerm, Null, Score
 from sparsehomog._methods.batches import Batch, BatchTables
 from sparsehomog._methods.power import Limit, Truth
 from sparsehomog._methods.statistic import Statistic
@@ -27,6 +27,8 @@ class Method:
     term
         Convex in x. Given the margins, its sum at the pooled value orders
         tables as the test does. With one, the method has exact p-values.
+    largest
+        For a part that orders tables by their largest score, what makes that score.
     parts
         For each part, the candidates in order of preference: the first that the
         study sizes allow is used.
@@ -47,6 +49,7 @@ class Method:
     equal_sizes: bool = False
     term: LawTerm | None = None
     from_sum: Callable[[Array, Null], Statistic] | None = None
+    largest: Callable[[Null], Score] | None = None
     power: Callable[[Truth, float, str], Limit] | None = None
     parts: tuple[tuple["Method", ...], ...] = ()
     quadratic: bool = True

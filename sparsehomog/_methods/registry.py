@@ -1,7 +1,7 @@
 """The table of methods for each kind of data."""
 
 from sparsehomog._families import logpmf
-from sparsehomog._methods import classical, park, power, sums, terms
+from sparsehomog._methods import classical, outlier, park, power, sums, terms
 from sparsehomog._methods.method import Method
 
 _PAIRS = terms.of_proportions(park.pairs)
@@ -13,6 +13,14 @@ _NEW2 = Method("new2", "Park's test, pooled variance", park.new2, "normal",
                min_nobs=2, term=_PAIRS, power=power.new2, uses_a1=True)
 _COCHRAN = Method("cochran", "Pearson's chi-square test", classical.cochran, "chi2",
                   term=terms.pearson, power=power.cochran)
+
+# One method for every family. Its parts ask nothing of the sizes.
+_ADAPTIVE = Method("adaptive", "Adaptive test", None, None, quadratic=False, parts=(
+    (Method("pearson", "A small study is high", None, None, 0, term=terms.pearson),),
+    (Method("squared", "A large study is off", None, None, 0, term=terms.squared),),
+    (Method("surprisal", "Many are off", None, None, 0, term=terms.surprisal),),
+    (Method("outlier", "Any one is off", None, None, 0, largest=outlier.Surprise),),
+))
 
 METHODS = {method.name: method for method in (
     _NEW1,
@@ -39,6 +47,7 @@ METHODS = {method.name: method for method in (
            term=terms.surprisal, quadratic=False),
     Method("omnibus", "Omnibus of Park's and Pearson's tests", None, None,
            parts=((_NEW1, _NEW2), (_COCHRAN,)), quadratic=False),
+    _ADAPTIVE,
 )}
 
 _RATES = (
@@ -52,6 +61,7 @@ _RATES = (
            term=terms.poisson_deviance, from_sum=sums.chi_square),
     Method("fisher", "Exact multinomial test", None, None,
            term=terms.surprisal, from_sum=sums.table_probability),
+    _ADAPTIVE,
 )
 
 _ODDS_RATIOS = (
@@ -61,6 +71,7 @@ _ODDS_RATIOS = (
            term=terms.pearson, from_sum=sums.chi_square),
     Method("liang-self", "Liang-Self test", None, None,
            term=terms.squared, from_sum=sums.plain),
+    _ADAPTIVE,
 )
 # fmt: on
 

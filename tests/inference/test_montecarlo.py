@@ -65,7 +65,7 @@ def test_dense_tables_past_numpys_limit_have_the_right_law():
 
 
 @pytest.mark.parametrize("name", SAMPLERS)
-@pytest.mark.parametrize("method", oracle.ALL[:-1])
+@pytest.mark.parametrize("method", [*oracle.ASYMPTOTIC, "fisher"])
 def test_agrees_with_enumeration(method, name, monkeypatch):
     monkeypatch.setattr(
         urn.WithoutReplacement, "plan", lambda null, _: (SAMPLERS[name](null), 4, 1)
