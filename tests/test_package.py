@@ -18,7 +18,7 @@ ROOT = Path(__file__).parents[1]
 SELECTION = "missing='raise', min_nobs=1"
 AUTO = "pvalue_method='auto', n_resamples=9999, rng=None, progress=True"
 TREND = "pvalue_method='auto', n_resamples=9999, rng=None"
-FUNNEL = "(self, *, alpha=0.05, max_labels=8, ax=None)"
+FUNNEL = "(self, *, alpha=0.05, max_labels=8, scale=1, random_effects=False, ax=None)"
 EVERY_RESULT = {
     "summary": "(self)",
     "summary_frame": "(self, alpha=0.05)",
@@ -27,7 +27,7 @@ EVERY_RESULT = {
     "posthoc": "(self, compare='rest', *, multitest='holm', alpha=0.05)",
     "test_trend": f"(self, scores=None, *, alternative='two-sided', {TREND})",
     "random_effects": "(self)",
-    "plot_forest": "(self, *, alpha=0.05, ax=None)",
+    "plot_forest": "(self, *, alpha=0.05, scale=1, ax=None)",
     "plot_null": "(self, *, n_resamples=9999, rng=None, ax=None)",
 }
 SIGNATURES = {
@@ -73,6 +73,8 @@ SIGNATURES = {
     "RandomEffectsResult.tau2_conf_int": "(self, alpha=0.05)",
     "RandomEffectsResult.summary": "(self, alpha=0.05)",
     "RandomEffectsResult.summary_frame": "(self, alpha=0.05)",
+    "RandomEffectsResult.plot_forest": "(self, *, alpha=0.05, scale=1, "
+    "shrunken=False, ax=None)",
     "TestResult.power": "(self, props, alpha=0.05)",
     "TestResult.combine_effects": "(self, transform='logit', *, zero_correction=0.5, "
     "**kwds)",

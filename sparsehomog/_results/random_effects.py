@@ -11,6 +11,7 @@ import pandas as pd
 from sparsehomog._families.family import Family
 from sparsehomog._input.messages import names, plural
 from sparsehomog._input.options import check_fraction
+from sparsehomog._results.plotting import RandomEffectsPlots
 from sparsehomog._typing import Array
 
 if TYPE_CHECKING:
@@ -32,7 +33,7 @@ def _check_alpha(alpha: float) -> float:
 
 
 @dataclass(frozen=True)
-class RandomEffectsResult:
+class RandomEffectsResult(RandomEffectsPlots):
     """A random-effects model, fitted by maximum likelihood to the counts themselves.
 
     Each study has its own logit, log rate or log odds ratio, drawn from

@@ -58,8 +58,8 @@ def test_funnel_limits_and_outliers(arm):
     ax = render(test_homogeneity(x, n).plot_funnel())
     p = x.sum() / n.sum()
     sizes, upper = line(ax, "95% limits")
-    assert (stats.binom.sf(np.rint(upper * sizes), sizes, p) <= 0.025).all()
-    assert (stats.binom.sf(np.rint(upper * sizes) - 1, sizes, p) > 0.025).all()
+    assert (stats.binom.sf(np.floor(upper * sizes), sizes, p) <= 0.025).all()
+    assert (stats.binom.sf(np.floor(upper * sizes) - 1, sizes, p) > 0.025).all()
     outside = (x > stats.binom.ppf(0.975, n, p)) | (x < stats.binom.ppf(0.025, n, p))
     assert {text.get_text() for text in ax.texts} == set(x.index[outside])
 
@@ -71,7 +71,7 @@ def test_forest_of_many_studies_stays_small():
     ax = render(figure)
     assert figure.get_figheight() < 8
     assert len(ax.collections[0].get_segments()) == 2000
-    assert (len(ax.texts), ax.texts[0].get_text()) == (5, "77")
+    assert ax.get_yticklabels()[0].get_text() == "77"
 
 
 def test_null_shows_the_observed_value_and_the_normal_curve(arm):

@@ -1,20 +1,19 @@
-"""What all plots share: the axes, the colours and literal labels."""
+"""What all plots share: the axes, the colours, and room for what stands around them.
 
+Lengths are in points, of which an inch has 72.
+"""
+
+from dataclasses import dataclass
 from typing import Any
-
-import numpy as np
-
-from sparsehomog._input.messages import label_text
 
 MAIN, ACCENT, GUIDE = "#0072B2", "#D55E00", "0.35"
 # Without this, matplotlib reads $...$ in a label as mathematics.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+FONT = 8.5
 
 
-def axes(ax: Any, size: tuple[float, float] = (7, 4.5)) -> Any:
-    """Return `ax`, or the axes of a new figure."""
-    if ax is not None:
-        return ax
+def pyplot() -> Any:
+    """Return matplotlib.pyplot, or say how to get it."""
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
@@ -22,7 +21,18 @@ def axes(ax: Any, size: tuple[float, float] = (7, 4.5)) -> Any:
             "Plots need matplotlib, which is in the extra sparsehomog[notebook]. Run "
             'pip install ".[notebook]" in the source folder, or pip install matplotlib.'
         ) from error
-    ax = plt.subplots(figsize=size, layout="constrained")[1]
+    return plt
+
+
+def axes(ax: Any, inches: tuple[float, float] = (7, 4.5)) -> Any:
+    """Return `ax`, or the axes of a new figure."""
+    if ax is not None:
+        return ax
+    plt = pyplot()
+    from sparsehomog._results.plots.notebook import figure_class
+
+    new = plt.figure(figsize=inches, layout="constrained", FigureClass=figure_class())
+    ax = new.add_subplot()
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
@@ -32,38 +42,79 @@ def figure(ax: Any) -> Any:
     return ax.figure.figure
 
 
-def label_points(ax: Any, labels: Any, x: Any, y: Any) -> None:
-    """Label points, moving each label to a spot that no earlier one has taken."""
-    figure(ax).draw_without_rendering()
-    frame, taken = ax.get_window_extent(), []
-    if ax.get_legend():
-        taken.append(ax.get_legend().get_window_extent())
-    offsets = [(dx, dy) for dy in (4, -12, 16, -24, 28, -36, 40) for dx in (7, -7)]
-    for label, *point in zip(labels, x, y, strict=True):
-        text = ax.annotate(
-            label_text(label),
-            point,
-            offsets[0],
-            textcoords="offset points",
-            fontsize="small",
-            arrowprops={"arrowstyle": "-", "color": GUIDE, "linewidth": 0.5},
-            bbox={"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1},
-            zorder=5,
-            in_layout=False,
-            **LITERAL,
-        )
-        for dx, dy in [*offsets, offsets[0]]:
-            text.set(position=(dx, dy), ha="left" if dx > 0 else "right")
-            box = _text_box(text)
-            inside = np.all([frame.contains(*corner) for corner in box.get_points()])
-            if inside and not box.count_overlaps(taken):
-                break
-        taken.append(box)
+def extent(ax: Any) -> tuple[float, float]:
+    """Return the width and height of the place that the axes have."""
+    box = ax.get_position(original=True).transformed(ax.figure.transSubfigure)
+    return box.width * 72 / ax.figure.dpi, box.height * 72 / ax.figure.dpi
 
 
-def _text_box(annotation: Any) -> Any:
-    """Return the extent of an annotation's text, without its line."""
-    from matplotlib.text import Text
+def text_width(text: str, size: float, weight: str = "normal") -> float:
+    """Return the width of the longest line of a text."""
+    from matplotlib.font_manager import FontProperties
+    from matplotlib.textpath import text_to_path
 
-    annotation.get_window_extent()  # places it
-    return Text.get_window_extent(annotation)
+    font = FontProperties(size=size, weight=weight)
+    measure = text_to_path.get_text_width_height_descent
+    widths = [measure(line, font, False)[0] for line in text.splitlines()]
+    # On a screen, letters are rounded to whole pixels.
+    return 1.04 * max(widths, default=0.0)
+
+
+def shifted(ax: Any, transform: Any, right: float = 0, up: float = 0) -> Any:
+    """Return a transform that is moved by a fixed length, at any size of figure."""
+    from matplotlib.transforms import ScaledTranslation
+
+    inches = figure(ax).dpi_scale_trans
+    return transform + ScaledTranslation(right / 72, up / 72, inches)
+
+
+@dataclass
+class _Inset:
+    """Places axes inside their own rectangle, until `tenant` is cleared from them."""
+
+    tenant: Any
+    left: float
+    right: float
+    bottom: float
+    outer: Any
+
+    def __call__(self, ax: Any, renderer: Any) -> Any:
+        box = self.outer(ax, renderer) if self.outer else ax.get_position(original=True)
+        if self.tenant not in ax.get_children():
+            return box
+        across, up = ax.figure.dpi / 72 / ax.figure.bbox.size
+        # Axes that are too small for their margins keep a tenth of their place.
+        across = min(across, 0.9 * box.width / max(self.left + self.right, 1))
+        up = min(up, 0.9 * box.height / self.bottom)
+        left, right = box.x0 + self.left * across, box.x1 - self.right * across
+        return box.from_extents(left, box.y0 + self.bottom * up, right, box.y1)
+
+
+def make_room(ax: Any, tenant: Any, left: float, right: float, bottom: float) -> None:
+    """Keep margins free within the axes' own place, so that no neighbour is covered."""
+    outer = ax.get_axes_locator()
+    outer = outer.outer if isinstance(outer, _Inset) else outer
+    ax.set_axes_locator(_Inset(tenant, left, right, bottom, outer))
+
+
+def legend_below(ax: Any) -> None:
+    """Put the legend under the x label, where it covers no data and no title."""
+    labels = ax.get_legend_handles_labels()[1]
+    widths = [text_width(label, FONT) + 4 * FONT for label in labels]
+    for rows in range(1, len(labels) + 1):
+        columns = [widths[i : i + rows] for i in range(0, len(labels), rows)]
+        if sum(map(max, columns)) <= extent(ax)[0] + 2 * FONT:
+            break
+    lines = ax.get_xlabel().count("\n") + 1
+    drop = 16 + 1.25 * lines * ax.xaxis.label.get_fontsize() + 6
+    legend = ax.legend(
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        bbox_transform=shifted(ax, ax.transAxes, up=-drop),
+        ncols=len(columns),
+        frameon=False,
+        fontsize=FONT,
+        columnspacing=1.2,
+    )
+    if not figure(ax).get_constrained_layout():
+        make_room(ax, legend, 0, 0, (1.5 * rows + 1) * FONT)

@@ -4,69 +4,116 @@ from typing import Any
 
 import numpy as np
 
-from sparsehomog._input.options import check_fraction, check_whole
-from sparsehomog._results.plots import canvas
+from sparsehomog._families.family import Family
+from sparsehomog._input.labels import short_labels
+from sparsehomog._results import formats
+from sparsehomog._results.plots import canvas, wording
+from sparsehomog._results.plots.labels import label_points
+from sparsehomog._results.plots.limits import Spread
 from sparsehomog._results.sample import Sample
 from sparsehomog._typing import Array
 
-# Past this variance the normal quantile is the binomial one to a pixel, and SciPy's
-# binomial quantile is slow or fails.
-_NORMAL_FROM = 1e7
+_GRID, _MOST_OWN_SIZES = 400, 500
 
 
-def _limits(sizes: Array, p: float, alpha: float) -> Array:
-    """Return the proportions that each tail passes with probability <= alpha / 2."""
-    from scipy import stats
+def _grid(family: Family) -> Family:
+    """Return studies of all sizes, with the data's own so that none is misplaced."""
+    own = np.unique(family.size)
+    margin = max((own[-1] / own[0]) ** 0.04, 1.1)
+    sizes = np.geomspace(own[0] / margin, own[-1] * margin, _GRID)
+    if family.urn and not family.urn.replace:
+        sizes = np.maximum(np.floor(sizes), 1)
+        sizes[-1] = np.ceil(own[-1] * margin)
+    parameters = (np.union1d(sizes, own[:_MOST_OWN_SIZES]),)
+    return type(family)(*parameters)
 
-    tails = np.array([[alpha / 2], [1 - alpha / 2]])
-    variance = sizes * p * (1 - p)
-    counts = sizes * p + stats.norm.ppf(tails) * np.sqrt(variance)
-    exact = (variance > 0) & (variance < _NORMAL_FROM)
-    counts[:, exact] = stats.binom.ppf(tails, sizes[exact], p)
-    return counts / sizes
+
+def _limits(family: Family, spread: Spread, alpha: float) -> Array:
+    """Return the limits that each tail passes with probability at most alpha / 2.
+
+    They run halfway between the last count inside and the first outside, so that no
+    study lies on one. Where no count is outside, they are past the possible values.
+    """
+    low, high = (spread.quantiles(family, p) for p in (alpha / 2, 1 - alpha / 2))
+    return np.array([low - 0.5, high + 0.5]) / family.size
 
 
-def plot(sample: Sample, alpha: float, max_labels: int, ax: Any) -> Any:
-    """Draw proportions against sizes, inside the limits that one rate implies."""
-    from scipy import stats
+def _draw_limits(
+    ax: Any, sizes: Array, limits: Array, most: float, **line: Any
+) -> None:
+    low, high = np.where((limits > 0) & (limits < most), limits, np.nan)
+    label = line.pop("label")
+    ax.plot(sizes, high, color=canvas.GUIDE, linewidth=0.8, label=label, **line)
+    ax.plot(sizes, low, color=canvas.GUIDE, linewidth=0.8, **line)
 
-    alpha = check_fraction(alpha, "alpha")
-    max_labels = check_whole(max_labels, "max_labels", 0)
-    ax = canvas.axes(ax)
-    count, nobs = sample.count, sample.family.size.astype(np.int64)
-    props, p, k = count / nobs, count.sum() / nobs.sum(), len(nobs)
-    sizes = np.geomspace(max(nobs.min() / 1.2, 1), nobs.max() * 1.2, 600).round()
-    # Through the studies' own sizes, so that each sits on the right side of a limit.
-    sizes = np.union1d(sizes, nobs[:1000])
-    for level, style, label in (
-        (alpha, "-", f"{100 * (1 - alpha):g}% limits"),
-        (alpha / k, ":", f"limits for all {k:,} at once"),
-    ):
-        low, high = _limits(sizes, p, level)
-        line = {"color": canvas.GUIDE, "linestyle": style, "linewidth": 0.9}
-        ax.plot(sizes, high, label=label, **line)
-        ax.plot(sizes, low, **line)
-    ax.axhline(p, color="black", linewidth=1, linestyle="--", label="pooled")
 
-    tail = np.minimum(
-        stats.binom.cdf(count, nobs, p), stats.binom.sf(count - 1, nobs, p)
-    )
-    outside = tail < alpha / 2
-    dots = {"s": 22 if k <= 300 else 7, "linewidths": 0, "zorder": 3}
-    ax.scatter(nobs[~outside], props[~outside], color=canvas.MAIN, alpha=0.6, **dots)
-    ax.scatter(nobs[outside], props[outside], color=canvas.ACCENT, **dots)
+def _view(values: Array, typical: Array, most: float) -> tuple[float, float]:
+    """Return a range with the studies, and the limits of one of the median size.
 
-    # The limits of tiny studies would flatten everything else.
-    typical = _limits(np.array([np.median(nobs).round()]), p, alpha / k)[:, 0]
-    low, high = min(props.min(), typical[0]), max(props.max(), typical[1])
-    span = (high - low) or 0.01
-    ax.set_ylim(low - 0.05 * span, high + 0.25 * span)
-    ax.set(xscale="log", xlabel="Study size", ylabel="Proportion")
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False)
+    Those of tiny studies would flatten everything else.
+    """
+    low, high = max(min(values.min(), typical[0]), 0), max(values.max(), typical[1])
+    span = min(high, most) - low
+    return low - 0.05 * span, min(high + 0.15 * span, most)
+
+
+def _to_label(sample: Sample, tails: Array, alpha: float, most: int) -> Array:
+    """Return the flagged studies to label, the most extreme first."""
+    count = np.sum(tails < alpha / 2)
     # Among many studies, some pass the inner limits by chance.
-    notable = outside.sum()
-    if notable > max_labels:
-        notable = min(np.sum(tail < alpha / k / 2) or notable, max_labels)
-    worst = np.argsort(tail, kind="stable")[:notable]
-    canvas.label_points(ax, sample.labels[worst], nobs[worst], props[worst])
+    if count > most:
+        count = min(np.sum(tails < alpha / len(tails) / 2) or count, most)
+    distance = (sample.count - sample.expected) ** 2 / sample.family.size
+    return np.lexsort((-distance, np.maximum(tails, 1e-14)))[:count]
+
+
+def plot(
+    sample: Sample,
+    spread: Spread | None,
+    alpha: float,
+    scale: float,
+    max_labels: int,
+    ax: Any,
+) -> Any:
+    """Draw estimates against sizes, inside the limits of one value or of a `spread`."""
+    ax = canvas.axes(ax)
+    from sparsehomog._results.plots import ticks
+
+    family, k = sample.family, len(sample.count)
+    centre, kind = (
+        ("pooled", "") if spread is None else ("median study", "random-effects ")
+    )
+    spread = spread or Spread(family.link(sample.pooled))
+    grid, most = _grid(family), scale * family.inverse(np.inf)
+    inner, outer = (scale * _limits(grid, spread, each) for each in (alpha, alpha / k))
+    values, level = scale * family.estimates(sample.count), wording.level(alpha)
+    tails = spread.tails(family, sample.count)
+    flagged = tails < alpha / 2
+
+    dots = {"s": 20 if k <= 100 else 9, "linewidths": 0, "clip_on": False, "zorder": 3}
+    for chosen, where, style in (
+        (~flagged, "within", {"color": canvas.MAIN, "alpha": 0.7}),
+        (flagged, "outside", {"color": canvas.ACCENT, "marker": "D"}),
+    ):
+        label = f"{where} the {level} limits ({chosen.sum():,})"
+        ax.scatter(family.size[chosen], values[chosen], label=label, **dots, **style)
+    name = f"{level} {kind}limits"
+    _draw_limits(ax, grid.size, inner, most, linestyle="-", label=name)
+    name = f"limits for all {k:,} at once"
+    _draw_limits(ax, grid.size, outer, most, linestyle=":", label=name)
+    ax.fill_between(grid.size, *np.clip(inner, 0, most), color="0.5", alpha=0.12, lw=0)
+    middle = np.full(len(grid), scale * family.inverse(spread.mean))
+    name = f"{centre}: {formats.amount(middle[0], 3)}"
+    ax.plot(grid.size, middle, color="black", linewidth=0.9, linestyle="--", label=name)
+
+    typical = outer[:, np.searchsorted(grid.size, np.median(family.size))]
+    ax.set(xscale="log", xlim=grid.size[[0, -1]], ylim=_view(values, typical, most))
+    ax.set_xlabel(f"{wording.size_head(sample)} (log scale)")
+    ax.set_ylabel(wording.quantity(sample, scale))
+    ticks.plain(ax.xaxis)
+    ticks.plain(ax.yaxis)
+    canvas.legend_below(ax)
+    if len(worst := _to_label(sample, tails, alpha, max_labels)):
+        points = np.column_stack([family.size, values])
+        label_points(ax, points, worst, short_labels(sample.labels, worst))
     return canvas.figure(ax)

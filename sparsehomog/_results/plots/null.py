@@ -2,88 +2,145 @@
 
 from dataclasses import replace
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sparsehomog._families.null import Observed
-from sparsehomog._inference.asymptotic import asymptotic_test
 from sparsehomog._inference.conditional import Margins
 from sparsehomog._inference.options import Options
+from sparsehomog._inference.progress import progress_bar
 from sparsehomog._inference.resampling import montecarlo
 from sparsehomog._input.options import check_whole
-from sparsehomog._methods.batches import Counts
-from sparsehomog._methods.tables import Dense
+from sparsehomog._methods import terms
+from sparsehomog._methods.batches import Batch, Counts
+from sparsehomog._results import formats
 from sparsehomog._results.plots import canvas
 from sparsehomog._results.sample import Sample
 from sparsehomog._typing import Array, Seed
 
+_BINS = 60
+# Further than this many widths of the histogram, the observed value is off the axis.
+_FURTHEST = 2
+_MINUS_LOG = "\N{MINUS SIGN}log\N{SUBSCRIPT ONE}\N{SUBSCRIPT ZERO}"
+_NOTHING = "There is no null distribution to plot, as "
 
-def _statistics(
-    table: Observed, options: Options, rng: Seed
-) -> tuple[Array, float, str]:
-    """Return the resampled and the observed statistic, large being extreme."""
-    margins, t = Margins.of(table.null, options), Counts(table.null, table.count[None])
-    scorer, null = margins.scorer, margins.draw(rng)
-    if options.method.law:
-        with np.errstate(all="ignore"):
-            values = np.hstack(
-                [
-                    options.method.measure(batch, options.variance).value
-                    for batch in chain([t], null)
-                ]
+
+class _Resampled(NamedTuple):
+    """A statistic whose large values are extreme, and its asymptotic law, if any."""
+
+    observed: float
+    values: Array
+    label: str
+    law: Any = None
+    law_name: str = ""
+
+
+def _combined(margins: Margins, own: Batch, null: Any) -> _Resampled:
+    scores, cutoffs = np.concatenate(
+        [
+            margins.scorer.scores_and_cutoffs(own),
+            montecarlo.gather(margins.scorer, null),
+        ],
+        axis=2,
+    )
+    logs = np.log10(scores.shape[1] / montecarlo.ranks(scores, cutoffs).min(axis=0))
+    label = (
+        f"{margins.options.name} statistic: {_MINUS_LOG} of the smallest tail area "
+        "among its parts"
+    )
+    return _Resampled(logs[0], logs[1:], label)
+
+
+def _probabilities(margins: Margins, own: Batch, null: Any) -> _Resampled:
+    """Take logarithms from the scores, as the probabilities may underflow."""
+    scores = np.hstack(
+        [margins.scorer.scores(batch)[0] for batch in chain([own], null)]
+    )
+    logs = (scores + np.log(margins.null.total_probability)) / np.log(10)
+    label = f"{margins.options.name} statistic: {_MINUS_LOG} of the table's probability"
+    return _Resampled(logs[0], logs[1:], label)
+
+
+def _measured(options: Options, own: Batch, null: Any) -> _Resampled:
+    from scipy import stats
+
+    method = options.method
+    with np.errstate(all="ignore"):
+        value, _, df = method.measure(own, options.variance)
+        if np.isnan(value):
+            raise ValueError(
+                f"{_NOTHING}the {options.name} statistic is undefined for these data. "
+                "The result's notes say why."
             )
-        return values[1:], float(values[0]), f"{options.name} statistic"
-    scores, cutoffs = montecarlo.gather(scorer, null)
-    own_scores, own_cutoffs = scorer.scores_and_cutoffs(t)
-    scores = np.column_stack([own_scores, scores])
-    if options.method.parts:
-        cutoffs = np.column_stack([own_cutoffs, cutoffs])
-        smallest = montecarlo.ranks(scores, cutoffs).min(axis=0) / scores.shape[1]
-        logs, label = -np.log10(smallest), "smaller p-value"
-    else:
-        # The probability itself may underflow; its logarithm is the score, shifted.
-        logs, label = (scores[0] - scores[0].min()) / np.log(10), "relative probability"
-    return logs[1:], logs[0], f"{options.name}: -log10 of the {label}"
+        values = np.hstack([method.measure(b, options.variance).value for b in null])
+    found = _Resampled(np.asarray(value).item(), values, f"{options.name} statistic")
+    if method.law == "normal":
+        return found._replace(law=stats.norm(), law_name="normal limit")
+    if method.law and (df := np.asarray(df).item()) > 0:
+        return found._replace(law=stats.chi2(df), law_name="chi-square limit")
+    return found
+
+
+def _resample(table: Observed, options: Options, rng: Seed) -> _Resampled:
+    if table.null.certain:
+        raise ValueError(
+            f"{_NOTHING}the totals allow only one table, which is the observed one. "
+            "That is so with no events, only events, or fewer than two informative "
+            "studies. The p-value is 1."
+        )
+    margins, own = (
+        Margins.of(table.null, options),
+        Counts(table.null, table.count[None]),
+    )
+    with progress_bar(1, "Resampling", True) as advance:
+        null = margins.draw(rng, advance)
+        if options.method.parts:
+            return _combined(margins, own, null)
+        if options.method.term is terms.surprisal:
+            return _probabilities(margins, own, null)
+        return _measured(options, own, null)
+
+
+def _histogram(ax: Any, found: _Resampled) -> tuple[float, float]:
+    """Draw the resamples as a density, and return their range."""
+    finite = found.values[np.isfinite(found.values)]
+    ends = finite if len(finite) else np.zeros(1)
+    # Resamples that tie up to rounding must not make bins of no width.
+    spare = 1e-3 * np.ptp(ends) if np.ptp(ends) > 1e-6 else 0.5
+    edges = np.linspace(ends.min() - spare, ends.max() + spare, _BINS + 1)
+    counts = np.histogram(finite, edges)[0]
+    unit = 1 / (len(found.values) * (edges[1] - edges[0]))
+    name = f"{len(found.values):,} tables with the same totals"
+    if infinite := len(found.values) - len(finite):
+        name += f" ({infinite:,} at infinity)"
+    ax.stairs(counts * unit, edges, fill=True, color=canvas.MAIN, alpha=0.6, label=name)
+    ax.set(yscale="log", ylim=(unit / 3, max(counts.max(), 1) * unit * 3))
+    return edges[0], edges[-1]
 
 
 def plot(sample: Sample, options: Options, n_resamples: int, rng: Seed, ax: Any) -> Any:
     """Draw resampled statistics, the observed one and the asymptotic density."""
-    from scipy import stats
-
     options = replace(options, n_resamples=check_whole(n_resamples, "n_resamples", 1))
-    t = Dense(sample.count, sample.family.size.astype(np.int64))
-    test = asymptotic_test(t, options)
-    if not t.events or (options.method.law and not np.isfinite(test.statistic)):
-        raise ValueError(
-            f"There is no null distribution to plot, as the {options.name} statistic "
-            "is undefined for these data. The result's notes say why."
-        )
+    canvas.pyplot()
+    from sparsehomog._results.plots import ticks
+
+    found = _resample(sample.table, options, rng)
     ax = canvas.axes(ax)
-    values, observed, label = _statistics(sample.table, options, rng)
-    finite = values[np.isfinite(values)]
-    # Resamples that tie up to rounding must not make bins of no width.
-    low, high = finite.min(initial=observed) - 1e-3, finite.max(initial=observed) + 1e-3
-    counts, edges = np.histogram(finite, np.linspace(low, high, 61))
-    unit = 1 / (len(values) * (edges[1] - edges[0]))
-    name = f"{len(values):,} tables with the same total"
-    if infinite := len(values) - len(finite):
-        name += f" ({infinite:,} at infinity)"
-    ax.stairs(counts * unit, edges, fill=True, color=canvas.MAIN, alpha=0.6, label=name)
-    if options.method.law and (test.df is None or test.df > 0):
-        law = stats.norm() if test.df is None else stats.chi2(test.df)
-        x = np.linspace(min(low, law.ppf(0.001)), max(high, law.ppf(0.999)), 400)
+    low, high = _histogram(ax, found)
+    name = f"observed: {formats.amount(round(found.observed, 10) + 0.0, 3)}"
+    near = found.observed <= high + _FURTHEST * (high - low)
+    if law := found.law:
+        ends = [low, high, *law.ppf([0.001, 0.999]), *[found.observed] * bool(near)]
+        x = np.linspace(min(ends), max(ends), 400)
         x = x[x > law.support()[0]]
-        curve = "normal" if test.df is None else "chi-square"
-        ax.plot(x, law.pdf(x), color="black", linewidth=1.2, label=f"{curve} limit")
-    ax.axvline(observed, color=canvas.ACCENT, label=f"observed: {observed:.3g}")
-    ax.set_ylim(unit / 3, max(counts.max(), 1) * unit * 3)
-    ax.set(yscale="log", xlabel=label, ylabel="Density under the null hypothesis")
-    ax.legend(
-        loc="lower left",
-        bbox_to_anchor=(0, 1),
-        ncols=3,
-        frameon=False,
-        fontsize="small",
-    )
+        ax.plot(x, law.pdf(x), color="black", linewidth=1.2, label=found.law_name)
+    if near:
+        ax.axvline(found.observed, color=canvas.ACCENT, label=name)
+    else:
+        arrow = {"color": canvas.ACCENT, "clip_on": False, "transform": ax.transAxes}
+        ax.plot(1, 0.5, ">", markersize=8, label=f"{name} (off the axis)", **arrow)
+    ax.set(xlabel=found.label, ylabel="Density under the null hypothesis (log scale)")
+    ticks.plain(ax.yaxis)
+    canvas.legend_below(ax)
     return canvas.figure(ax)
