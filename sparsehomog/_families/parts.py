@@ -6,10 +6,17 @@ from sparsehomog._families.family import Laws
 from sparsehomog._families.pmf import DEPTH, Pmf, add_all, tabulate
 from sparsehomog._families.windows import bennett_window
 
-_MOST_CELLS = 3_000_000
-# The variances from which a law may count as smooth, tried in turn. The last one
-# leaves about 100 counts a study, however many studies there are.
-_SMOOTH_FROM = (np.inf, 1e8, 1e7, 1e6, 1e5, 1e4, 1e3, 100, 25)
+# Tried in turn: the variance from which a law counts as smooth, and the most counts
+# that the others may have. The last leaves about 100 counts a study, at any k.
+_LIMITS = (
+    (np.inf, 300_000),
+    (1e6, 300_000),
+    (1e5, 1_000_000),
+    (1e4, 3_000_000),
+    (1e3, 3_000_000),
+    (100, 3_000_000),
+    (25, np.inf),
+)
 
 
 class Parts:
@@ -26,10 +33,10 @@ class Parts:
         spreads = [variance, variance.sum() - variance]
         self._low, self._high = bennett_window(laws.mean, spreads, ends, DEPTH)
         widths = self._high - self._low + 1
-        for least in _SMOOTH_FROM:
+        for least, most_cells in _LIMITS:
             self.smooth = variance >= least
             self.cells = int(widths[~self.smooth].sum())
-            if self.cells <= _MOST_CELLS:
+            if self.cells <= most_cells:
                 break
 
     def pmfs(self) -> list[Pmf]:

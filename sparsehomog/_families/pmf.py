@@ -75,9 +75,12 @@ def add(one: Pmf, other: Pmf) -> Pmf:
     if len(a) * len(b) <= _MOST_PRODUCTS:
         weights, least = np.convolve(a, b), np.exp(-DEPTH)
     else:
-        from scipy.signal import fftconvolve
+        from scipy import fft
 
-        weights, least = np.maximum(fftconvolve(a, b), 0), _FOURIER_NOISE
+        length = len(a) + len(b) - 1
+        size = fft.next_fast_len(length, real=True)
+        weights = fft.irfft(fft.rfft(a, size) * fft.rfft(b, size), size)[:length]
+        weights, least = np.maximum(weights, 0), _FOURIER_NOISE
     kept = np.flatnonzero(weights >= least * weights.max())
     return Pmf(one.low + other.low + int(kept[0]), weights[kept[0] : kept[-1] + 1])
 

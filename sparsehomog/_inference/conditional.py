@@ -1,60 +1,68 @@
-"""Conditional p-values: choose between exact and Monte Carlo, and get them."""
+"""Conditional p-values: choose the route to each, and take it.
+
+For a sum over studies, "auto" takes the first of these that is accurate: the exact
+bracket, plain resampling, importance sampling, and an upper bound.
+"""
 
 import functools
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import replace
+from typing import Self, TypeAlias
 
 import numpy as np
 
 from sparsehomog._families.null import Null, Observed
-from sparsehomog._inference import exact
+from sparsehomog._inference import exact, pvalues
 from sparsehomog._inference.options import NotApplicableError, Options
 from sparsehomog._inference.progress import Advance, silent
+from sparsehomog._inference.pvalues import Conditional
 from sparsehomog._inference.resampling import montecarlo
 from sparsehomog._inference.resampling.sampler import NullTables
+from sparsehomog._inference.resampling.schedule import (
+    ONE_SECOND,
+    USUAL_RESAMPLES,
+    Schedule,
+    schedule,
+)
 from sparsehomog._inference.scores import Scorer
+from sparsehomog._inference.tilting import Tail
 from sparsehomog._input.options import generator
 from sparsehomog._methods.batches import Batch, Counts
 from sparsehomog._typing import Array, Seed
 
-_LOOSE = 1.05
-# The resampling that takes about a second, in the units of NullTables.cost.
-_QUICK_DRAWS = 8e6
+__all__ = [
+    "Conditional",
+    "Margins",
+    "conditional_test",
+    "conditional_tests",
+    "quick_test",
+]
+
+Bracket: TypeAlias = tuple[float, float]
+
+# A bracket with ends in a larger ratio than this is not an exact answer to "auto".
+_TOO_WIDE = 1.25
+# Below this a bound will do.
+_LEAST_ESTIMATED = 1e-15 / _TOO_WIDE
+# The least that a bound is worth, and its cost a study, as in NullTables.cost.
+_BOUND_COST, _BOUND_COST_EACH = 1e6, 2000
 
 
-@dataclass(frozen=True)
-class Conditional:
-    """A conditional p-value. `statistic` is set where resampling defines it."""
-
-    pvalue: float
-    pvalue_method: str
-    bounds: tuple[float, float] | None = None
-    se: float | None = None
-    statistic: float | None = None
-    notes: tuple[str, ...] = ()
-
-
-def _from_bracket(lower: float, upper: float) -> Conditional:
-    note = (
-        f"The exact p-value is only known to lie between {lower:.3g} and {upper:.3g}. "
-        "The upper end is reported, which is valid but may be conservative."
-    )
-    notes = (note,) if upper > _LOOSE * lower else ()
-    return Conditional(upper, "exact", bounds=(lower, upper), notes=notes)
-
-
-def _from_count(extreme: int, size: int, statistic: float | None) -> Conditional:
-    pvalue = montecarlo.resampled_pvalue(extreme, size)
-    note = (
-        f"The p-value is at its floor, {extreme + 1}/{size + 1:,}: no resample was "
-        "more extreme than the data, so the true one may be far smaller. Raise "
-        "n_resamples to see."
-    )
-    se = float(np.sqrt(pvalue * (1 - pvalue) / size))
-    # In a combination, the table that tops another part ties with the observed one.
-    notes = (note,) if not extreme or statistic == 1 / (size + 1) else ()
-    return Conditional(pvalue, "montecarlo", se=se, statistic=statistic, notes=notes)
+def _tilted(
+    tail: Tail, bracket: Bracket, rng: Seed, resampled: Conditional | None = None
+) -> Conditional:
+    """Return an estimate of a small p-value if one is to be had, or else a bound."""
+    lower, upper = bracket[0], min(bracket[1], tail.bound)
+    if upper < _LEAST_ESTIMATED:
+        return pvalues.from_bound(lower, upper)
+    if (estimate := tail.estimate(generator(rng))) is None:
+        if resampled and resampled.pvalue < upper:
+            return resampled
+        return pvalues.from_bound(lower, upper, untrusted=True)
+    pvalue, se = estimate
+    if pvalue < _LEAST_ESTIMATED:
+        return pvalues.from_bound(lower, upper)
+    return Conditional(min(max(pvalue, lower), upper), "importance", se=se)
 
 
 class Margins:
@@ -76,22 +84,31 @@ class Margins:
         """The sampler."""
         return NullTables(self.null)
 
-    def bracket(
-        self, cutoff: float, alpha: float | None = None
-    ) -> tuple[float, float] | None:
+    def _tail(self, cutoff: float) -> Tail:
+        assert self.scorer.summand is not None
+        return Tail(self.null, self.scorer.summand, cutoff)
+
+    def bracket(self, cutoff: float, alpha: float | None = None) -> Bracket | None:
         """Return the exact p-value's bracket, or None if resampling is to be used."""
-        asked, score = self.options.pvalue_method, self.scorer.summand
-        if asked == "montecarlo" or score is None:
+        if self.options.pvalue_method == "montecarlo" or self.scorer.summand is None:
             return None
-        limit = exact.EXACT_LIMIT if asked == "exact" else exact.AUTO_LIMIT
-        bracket = exact.tail(self.null, score, cutoff, limit, alpha)
-        if bracket is None and asked == "exact":
+        return self._bracket(self._tail(cutoff), alpha)
+
+    def _bracket(self, tail: Tail, alpha: float | None = None) -> Bracket | None:
+        insist = self.options.pvalue_method == "exact"
+        limit = exact.EXACT_LIMIT if insist else exact.AUTO_LIMIT
+        # To tell the side of alpha, the first shallow pass is enough.
+        bound = (lambda: tail.bound) if alpha is None else None
+        bracket = exact.tail(self.null, tail.score, tail.cutoff, limit, alpha, bound)
+        if bracket is None and insist:
             raise NotApplicableError(
                 f"The exact p-value for {self.null.k:,} studies with "
                 f"{self.null.total:,} events (or non-events) is past the limit on time "
                 'and memory. Use pvalue_method="montecarlo", which is valid at any '
                 'size, or "auto".'
             )
+        if bracket and bound and bracket[1] > _TOO_WIDE * bracket[0]:
+            return bracket[0], min(bracket[1], bound())
         return bracket
 
     def draw(self, rng: Seed, advance: Advance = silent) -> Iterator[Batch]:
@@ -119,34 +136,80 @@ class Margins:
     ) -> list[Conditional | NotApplicableError]:
         """Test each row of `counts`. Those that are resampled share their resamples."""
         scores, cutoffs = self.scorer.scores_and_cutoffs(Counts(self.null, counts))
-        known: dict[float, Conditional | NotApplicableError] = {}
-        distinct = np.unique(cutoffs[0], return_counts=True)
-        for cutoff, repeats in zip(*distinct, strict=True):
+        if self.options.pvalue_method != "montecarlo" and self.scorer.summand:
+            return self._test_sums(cutoffs[0], rng, advance)
+        rows = len(counts)
+        return [*self._resampled(scores, cutoffs, rng, lambda s: advance(s * rows))]
+
+    def _test_sums(
+        self, cutoffs: Array, rng: Seed, advance: Advance
+    ) -> list[Conditional | NotApplicableError]:
+        distinct, which, rows = np.unique(
+            cutoffs, return_inverse=True, return_counts=True
+        )
+        known: dict[int, Conditional | NotApplicableError] = {}
+        brackets: dict[int, Bracket] = {}
+        for i, cutoff in enumerate(distinct):
             try:
-                if (bracket := self.bracket(cutoff)) is None:
-                    continue
-                known[cutoff] = _from_bracket(*bracket)
+                answer = self._without_resampling(self._tail(cutoff), rng)
             except NotApplicableError as refusal:
-                known[cutoff] = refusal
-            advance(repeats)
-        results = {
-            i: known[cutoff] for i, cutoff in enumerate(cutoffs[0]) if cutoff in known
-        }
-        if rest := [i for i in range(len(counts)) if i not in results]:
-            extreme, best = self.resample(
-                scores[:, rest], cutoffs[:, rest], rng, lambda s: advance(s * len(rest))
-            )
-            size = self.options.n_resamples
-            for j, i in enumerate(rest):
-                statistic = None if best is None else float(best[j])
-                results[i] = _from_count(int(extreme[j]), size, statistic)
-        return [results[i] for i in range(len(counts))]
+                known[i] = refusal
+            else:
+                if isinstance(answer, tuple):
+                    brackets[i] = answer
+                    continue
+                known[i] = answer
+            advance(rows[i])
+        if rest := list(brackets):
+            left, share = distinct[None, rest], rows[rest].sum()
+            plain = self._resampled(left, left, rng, lambda s: advance(s * share))
+            for i, result in zip(rest, plain, strict=True):
+                if result.pvalue <= self._schedule.rough:
+                    result = _tilted(self._tail(distinct[i]), brackets[i], rng, result)
+                known[i] = result
+        return [known[i] for i in which]
+
+    def _without_resampling(self, tail: Tail, rng: Seed) -> Conditional | Bracket:
+        """Return the p-value or, if it is one for resampling, what is known of it."""
+        lower, upper = self._bracket(tail) or (0.0, 1.0)
+        if upper <= _TOO_WIDE * lower or self.options.pvalue_method == "exact":
+            return pvalues.from_bracket(lower, upper)
+        bound_cost = max(_BOUND_COST, _BOUND_COST_EACH * self.null.k)
+        if self.tables.cost(self._schedule.size) > bound_cost:
+            upper = min(upper, tail.bound)
+        if upper < self._schedule.rough / 2:
+            return _tilted(tail, (lower, upper), rng)
+        return lower, upper
+
+    @functools.cached_property
+    def _schedule(self) -> Schedule:
+        asked = self.options.n_resamples
+        if self.options.pvalue_method == "montecarlo" or self.scorer.combined:
+            return Schedule(asked)
+        return schedule(self.tables, asked, can_tilt=bool(self.scorer.summand))
+
+    def _resampled(
+        self, scores: Array, cutoffs: Array, rng: Seed, advance: Advance
+    ) -> list[Conditional]:
+        size, enough, _ = self._schedule
+        if enough is None:
+            extreme, best = self.resample(scores, cutoffs, rng, advance)
+            seen = np.full(len(extreme), size)
+        else:
+            null = self.tables.batches(size, generator(rng), advance, first=enough)
+            extreme, seen = montecarlo.count_until(self.scorer, cutoffs, null, enough)
+            best = None
+        statistics = [None] * len(seen) if best is None else best.tolist()
+        return [
+            pvalues.from_count(int(hits), int(draws), self.options, statistic)
+            for hits, draws, statistic in zip(extreme, seen, statistics, strict=True)
+        ]
 
 
 def _certain(options: Options) -> Conditional:
     """Return the p-value where the margins allow only one table."""
     if options.method.term and options.pvalue_method != "montecarlo":
-        return _from_bracket(1.0, 1.0)
+        return pvalues.from_bracket(1.0, 1.0)
     return Conditional(1.0, "montecarlo", se=0.0)
 
 
@@ -172,14 +235,16 @@ def conditional_test(
 
 def quick_test(table: Observed, options: Options) -> Conditional | None:
     """Return a repeatable conditional p-value, if it takes about a second or less."""
-    options = replace(options, pvalue_method="auto", n_resamples=9999)
+    options = replace(options, pvalue_method="auto", n_resamples=USUAL_RESAMPLES)
     if table.null.certain:
         return _certain(options)
     margins = Margins.of(table.null, options)
-    if margins.tables.cost(options.n_resamples) <= _QUICK_DRAWS:
+    if margins.tables.cost(options.n_resamples) <= ONE_SECOND:
         return conditional_test(table, options, rng=0)
     _, cutoffs = margins.scorer.scores_and_cutoffs(
         Counts(table.null, table.count[None])
     )
-    bracket = margins.bracket(cutoffs[0, 0])
-    return None if bracket is None else _from_bracket(*bracket)
+    if (bracket := margins.bracket(cutoffs[0, 0])) is None:
+        return None
+    wide = bracket[1] > _TOO_WIDE * bracket[0]
+    return (pvalues.from_bound if wide else pvalues.from_bracket)(*bracket)

@@ -200,7 +200,7 @@ def test_refusal_comes_before_the_work_and_auto_answers(k, events, monkeypatch):
     with pytest.raises(ValueError, match='pvalue_method="montecarlo"'):
         exact(x, n)
     res = test_homogeneity(x, n, pvalue_method="auto", n_resamples=199, rng=0)
-    assert res.pvalue_method == "montecarlo"
+    assert res.pvalue_method in ("montecarlo", "importance")
 
 
 def test_is_deterministic_small_in_memory_and_what_auto_picks(arm):

@@ -102,7 +102,7 @@ def test_smooth_laws_match_the_tabulated_ones(monkeypatch):
     family = Hypergeometric([1e4] * 201, [9e4] * 201, [3] + [300] * 200)
     exact = Null(family, 6000)
     expected = exact.total_probability
-    monkeypatch.setattr(parts, "_MOST_CELLS", 10)
+    monkeypatch.setattr(parts, "_LIMITS", parts._LIMITS[-1:])
     null = Null(family, 6000)
     assert null.total_probability == pytest.approx(expected, rel=1e-4)
     (batch,) = NullTables(null).batches(2000, np.random.default_rng(0))

@@ -16,6 +16,8 @@ from sparsehomog._typing import Array
 _MOST_GROUPS = 20_000
 _MOST_VALUES = 1_000_000
 _ROUNDING = 1e-14
+# In standard deviations.
+_REMOTE = 6
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,17 @@ class Problem:
     whole: bool
     depth: float
     pruned: float
+
+    @property
+    def remote(self) -> bool:
+        """Whether the threshold is so far above the mean that the tail may be tiny."""
+        mean = variance = 0.0
+        for group in self.groups:
+            shares = np.minimum(group.scores, self.threshold) / self.threshold
+            own = group.weights @ shares
+            mean += group.studies * own
+            variance += group.studies * (group.weights @ (shares - own) ** 2)
+        return bool(1 - mean > _REMOTE * np.sqrt(variance))
 
 
 def _level(

@@ -5,9 +5,11 @@ do not round, so they resolve ties. Each pass is priced before it runs, from the
 alone, so the answer never depends on the clock.
 
 How much may be pruned depends on the p-value, which is not known at first. So a stage
-starts shallow, and repeats with less pruned if the p-value turns out to be small.
+starts shallow, and repeats with less pruned if the p-value turns out to be small. Where
+the caller has a cheap upper bound, a tiny p-value goes straight to the right depth.
 """
 
+import functools
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -26,6 +28,8 @@ AUTO_LIMIT = 3e9
 # The probability pruned in a first pass, and the share of the p-value in later ones.
 _UNROUNDED_FIRST, _UNROUNDED_SHARE = 1e-18, 1e-16
 _GRID_FIRST, _GRID_SHARE = 1e-11, 1e-3
+# A guess at the p-value, as a share of its upper bound.
+_BELOW_BOUND = 1e-3
 # A bracket of this relative width is closed.
 _CLOSED = 1e-11
 # Below this, products of probabilities underflow.
@@ -36,10 +40,16 @@ class _Search:
     """The best bracket so far, the work spent on it, and the stages that narrow it."""
 
     def __init__(
-        self, null: Null, score: Score, cutoff: float, limit: float, alpha: float | None
+        self,
+        null: Null,
+        score: Score,
+        cutoff: float,
+        limit: float,
+        alpha: float | None,
+        bound: Callable[[], float] | None,
     ) -> None:
         self._null, self._score, self._cutoff = null, score, cutoff
-        self._limit, self._alpha = limit, alpha
+        self._limit, self._alpha, self._bound = limit, alpha, bound
         self._problems: dict[float, Problem | None] = {}
         self._spent = 0.0
         self.lower, self.upper, self.found = 0.0, 1.0, False
@@ -64,9 +74,26 @@ class _Search:
             )
         return self._problems[pruned]
 
+    @functools.cached_property
+    def _ceiling(self) -> float:
+        """The caller's upper bound, if the p-value looks small enough to need it."""
+        problem = self._problem(_UNROUNDED_FIRST)
+        if not (self._bound and problem and problem.threshold > 0 and problem.remote):
+            return 1.0
+        if (ceiling := self._bound()) <= SMALLEST:
+            self._narrow(0.0, ceiling)
+        return ceiling
+
+    def _first_pruned(self, usual: float, share: float) -> float:
+        """Return the usual amount to prune, unless the p-value is known to be less."""
+        guess = max(self.lower, _BELOW_BOUND * self._ceiling)
+        return usual if guess > usual else share * guess
+
     def _may_prune(self, share: float, before: float) -> float:
         """Return a share of the p-value or, with no lower bound yet, far less."""
-        return share * self.lower if self.lower else before**3
+        if self.lower:
+            return share * self.lower
+        return before * 1e-10 if self._ceiling < 1 else before**3
 
     def _affordable_grid(self, problem: Problem) -> Grid | None:
         if not Grid.conceivable(problem):
@@ -80,8 +107,8 @@ class _Search:
         return grid.bracket(cells)
 
     def _without_rounding(self, solve: Callable[[Problem], Bracket | None]) -> None:
-        pruned = _UNROUNDED_FIRST
-        while problem := self._problem(pruned):
+        pruned = self._first_pruned(_UNROUNDED_FIRST, _UNROUNDED_SHARE)
+        while not self.settled and (problem := self._problem(pruned)):
             # With a threshold of 0 the observed table is the least extreme of all.
             bracket = solve(problem) if problem.threshold > 0 else (1.0, 1.0)
             if bracket is None:
@@ -107,7 +134,7 @@ class _Search:
 
     def on_grid(self) -> None:
         """Sweep a coarse grid, then finer or deeper ones while they are worth it."""
-        pruned = _GRID_FIRST
+        pruned = self._first_pruned(_GRID_FIRST, _GRID_SHARE)
         problem = self._problem(pruned)
         if not problem or problem.whole or not (grid := self._affordable_grid(problem)):
             return
@@ -128,14 +155,19 @@ class _Search:
 
 
 def tail(
-    null: Null, score: Score, cutoff: float, limit: float, alpha: float | None = None
+    null: Null,
+    score: Score,
+    cutoff: float,
+    limit: float,
+    alpha: float | None = None,
+    bound: Callable[[], float] | None = None,
 ) -> Bracket | None:
     """Bracket P(sum of scores >= cutoff); None if the work would pass `limit`.
 
     The score must be convex in the count. With `alpha`, stop as soon as the bracket
-    lies on one side of it.
+    lies on one side of it. `bound` gives an upper bound, and is called only if needed.
     """
-    search = _Search(null, score, cutoff, limit, alpha)
+    search = _Search(null, score, cutoff, limit, alpha, bound)
     with np.errstate(under="ignore"):
         for stage in (search.by_listing, search.on_lattice, search.on_grid):
             if not search.settled:

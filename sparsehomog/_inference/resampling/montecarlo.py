@@ -37,6 +37,30 @@ def count_extreme(scorer: Scorer, cutoffs: Array, null: Iterable[Batch]) -> Arra
     return extreme
 
 
+def count_until(
+    scorer: Scorer, cutoffs: Array, null: Iterable[Batch], enough: int
+) -> tuple[Array, Array]:
+    """Count as above, but stop for each table at its `enough`-th extreme null table.
+
+    Returns the extreme tables and all the tables that came before the stop. With these,
+    `resampled_pvalue` gives the valid p-value of Besag and Clifford (1991).
+    """
+    extreme, seen = np.zeros((2, cutoffs.shape[1]), np.int64)
+    going = np.arange(cutoffs.shape[1])
+    for batch in null:
+        scores, stopped = scorer.scores(batch)[0], np.zeros(len(going), bool)
+        for j, i in enumerate(going):
+            # As in sorting, NaN is the largest score.
+            hits = np.flatnonzero(np.isnan(scores) | (scores >= cutoffs[0, i]))
+            room = enough - 1 - extreme[i]
+            stopped[j] = len(hits) > room
+            seen[i] += hits[room] if stopped[j] else len(scores)
+            extreme[i] += min(len(hits), room)
+        if not len(going := going[~stopped]):
+            break
+    return extreme, seen
+
+
 def gather(scorer: Scorer, null: Iterable[Batch]) -> tuple[Array, Array]:
     """Return the scores and cutoffs of all null tables."""
     both = np.concatenate([scorer.scores_and_cutoffs(t) for t in null], axis=2)

@@ -32,12 +32,19 @@ class NullTables:
         return size * self._sampler.plan(size).cost
 
     def batches(
-        self, size: int, rng: np.random.Generator, advance: Advance = silent
+        self,
+        size: int,
+        rng: np.random.Generator,
+        advance: Advance = silent,
+        first: int | None = None,
     ) -> Iterator[Batch]:
-        """Yield `size` random tables in batches, reporting the share that is done."""
+        """Yield `size` random tables in batches, reporting the share that is done.
+
+        For a caller that may stop early, batches can start at the size `first`.
+        """
         draw, cells, _ = self._sampler.plan(size)
-        step = max(BATCH_CELLS // max(cells, 20), 1)
-        for start in range(0, size, step):
-            batch = min(step, size - start)
+        step, done = max(BATCH_CELLS // max(cells, 20), 1), 0
+        while batch := min(step, size - done, (first or step) + done):
             yield draw(batch, rng)
             advance(batch / size)
+            done += batch

@@ -12,7 +12,7 @@ from sparsehomog._methods.batches import Batch
 from sparsehomog._typing import Array
 
 # In draws of one count by NumPy: a count from narrow laws, and one from wide laws.
-_NARROW_COST, _WIDE_COST = 0.6, 5.0
+_NARROW_COST, _WIDE_COST = 0.6, 3.5
 _NARROW_VARIANCE = 9
 # The same for the work done once, per study and per tabulated count.
 _STUDY_COST, _COUNT_COST = 200, 8

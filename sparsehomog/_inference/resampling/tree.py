@@ -15,7 +15,6 @@ import itertools
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
 
 from sparsehomog._families.pmf import Pmf, add
 from sparsehomog._typing import Array
@@ -44,8 +43,11 @@ def _largest_up_to(rows: Array, length: int) -> Array:
     """Return, as padded rows, the largest of the `length` values up to each count."""
     if length == 1:
         return rows
-    longer = np.pad(rows, [(0, 0), (0, length - 1)])
-    return maximum_filter1d(longer, length, mode="constant", origin=(length - 1) // 2)
+    largest, covered = np.pad(rows, [(0, 0), (0, length - 1)]), 1
+    while (shift := min(covered, length - covered)) > 0:
+        largest[:, shift:] = np.maximum(largest[:, shift:], largest[:, :-shift])
+        covered += shift
+    return largest
 
 
 def _invert(weights: Array, row: Array, rng: np.random.Generator) -> Array:
