@@ -12,8 +12,8 @@ from sparsehomog._inference.options import Options
 from sparsehomog._input.options import check_fraction, check_whole
 from sparsehomog._results import frames
 from sparsehomog._results.plots import forest, funnel, null, wording
+from sparsehomog._results.plots.forest import Interval
 from sparsehomog._results.plots.limits import Spread
-from sparsehomog._results.plots.marks import Interval
 from sparsehomog._results.sample import Sample
 from sparsehomog._typing import Array, Seed
 

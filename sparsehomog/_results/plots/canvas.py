@@ -6,6 +6,8 @@ Lengths are in points, of which an inch has 72.
 from dataclasses import dataclass
 from typing import Any
 
+from sparsehomog._results.plots.notebook import show_once
+
 MAIN, ACCENT, GUIDE = "#0072B2", "#D55E00", "0.35"
 # Without this, matplotlib reads $...$ in a label as mathematics.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -26,20 +28,23 @@ def pyplot() -> Any:
 
 def axes(ax: Any, inches: tuple[float, float] = (7, 4.5)) -> Any:
     """Return `ax`, or the axes of a new figure."""
-    if ax is not None:
-        return ax
-    plt = pyplot()
-    from sparsehomog._results.plots.notebook import figure_class
-
-    new = plt.figure(figsize=inches, layout="constrained", FigureClass=figure_class())
-    ax = new.add_subplot()
-    ax.spines[["top", "right"]].set_visible(False)
+    if ax is None:
+        ax = pyplot().subplots(figsize=inches, layout="constrained")[1]
+        ax.spines[["top", "right"]].set_visible(False)
+    show_once(figure(ax))
     return ax
 
 
 def figure(ax: Any) -> Any:
     """Return the Figure of `ax`, which may sit in a subfigure."""
     return ax.figure.figure
+
+
+def ink() -> Any:
+    """Return the colour of text: black, unless the user's style is dark."""
+    import matplotlib
+
+    return matplotlib.rcParams["text.color"]
 
 
 def extent(ax: Any) -> tuple[float, float]:
@@ -68,15 +73,28 @@ def shifted(ax: Any, transform: Any, right: float = 0, up: float = 0) -> Any:
     return transform + ScaledTranslation(right / 72, up / 72, inches)
 
 
+def clip_loosely(ax: Any, artist: Any) -> None:
+    """Let markers on the edge of the axes show whole, but hide those beyond it."""
+    from matplotlib.transforms import Bbox, TransformedBbox
+
+    artist.set_clip_box(TransformedBbox(Bbox.unit().padded(0.015), ax.transAxes))
+    artist.set_in_layout(False)
+
+
 @dataclass
 class _Inset:
     """Places axes inside their own rectangle, until `tenant` is cleared from them."""
 
+    ax: Any
     tenant: Any
     left: float
     right: float
     bottom: float
     outer: Any
+
+    def get_subplotspec(self) -> Any:
+        """Return the axes' cell, without which tight_layout would pass them over."""
+        return self.ax.get_subplotspec()
 
     def __call__(self, ax: Any, renderer: Any) -> Any:
         box = self.outer(ax, renderer) if self.outer else ax.get_position(original=True)
@@ -94,16 +112,16 @@ def make_room(ax: Any, tenant: Any, left: float, right: float, bottom: float) ->
     """Keep margins free within the axes' own place, so that no neighbour is covered."""
     outer = ax.get_axes_locator()
     outer = outer.outer if isinstance(outer, _Inset) else outer
-    ax.set_axes_locator(_Inset(tenant, left, right, bottom, outer))
+    ax.set_axes_locator(_Inset(ax, tenant, left, right, bottom, outer))
 
 
 def legend_below(ax: Any) -> None:
     """Put the legend under the x label, where it covers no data and no title."""
     labels = ax.get_legend_handles_labels()[1]
-    widths = [text_width(label, FONT) + 4 * FONT for label in labels]
+    widths = [text_width(label, FONT) + 3.4 * FONT for label in labels]
     for rows in range(1, len(labels) + 1):
         columns = [widths[i : i + rows] for i in range(0, len(labels), rows)]
-        if sum(map(max, columns)) <= extent(ax)[0] + 2 * FONT:
+        if sum(map(max, columns)) <= extent(ax)[0] + 5 * FONT:
             break
     lines = ax.get_xlabel().count("\n") + 1
     drop = 16 + 1.25 * lines * ax.xaxis.label.get_fontsize() + 6
@@ -115,6 +133,8 @@ def legend_below(ax: Any) -> None:
         frameon=False,
         fontsize=FONT,
         columnspacing=1.2,
+        handlelength=1.7,
+        handletextpad=0.5,
     )
     if not figure(ax).get_constrained_layout():
-        make_room(ax, legend, 0, 0, (1.5 * rows + 1) * FONT)
+        make_room(ax, legend, 0, 0, (1.5 * rows + 2.5) * FONT)

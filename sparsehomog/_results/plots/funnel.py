@@ -14,6 +14,13 @@ from sparsehomog._results.sample import Sample
 from sparsehomog._typing import Array
 
 _GRID, _MOST_OWN_SIZES = 400, 500
+# How many events past the last count inside a limit is drawn.
+_BEYOND = 0.2
+
+
+def _counted(family: Family) -> bool:
+    """Tell whether sizes are whole numbers."""
+    return bool(family.urn and not family.urn.replace)
 
 
 def _grid(family: Family) -> Family:
@@ -21,7 +28,7 @@ def _grid(family: Family) -> Family:
     own = np.unique(family.size)
     margin = max((own[-1] / own[0]) ** 0.04, 1.1)
     sizes = np.geomspace(own[0] / margin, own[-1] * margin, _GRID)
-    if family.urn and not family.urn.replace:
+    if _counted(family):
         sizes = np.maximum(np.floor(sizes), 1)
         sizes[-1] = np.ceil(own[-1] * margin)
     parameters = (np.union1d(sizes, own[:_MOST_OWN_SIZES]),)
@@ -31,11 +38,11 @@ def _grid(family: Family) -> Family:
 def _limits(family: Family, spread: Spread, alpha: float) -> Array:
     """Return the limits that each tail passes with probability at most alpha / 2.
 
-    They run halfway between the last count inside and the first outside, so that no
-    study lies on one. Where no count is outside, they are past the possible values.
+    They run just past the last count inside, so that no study lies on one and a flagged
+    study has most of the gap. Where no count is outside, they are past all values.
     """
     low, high = (spread.quantiles(family, p) for p in (alpha / 2, 1 - alpha / 2))
-    return np.array([low - 0.5, high + 0.5]) / family.size
+    return np.array([low - _BEYOND, high + _BEYOND]) / family.size
 
 
 def _draw_limits(
@@ -90,13 +97,14 @@ def plot(
     tails = spread.tails(family, sample.count)
     flagged = tails < alpha / 2
 
-    dots = {"s": 20 if k <= 100 else 9, "linewidths": 0, "clip_on": False, "zorder": 3}
+    dots = {"s": 20 if k <= 100 else 9, "linewidths": 0, "zorder": 3}
     for chosen, where, style in (
         (~flagged, "within", {"color": canvas.MAIN, "alpha": 0.7}),
         (flagged, "outside", {"color": canvas.ACCENT, "marker": "D"}),
     ):
         label = f"{where} the {level} limits ({chosen.sum():,})"
-        ax.scatter(family.size[chosen], values[chosen], label=label, **dots, **style)
+        x, y = family.size[chosen], values[chosen]
+        canvas.clip_loosely(ax, ax.scatter(x, y, label=label, **dots, **style))
     name = f"{level} {kind}limits"
     _draw_limits(ax, grid.size, inner, most, linestyle="-", label=name)
     name = f"limits for all {k:,} at once"
@@ -104,13 +112,16 @@ def plot(
     ax.fill_between(grid.size, *np.clip(inner, 0, most), color="0.5", alpha=0.12, lw=0)
     middle = np.full(len(grid), scale * family.inverse(spread.mean))
     name = f"{centre}: {formats.amount(middle[0], 3)}"
-    ax.plot(grid.size, middle, color="black", linewidth=0.9, linestyle="--", label=name)
+    ax.plot(
+        grid.size, middle, color=canvas.ink(), linewidth=0.9, linestyle="--", label=name
+    )
 
     typical = outer[:, np.searchsorted(grid.size, np.median(family.size))]
-    ax.set(xscale="log", xlim=grid.size[[0, -1]], ylim=_view(values, typical, most))
+    sizes = min(grid.size[0], 0.95 * family.size.min()), grid.size[-1]
+    ax.set(xscale="log", xlim=sizes, ylim=_view(values, typical, most))
     ax.set_xlabel(f"{wording.size_head(sample)} (log scale)")
     ax.set_ylabel(wording.quantity(sample, scale))
-    ticks.plain(ax.xaxis)
+    ticks.plain(ax.xaxis, whole=_counted(family))
     ticks.plain(ax.yaxis)
     canvas.legend_below(ax)
     if len(worst := _to_label(sample, tails, alpha, max_labels)):

@@ -11,12 +11,12 @@ from sparsehomog._results.plots import canvas
 from sparsehomog._typing import Array
 
 _FONT = 7.5
-_DISTANCES = (7, 13, 21, 32, 46, 64, 88, 120, 160)
+_DISTANCES = (7, 13, 21, 32, 46, 64, 88, 120)
 _DIRECTIONS = 24
 # The space kept around a point, which is more than its radius.
 _CLEAR = 4.5
 # What a flaw costs, as the distance that is worth going to avoid it.
-_OVER_A_CURVE, _LEADER_OVER_A_POINT, _LEADER_OVER_A_LABEL = 30, 15, 200
+_OVER_A_CURVE, _LEADER_OVER_A_POINT = 30, 15
 
 
 def _offsets() -> Array:
@@ -77,12 +77,13 @@ class _Page:
 
     def _cost(self, point: Array, offset: Array, box: Array) -> float:
         leader = _along(point, (point + offset)[None], 40)[0]
+        if _covers(self._labels, leader, 1).any():
+            return np.inf
         others = self._points[np.hypot(*(self._points - point).T) > _CLEAR]
         return float(
             np.hypot(*offset)
             + _OVER_A_CURVE * _covers(box[None], self._curves, 1)[0]
             + _LEADER_OVER_A_POINT * _covers(np.tile(leader, 2), others, 3).any()
-            + _LEADER_OVER_A_LABEL * _covers(self._labels, leader, 1).any()
         )
 
     def reserve(self, point: Array, size: Array) -> Array | None:

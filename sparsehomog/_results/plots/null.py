@@ -45,10 +45,7 @@ def _combined(margins: Margins, own: Batch, null: Any) -> _Resampled:
         axis=2,
     )
     logs = np.log10(scores.shape[1] / montecarlo.ranks(scores, cutoffs).min(axis=0))
-    label = (
-        f"{margins.options.name} statistic: {_MINUS_LOG} of the smallest tail area "
-        "among its parts"
-    )
+    label = f"{margins.options.name}: {_MINUS_LOG} of its parts' smallest tail area"
     return _Resampled(logs[0], logs[1:], label)
 
 
@@ -58,7 +55,7 @@ def _probabilities(margins: Margins, own: Batch, null: Any) -> _Resampled:
         [margins.scorer.scores(batch)[0] for batch in chain([own], null)]
     )
     logs = (scores + np.log(margins.null.total_probability)) / np.log(10)
-    label = f"{margins.options.name} statistic: {_MINUS_LOG} of the table's probability"
+    label = f"{margins.options.name}: {_MINUS_LOG} of the table's probability"
     return _Resampled(logs[0], logs[1:], label)
 
 
@@ -86,8 +83,8 @@ def _resample(table: Observed, options: Options, rng: Seed) -> _Resampled:
     if table.null.certain:
         raise ValueError(
             f"{_NOTHING}the totals allow only one table, which is the observed one. "
-            "That is so with no events, only events, or fewer than two informative "
-            "studies. The p-value is 1."
+            "That is so with no events or only events, overall or in one arm, and with "
+            "fewer than two informative studies. The p-value is 1."
         )
     margins, own = (
         Margins.of(table.null, options),
@@ -134,13 +131,13 @@ def plot(sample: Sample, options: Options, n_resamples: int, rng: Seed, ax: Any)
         ends = [low, high, *law.ppf([0.001, 0.999]), *[found.observed] * bool(near)]
         x = np.linspace(min(ends), max(ends), 400)
         x = x[x > law.support()[0]]
-        ax.plot(x, law.pdf(x), color="black", linewidth=1.2, label=found.law_name)
+        ax.plot(x, law.pdf(x), color=canvas.ink(), linewidth=1.2, label=found.law_name)
     if near:
         ax.axvline(found.observed, color=canvas.ACCENT, label=name)
     else:
         arrow = {"color": canvas.ACCENT, "clip_on": False, "transform": ax.transAxes}
         ax.plot(1, 0.5, ">", markersize=8, label=f"{name} (off the axis)", **arrow)
-    ax.set(xlabel=found.label, ylabel="Density under the null hypothesis (log scale)")
+    ax.set(xlabel=found.label, ylabel="Null density (log scale)")
     ticks.plain(ax.yaxis)
     canvas.legend_below(ax)
     return canvas.figure(ax)

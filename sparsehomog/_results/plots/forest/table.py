@@ -20,7 +20,6 @@ _STYLES = {
     "plain": {},
     "strong": {"weight": "bold"},
     "faint": {"color": "0.45"},
-    "marked": {"color": canvas.ACCENT},
     "heading": {"style": "italic"},
 }
 
@@ -153,6 +152,6 @@ def _rule(ax: Any, y: float, left: float, right: float) -> None:
     from matplotlib.patches import ConnectionPatch
 
     ends = [canvas.shifted(ax, ax.get_yaxis_transform(), x) for x in (-left, right)]
-    line = {"linewidth": 0.6, "color": ax.xaxis.label.get_color()}
+    line = {"linewidth": 0.6, "color": canvas.ink()}
     rule = ConnectionPatch((0, y), (1, y), *ends, in_layout=False, **line)
     ax.add_artist(rule).set_clip_on(False)
