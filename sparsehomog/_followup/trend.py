@@ -15,8 +15,9 @@ from sparsehomog._families.marginals import mean_shifts
 from sparsehomog._families.null import Observed, Score
 from sparsehomog._followup.spacing import standard_table
 from sparsehomog._inference import trust
-from sparsehomog._inference.conditional import Conditional, Margins
+from sparsehomog._inference.conditional import Margins
 from sparsehomog._inference.options import NotApplicableError, Options
+from sparsehomog._inference.pvalues import Conditional
 from sparsehomog._inference.scores import BySum, Ordering, Scorer
 from sparsehomog._inference.verdict import Verdict
 from sparsehomog._input.messages import sentence

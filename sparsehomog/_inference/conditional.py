@@ -30,14 +30,6 @@ from sparsehomog._input.options import generator
 from sparsehomog._methods.batches import Batch, Counts
 from sparsehomog._typing import Array, Seed
 
-__all__ = [
-    "Conditional",
-    "Margins",
-    "conditional_test",
-    "conditional_tests",
-    "quick_test",
-]
-
 Bracket: TypeAlias = tuple[float, float]
 
 # A bracket with ends in a larger ratio than this is not an exact answer to "auto".

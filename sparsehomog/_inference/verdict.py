@@ -9,9 +9,10 @@ import numpy as np
 from sparsehomog._families.null import Observed
 from sparsehomog._inference import trust
 from sparsehomog._inference.asymptotic import upper_tail
-from sparsehomog._inference.conditional import Conditional, conditional_test
+from sparsehomog._inference.conditional import conditional_test
 from sparsehomog._inference.options import Options
 from sparsehomog._inference.progress import Advance
+from sparsehomog._inference.pvalues import Conditional
 from sparsehomog._methods import terms
 from sparsehomog._methods.batches import Counts
 from sparsehomog._typing import Seed

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from sparsehomog._followup.posthoc import posthoc
-from sparsehomog._inference.conditional import Conditional, quick_test
+from sparsehomog._inference.conditional import quick_test
+from sparsehomog._inference.pvalues import Conditional
 from sparsehomog._inference.verdict import Verdict
 from sparsehomog._input.options import check_fraction
 from sparsehomog._results import frames

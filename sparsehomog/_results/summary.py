@@ -6,9 +6,9 @@ import numpy as np
 
 from sparsehomog._followup.posthoc import against_rest
 from sparsehomog._inference.asymptotic import INFLATED
-from sparsehomog._inference.conditional import Conditional
 from sparsehomog._inference.multiplicity import adjust
 from sparsehomog._inference.options import Options
+from sparsehomog._inference.pvalues import Conditional
 from sparsehomog._inference.trust import DOUBTFUL
 from sparsehomog._inference.verdict import Verdict
 from sparsehomog._input.labels import short_labels

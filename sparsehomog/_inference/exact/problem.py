@@ -56,9 +56,9 @@ class Problem:
         mean = variance = 0.0
         for group in self.groups:
             shares = np.minimum(group.scores, self.threshold) / self.threshold
-            own = group.weights @ shares
+            own = float(group.weights @ shares)
             mean += group.studies * own
-            variance += group.studies * (group.weights @ (shares - own) ** 2)
+            variance += group.studies * float(group.weights @ (shares - own) ** 2)
         return bool(1 - mean > _REMOTE * np.sqrt(variance))
 
 

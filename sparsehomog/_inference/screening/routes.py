@@ -14,10 +14,11 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from sparsehomog._inference.conditional import Conditional, Margins
+from sparsehomog._inference.conditional import Margins
 from sparsehomog._inference.grouping import by_margins
 from sparsehomog._inference.options import Options
 from sparsehomog._inference.progress import Advance, silent
+from sparsehomog._inference.pvalues import Conditional
 from sparsehomog._inference.resampling.sampler import BATCH_CELLS
 from sparsehomog._inference.screening import inversion
 from sparsehomog._inference.screening.sequential import rough_pvalues

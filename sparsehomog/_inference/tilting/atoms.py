@@ -80,6 +80,14 @@ def _bulge(ends: Array, at_ends: Array, at_middle: Array) -> Array:
     return np.where(width > 1, np.maximum(at_middle - chord, 0) * width / before, 0.0)
 
 
+def _most_urgent(wanted: Array, urgency: Array, room: int) -> Array:
+    """Keep the most urgent of the wanted blocks, and leave room for later rounds."""
+    if 2 * wanted.sum() <= room:
+        return wanted
+    ranked = np.sort(urgency[wanted])[::-1]
+    return wanted & (urgency > ranked[room // 2]) if len(ranked) else wanted
+
+
 class Outline:
     """The atoms of the counts likelier than exp(-depth), and what a table must meet.
 
@@ -155,8 +163,9 @@ class Outline:
             allowed += np.maximum(drop - _REMOTE, 0) / depth
             width = ends[1] - ends[0]
             halve = (width > 0) & ((width < 3) | (bulge > allowed))
-            size = sum(len(part.run) for part in done) + len(run) + halve.sum()
-            halve &= size <= _MOST_BLOCKS and len(done) < _MOST_HALVINGS
+            room = _MOST_BLOCKS - sum(len(part.run) for part in done) - len(run)
+            room = max(room, 0) if len(done) < _MOST_HALVINGS else 0
+            halve = _most_urgent(halve, bulge / allowed, room)
             done.append(_Blocks(run, ends, logs + bulge).where(~halve))
             blocks = self._halves(blocks.where(halve), at_middle[halve])
         blocks = _Blocks(*map(np.hstack, zip(*done, strict=True)))

@@ -20,8 +20,8 @@ from sparsehomog._inference.tilting.tilt import Piece, Tilt
 from sparsehomog._typing import Array
 
 _LEVELS = 48
-# The fall in the log bound that is worth a split, and that past which all are alike.
-_WORTHWHILE, _AMPLE = 0.7, 20.0
+# The fall in the log bound past which all splits are alike.
+_AMPLE = 20.0
 
 
 class _Candidates(NamedTuple):
@@ -71,12 +71,12 @@ def _by_count(tilt: Tilt, weighted: Array) -> _Candidates:
     )
 
 
-def _best_marks(tilt: Tilt) -> tuple[Array, int] | None:
+def _best_marks(tilt: Tilt, worthwhile: float) -> tuple[Array, int] | None:
     """Return the marks to split on, and the whole part of their mean number."""
     moments, scale = tilt.moments(), tilt.piece.scale
     inverse = moments.inverse(moments.binding)
     weighted = moments.weighted / scale[:, None]
-    best, found = _WORTHWHILE, None
+    best, found = worthwhile, None
     for one in (*_by_score(tilt, weighted), _by_count(tilt, weighted)):
         slopes = inverse @ one.covariance
         explained = np.einsum("ij,ij->j", slopes, one.covariance)
@@ -104,9 +104,9 @@ def _with_target(piece: Piece, feature: Array, target: int) -> Piece:
     return Piece(piece.atoms, piece.repeats, features, np.append(piece.targets, target))
 
 
-def split(tilt: Tilt) -> list[Piece] | None:
-    """Return pieces that share out the tables, or None if no split looks worthwhile."""
-    if (found := _best_marks(tilt)) is None:
+def split(tilt: Tilt, worthwhile: float) -> list[Piece] | None:
+    """Return pieces that share out the tables, if K should fall by `worthwhile`."""
+    if (found := _best_marks(tilt, worthwhile)) is None:
         return None
     piece, (marks, few) = tilt.piece, found
     owners = piece.by_run(marks * 1) > 0

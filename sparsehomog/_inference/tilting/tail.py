@@ -21,13 +21,18 @@ from sparsehomog._typing import Array
 _PASSES = ((50.0, 1e-3), (750.0, 0.03))
 # A Newton step costs its atoms, and a fixed amount worth this many more.
 _STEP_COST = 6_000
+# The fall in the log bound that is worth a split: at first, and if the draws then miss.
+_WORTHWHILE, _EAGER = 0.7, 0.02
 # The work of splitting: this much, or this many steps on a large table.
 _BUDGET, _LEAST_STEPS = 1.2e7, 100
-_MOST_ATOMS_HELD = 6_000_000
 # The log of a margin for rounding, and for a normal law in the chance of the total.
 _SLACK = 0.01
 # Relative standard errors: the one sought, and the largest that is reported.
 _GOAL, _TRUSTED = 0.04, 0.1
+# The draws in a piece's first round, and the work of all rounds: fixed, or per study.
+_FIRST_DRAWS, _DRAW_BUDGET, _DRAW_BUDGET_EACH = 256, 1.2e7, 6000
+# An estimate this far below the bound shows that the tilt has missed.
+_HOPELESS = 1e-9
 
 
 class _Pieces:
@@ -42,7 +47,8 @@ class _Pieces:
         targets = np.array([outline.spare, outline.threshold])
         whole = Piece(atoms, null.repeats, features, targets)
         self.tilts = [self._solve(whole, np.zeros(2))]
-        self._refine(minor)
+        self._minor = minor
+        self.refine(_WORTHWHILE)
 
     def _solve(self, piece: Piece, start: Array) -> Tilt:
         theta = np.pad(start, (0, len(piece.targets) - len(start)))
@@ -50,17 +56,17 @@ class _Pieces:
         self._spent += (steps + 2) * (len(piece.atoms) + _STEP_COST)
         return tilt
 
-    def _refine(self, minor: float) -> None:
+    def refine(self, worthwhile: float) -> None:
         """Split the piece with the largest bound, while that is worth the work."""
-        budget = max(_BUDGET, _LEAST_STEPS * len(self.outline.atoms))
+        budget = self._spent + max(_BUDGET, _LEAST_STEPS * len(self.outline.atoms))
         pending = list(self.tilts)
         while pending and self._spent < budget:
             tilt = max(pending, key=lambda one: one.log_bound)
-            least = max(self.log_joint + math.log(minor), self._negligible + 5)
+            least = max(self.log_joint + math.log(self._minor), self._negligible + 5)
             if tilt.log_bound < least:
                 return
             pending.remove(tilt)
-            if (pieces := branching.split(tilt)) is not None:
+            if (pieces := branching.split(tilt, worthwhile)) is not None:
                 parts = [self._solve(piece, tilt.theta) for piece in pieces]
                 self.tilts.remove(tilt)
                 self.tilts += parts
@@ -98,21 +104,33 @@ class Tail:
 
     def estimate(self, rng: np.random.Generator) -> tuple[float, float] | None:
         """Return an estimate and its standard error, or None if it is too rough."""
+        if (found := self._estimate(rng)) is None:
+            with np.errstate(under="ignore"):
+                self._solved[0].refine(_EAGER)
+            found = self._estimate(rng)
+        return found
+
+    def _estimate(self, rng: np.random.Generator) -> tuple[float, float] | None:
+        """Redraw the least certain piece with twice the draws, while that is needed."""
         pieces, k = self._solved[0], self._null.k
         unit = pieces.log_joint
         samplers = [Importance(pieces.outline, t, unit) for t in pieces.tilts]
         means = np.zeros(len(samplers))
         variances = np.array([math.exp(2 * (t.log_bound - unit)) for t in pieces.tilts])
-        rounds, spent = np.zeros(len(samplers), int), 0.0
-        budget = max(1.2e7, 6000 * k)
-        while variances.sum() > (_GOAL * means.sum()) ** 2 and spent < budget:
+        draws = np.full(len(samplers), _FIRST_DRAWS)
+        left = max(_DRAW_BUDGET, _DRAW_BUDGET_EACH * k)
+        while variances.sum() > (_GOAL * means.sum()) ** 2 and left > 0:
             i = int(variances.argmax())
-            draws = 256 * 2 ** rounds[i]
-            size = min(draws, 2 ** int(np.log2(max(k, 16) * 2)))
+            # With groups of about k, pairing the halves costs what drawing them does.
+            size = min(int(draws[i]), 2 ** int(np.log2(max(k, 16) * 2)))
             with np.errstate(under="ignore"):
-                means[i], variances[i] = samplers[i].estimate(draws // size, size, rng)
-            rounds[i] += 1
-            spent += draws * (k + size)
+                means[i], variances[i] = samplers[i].estimate(
+                    int(draws[i]) // size, size, rng
+                )
+            if draws[i] > _FIRST_DRAWS and 0 < means.sum() < _HOPELESS:
+                return None
+            left -= draws[i] * (k + size)
+            draws[i] *= 2
         if variances.sum() > (_TRUSTED * means.sum()) ** 2:
             return None
         scale = math.exp(unit - pieces.log_total)
