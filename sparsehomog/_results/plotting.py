@@ -51,7 +51,8 @@ class Plots:
 
         The counts and the figures stand beside the plot, and the test below it. Up to
         60 studies get a row each, in their own order. More are ranked by their
-        estimates, and the five furthest from the pooled value get a row.
+        estimates, and the five furthest from the pooled value, allowing for their
+        sizes, get a row.
 
         Parameters
         ----------

@@ -1,12 +1,13 @@
-"""The plots: what they draw, and that they render."""
+"""What holds for every plot: axes, notebooks, labels and extreme data."""
 
 import io
+import pickle
 import sys
 
 import numpy as np
 import oracle
 import pytest
-from scipy import stats
+from drawn import line, render
 
 from sparsehomog import power_homogeneity, test_homogeneity
 
@@ -18,15 +19,6 @@ PLOTS = {
     "plot_null": {"n_resamples": 199, "rng": 0},
     "plot_power": {"k_mc": 20, "rng": 0},
 }
-
-
-def render(figure):
-    figure.savefig(io.BytesIO(), format="png", dpi=40)
-    return figure.axes[0]
-
-
-def line(ax, label):
-    return next(each for each in ax.lines if each.get_label() == label).get_data()
 
 
 @pytest.mark.parametrize("plot", PLOTS)
@@ -51,37 +43,6 @@ def test_null_and_power_for_every_method(method):
     res = test_homogeneity([0, 1, 4, 2], 150, method, rng=0)
     for plot in ("plot_null", "plot_power"):
         assert render(getattr(res, plot)(**PLOTS[plot])).has_data()
-
-
-def test_funnel_limits_and_outliers(arm):
-    x, n = arm("mi", "treated")
-    ax = render(test_homogeneity(x, n).plot_funnel())
-    p = x.sum() / n.sum()
-    sizes, upper = line(ax, "95% limits")
-    assert (stats.binom.sf(np.floor(upper * sizes), sizes, p) <= 0.025).all()
-    assert (stats.binom.sf(np.floor(upper * sizes) - 1, sizes, p) > 0.025).all()
-    outside = (x > stats.binom.ppf(0.975, n, p)) | (x < stats.binom.ppf(0.025, n, p))
-    assert {text.get_text() for text in ax.texts} == set(x.index[outside])
-
-
-def test_forest_of_many_studies_stays_small():
-    x = np.random.default_rng(0).binomial(100, 0.01, 2000)
-    x[77] = 15
-    figure = test_homogeneity(x, 100).plot_forest()
-    ax = render(figure)
-    assert figure.get_figheight() < 8
-    assert len(ax.collections[0].get_segments()) == 2000
-    assert ax.get_yticklabels()[0].get_text() == "77"
-
-
-def test_null_shows_the_observed_value_and_the_normal_curve(arm):
-    res = test_homogeneity(*arm("deaths", "treated"))
-    ax = res.plot_null(rng=0).axes[0]
-    z, density = line(ax, "normal limit")
-    np.testing.assert_allclose(density, stats.norm.pdf(z))
-    assert line(ax, "observed: 2.73")[0][0] == pytest.approx(res.statistic)
-    heights, edges, _ = ax.patches[0].get_data()
-    assert heights @ np.diff(edges) == pytest.approx(1)
 
 
 def test_power_curve_runs_from_the_level_to_the_alternative():
@@ -119,3 +80,44 @@ def test_nothing_to_draw():
         res.plot_null()
     with pytest.raises(ValueError, match="all equal"):
         res.plot_power()
+
+
+@pytest.mark.parametrize("plot", ["plot_funnel", "plot_forest", "plot_null"])
+def test_stays_clear_of_a_neighbour_and_can_be_stored(plot):
+    figure, (neighbour, ax) = plt.subplots(1, 2, figsize=(10, 4))
+    getattr(test_homogeneity([0, 1, 9, 2], 150), plot)(ax=ax, **PLOTS[plot])
+    figure.tight_layout()  # warns if it has to pass over an axes
+    box = ax.get_tightbbox()
+    assert not box.overlaps(neighbour.get_tightbbox())
+    assert all(figure.bbox.contains(*corner) for corner in box.get_points())
+    pickle.loads(pickle.dumps(figure)).savefig(io.BytesIO(), format="svg")
+
+
+def test_a_script_keeps_the_figure_for_show():
+    figure = test_homogeneity([0, 1, 9, 2], 150).plot_funnel()
+    assert plt.gcf() is figure
+    assert not hasattr(figure, "_repr_mimebundle_")
+
+
+def test_a_notebook_shows_each_figure_once(monkeypatch, request):
+    nbclient = pytest.importorskip("nbclient")
+    pytest.importorskip("ipykernel")
+    from nbformat import v4
+
+    monkeypatch.delenv("MPLBACKEND")
+    cells = [
+        "from sparsehomog import test_homogeneity\n"
+        "res = test_homogeneity([0, 1, 9, 2], 150)\n"
+        "res.plot_forest()",
+        "figure = res.plot_forest()",
+        "figure = res.plot_forest(); figure.axes[0].set_title('Changed');",
+        "import matplotlib.pyplot as plt; res.plot_forest(ax=plt.subplots()[1])",
+    ]
+    notebook = v4.new_notebook(cells=[v4.new_code_cell(cell) for cell in cells])
+    nbclient.execute(notebook, cwd=str(request.config.rootpath))
+    images = [
+        [out.data["image/png"] for out in cell.outputs if "data" in out]
+        for cell in notebook.cells
+    ]
+    assert [len(each) for each in images] == [1, 1, 1, 1]
+    assert images[0] == images[1] != images[2]

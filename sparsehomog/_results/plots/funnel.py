@@ -1,5 +1,6 @@
 """The funnel plot."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -31,8 +32,9 @@ def _grid(family: Family) -> Family:
     if _counted(family):
         sizes = np.maximum(np.floor(sizes), 1)
         sizes[-1] = np.ceil(own[-1] * margin)
-    parameters = (np.union1d(sizes, own[:_MOST_OWN_SIZES]),)
-    return type(family)(*parameters)
+    # A family of one arm is made from its sizes alone.
+    of_sizes: Callable[..., Family] = type(family)
+    return of_sizes(np.union1d(sizes, own[:_MOST_OWN_SIZES]))
 
 
 def _limits(family: Family, spread: Spread, alpha: float) -> Array:
@@ -66,10 +68,10 @@ def _view(values: Array, typical: Array, most: float) -> tuple[float, float]:
 
 def _to_label(sample: Sample, tails: Array, alpha: float, most: int) -> Array:
     """Return the flagged studies to label, the most extreme first."""
-    count = np.sum(tails < alpha / 2)
+    count = int(np.sum(tails < alpha / 2))
     # Among many studies, some pass the inner limits by chance.
     if count > most:
-        count = min(np.sum(tails < alpha / len(tails) / 2) or count, most)
+        count = min(int(np.sum(tails < alpha / len(tails) / 2)) or count, most)
     distance = (sample.count - sample.expected) ** 2 / sample.family.size
     return np.lexsort((-distance, np.maximum(tails, 1e-14)))[:count]
 
@@ -97,7 +99,7 @@ def plot(
     tails = spread.tails(family, sample.count)
     flagged = tails < alpha / 2
 
-    dots = {"s": 20 if k <= 100 else 9, "linewidths": 0, "zorder": 3}
+    dots = {"s": 16 if k <= 100 else 9, "linewidths": 0, "zorder": 3}
     for chosen, where, style in (
         (~flagged, "within", {"color": canvas.MAIN, "alpha": 0.7}),
         (flagged, "outside", {"color": canvas.ACCENT, "marker": "D"}),

@@ -70,7 +70,7 @@ class _Page:
         )
         return (
             inside.all(axis=1)
-            & ~meets.all(axis=2).any(axis=1)
+            & ~np.any(meets.all(axis=2), axis=1)
             & ~_covers(boxes, self._points, _CLEAR)
             & ~_covers(boxes, self._leaders, 1)
         )

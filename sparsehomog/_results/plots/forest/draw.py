@@ -10,6 +10,8 @@ from sparsehomog._results.plots.forest.content import BAND, HEAD_RULE, Forest, I
 from sparsehomog._results.plots.forest.text import axis_title, tabulate
 
 _PADDING = 8
+# Hairlines pile up to this colour at most, so that the estimates show on them.
+_PALE = "#80B8D8"
 
 
 def _draw_band(ax: Any, forest: Forest) -> None:
@@ -18,9 +20,9 @@ def _draw_band(ax: Any, forest: Forest) -> None:
     value, low, high = forest.studies.take(used)
     order = used[np.lexsort((-low, -high, -value))]
     rows, studies = np.linspace(0, BAND, len(order)), forest.studies.take(order)
-    alpha = np.clip(150 / max(len(order), 1), 0.02, 0.6)
+    alpha = np.clip(300 / max(len(order), 1), 0.04, 1)
     thin = {"linewidth": 0.4, "alpha": alpha, "rasterized": len(order) > 1000}
-    marks.lines(ax, rows, studies, 0, color=canvas.MAIN, **thin)
+    marks.lines(ax, rows, studies, 0, color=_PALE, **thin)
     dots = {"linewidths": 0, "zorder": 3, "clip_on": False}
     x = np.clip(studies.value, *ax.get_xbound())
     on = x == studies.value

@@ -1,0 +1,135 @@
+"""The forest plot: its table and its marks."""
+
+from itertools import combinations
+
+import numpy as np
+import pytest
+from drawn import render
+from scipy import stats
+
+from sparsehomog import (
+    OddsRatioHomogeneityTest,
+    RateHomogeneityTest,
+    datasets,
+    test_homogeneity,
+)
+from sparsehomog._results.plots import wording
+
+plt = pytest.importorskip("matplotlib.pyplot")
+
+
+def row(ax, label):
+    """Return the cells beside a label, from left to right."""
+    cells = [*ax.get_yticklabels(), *ax.texts][:-1]
+    y = next(cell for cell in cells if cell.get_text() == label).get_position()[1]
+    return [cell.get_text() for cell in cells if cell.get_position()[1] == y][1:]
+
+
+def notes(ax):
+    return " ".join(ax.texts[-1].get_text().split())
+
+
+def points(ax):
+    return {tuple(p) for each in ax.collections[1:] for p in each.get_offsets()}
+
+
+@pytest.fixture(scope="module")
+def catheters():
+    data = datasets.load_catheters()
+    return OddsRatioHomogeneityTest(*data.columns[-4:], data=data).fit()
+
+
+def test_proportions_per_100():
+    res = test_homogeneity([0, 1, 9], [120, 150, 160], "cochran", labels=list("abc"))
+    ax = res.plot_forest(alpha=0.1, scale=100).axes[0]
+    own, pooled = (
+        100 * np.array(stats.binomtest(x, n).proportion_ci(0.9))
+        for x, n in [(9, 160), (10, 430)]
+    )
+    assert row(ax, "Study") == ["Events/Subjects", "Per 100 [90% CI]"]
+    assert row(ax, "c") == ["9/160", "5.6 [{:.1f}, {:.1f}]".format(*own)]
+    assert row(ax, "Pooled") == ["10/430", "2.3 [{:.1f}, {:.1f}]".format(*pooled)]
+    assert ax.collections[0].get_segments()[2][:, 0] == pytest.approx(own)
+    diamond = ax.patches[-1].get_xy()[:3, 0]
+    assert diamond == pytest.approx([pooled[0], 1000 / 430, pooled[1]])
+    p = stats.chi2_contingency([[0, 1, 9], [120, 149, 151]]).pvalue
+    assert f"p = {p:#.3g} (Pearson's chi-square test; asymptotic)" in notes(ax)
+
+
+def test_rates_per_1000():
+    res = RateHomogeneityTest([11, 2], [1988, 850.5], labels=list("ab")).fit()
+    ax = res.plot_forest(scale=1000).axes[0]
+    low, high = stats.chi2.ppf([0.025, 0.975], [4, 6]) / 2 / 0.8505
+    assert row(ax, "b") == ["2/850.5", f"2.4 [{low:.1f}, {high:.1f}]"]
+    assert ax.get_xlabel() == "Events per 1,000 units of exposure"
+
+
+def test_odds_ratios_show_zero_cells_and_uninformative_studies(catheters):
+    ax = render(catheters.plot_forest())
+    assert ax.get_xscale() == "log"
+    high = stats.contingency.odds_ratio([[0, 116], [3, 114]]).confidence_interval().high
+    assert row(ax, "Bach 1996") == ["0/116", "3/117", f"0 [0, {high:.2f}]"]
+    assert (ax.get_xlim()[0], 0) in points(ax)
+    assert row(ax, "Yucel 2004") == ["0/118", "0/105", "not informative"]
+    assert len(ax.collections[0].get_segments()) == 17
+    with pytest.raises(ValueError, match="odds ratio has no unit"):
+        catheters.plot_forest(scale=100)
+
+
+def test_random_effects_add_the_prediction_interval(catheters):
+    fit = catheters.random_effects()
+    ax = fit.plot_forest(shrunken=True).axes[0]
+    limits = fit.prediction_interval()
+    assert row(ax, "Prediction interval") == ["[{:.2f}, {:.2f}]".format(*limits)]
+    assert ax.collections[-1].get_segments()[0][:, 0] == pytest.approx(limits)
+    assert (fit.summary_frame().shrunken.iloc[0], 0) in points(ax)
+    assert f"= {fit.tau2:.2f} [" in notes(ax)
+
+
+def test_a_bound_is_not_reported_as_a_pvalue(catheters):
+    text = wording.test_line(catheters._options, 3.21e-40, "bound")
+    assert text == "Homogeneity: p < 3.3e-40 (Zelen's test; upper bound)."
+
+
+def test_marks_follow_the_axis():
+    ax = test_homogeneity([1, 2, 30], 100).plot_forest().axes[0]
+    assert (0.3, 2) in points(ax)
+    ax.set_xlim(0, 0.1)
+    assert {(x, y) for x, y in points(ax) if y == 2} == {(0.1, 2)}  # an arrowhead
+
+
+def test_long_labels_stay_distinct_and_no_text_overlaps():
+    labels = [f"University Hospital of {'North ' * 9}, site {i:03}" for i in range(5)]
+    figure = test_homogeneity([0, 1, 9, 2, 4], 150, labels=labels).plot_forest()
+    figure.draw_without_rendering()
+    ax = figure.axes[0]
+    assert len({text.get_text() for text in ax.get_yticklabels()}) == 5
+    texts = [*ax.texts, *ax.get_yticklabels(), *ax.get_xticklabels(), ax.xaxis.label]
+    boxes = [text.get_window_extent() for text in texts]
+    assert not any(a.overlaps(b) for a, b in combinations(boxes, 2))
+    assert all(figure.bbox.contains(*p) for box in boxes for p in box.get_points())
+
+
+@pytest.mark.parametrize(
+    ("count1", "count2", "pooled"),
+    [([0, 0], [0, 0], "not informative"), ([2, 3], [0, 0], "\N{INFINITY} [")],
+)
+def test_odds_ratios_without_an_estimate(count1, count2, pooled):
+    res = OddsRatioHomogeneityTest(count1, [9, 9], count2, [8, 8]).fit()
+    assert row(render(res.plot_forest()), "Pooled")[-1].startswith(pooled)
+
+
+def test_a_vast_interval_does_not_flatten_the_studies():
+    fit = RateHomogeneityTest([0, 4], [1, 3]).fit().random_effects()
+    assert fit.conf_int()[1] > 1000
+    assert render(fit.plot_forest()).get_xlim()[1] < 10
+
+
+def test_forest_of_many_studies_stays_small():
+    x = np.random.default_rng(0).binomial(100, 0.01, 2000)
+    x[77] = 15
+    figure = test_homogeneity(x, 100).plot_forest()
+    ax = render(figure)
+    assert figure.get_figheight() < 8
+    assert len(ax.collections[0].get_segments()) == 2000
+    assert ax.get_yticklabels()[0].get_text() == "77"
