@@ -252,22 +252,25 @@ class HomogeneityTest:
             - The chi-square tests: "cochran", "cochran-normal", "cochran-modified".
             - Other asymptotic tests: "potthoff-whittinghill", "bathke-lankowski",
               "tarone", "likelihood-ratio".
-            - Conditional only: "fisher", and "omnibus", which sees both a large and a
-              small odd study.
+            - Conditional only: "fisher"; "omnibus", which sees a large or a small
+              study that is high; and "adaptive", for when any one study could be too
+              high or too low.
         pvalue_method : {None, "asymptotic", "exact", "montecarlo", "auto"}
             The last three condition on the total number of events, and are valid at
-            any size. "auto" is "exact" where that is quick, else "montecarlo". None is
-            "asymptotic", or "auto" for a method with no asymptotic law.
+            any size. "auto", the one to report, is exact where that is quick. Otherwise
+            it resamples, and finds a p-value too small for that by importance sampling
+            or, below 1e-15, as an upper bound. None is "asymptotic", as in the paper,
+            or "auto" for a method with no asymptotic law.
         variance : {"published", "corrected"}, default "published"
             The variance formula of Park's tests. The published one is too large for
             very small studies, which is conservative. Other methods ignore this.
         n_resamples : int, default 9999
-            The number of tables behind a Monte Carlo p-value.
+            The number of tables behind a Monte Carlo p-value. On a very large table
+            "auto" draws fewer, once the p-value is plainly large.
         rng : int or numpy.random.Generator, optional
             The source of randomness for a Monte Carlo p-value.
         progress : bool, default True
-            Show a progress bar once resampling passes two seconds, if tqdm is
-            installed.
+            Show a progress bar once the run passes two seconds, if tqdm is installed.
 
         Returns
         -------

@@ -96,8 +96,8 @@ class Margins:
             raise NotApplicableError(
                 f"The exact p-value for {self.null.k:,} studies with "
                 f"{self.null.total:,} events (or non-events) is past the limit on time "
-                'and memory. Use pvalue_method="montecarlo", which is valid at any '
-                'size, or "auto".'
+                'and memory. Use pvalue_method="auto", or pvalue_method="montecarlo": '
+                "both are valid at any size."
             )
         if bracket and bound and bracket[1] > _TOO_WIDE * bracket[0]:
             return bracket[0], min(bracket[1], bound())

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from dataclasses import fields
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +16,7 @@ from sparsehomog._inference.verdict import Verdict
 from sparsehomog._input.options import check_fraction
 from sparsehomog._results import frames
 from sparsehomog._results.descriptions import Description
+from sparsehomog._results.display import Pair, ShownAsSummary
 from sparsehomog._results.plotting import Plots
 from sparsehomog._results.random_effects import RandomEffectsResult, fit_random_effects
 from sparsehomog._results.trend import TrendResult, trend_result
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
 
 
-class Result(Plots):
+class Result(Pair, ShownAsSummary, Plots):
     """The methods of a result. Each kind of data adds its fields, as a dataclass."""
 
     statistic: float
@@ -41,30 +42,12 @@ class Result(Plots):
     notes: tuple[str, ...]
     _studies: Any
 
-    def __iter__(self) -> Iterator[float]:
-        return iter((self.statistic, self.pvalue))
-
-    def __getitem__(self, index: int | slice) -> Any:
-        return tuple(self)[index]
-
-    def __len__(self) -> int:
-        return 2
-
     def __repr__(self) -> str:
         return (
             f"{type(self).__name__}(statistic={self.statistic:.4g}, "
             f"pvalue={self.pvalue:.4g}, method={self.method!r}, "
             f"pvalue_method={self.pvalue_method!r}, k={self.k})"
         )
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
-
-    def _repr_latex_(self) -> str:
-        return self.summary().as_latex()
-
-    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
-        printer.text(self.summary().as_text())
 
     def _describe(self) -> Description:
         raise NotImplementedError

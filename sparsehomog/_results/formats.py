@@ -1,4 +1,4 @@
-"""How output writes numbers."""
+"""How output writes numbers and notes."""
 
 import math
 
@@ -12,6 +12,14 @@ ROUTES = {
 }
 
 
+_NOISE = 1e-10
+
+
+def statistic(value: float) -> str:
+    """Return a statistic, with rounding noise as 0."""
+    return f"{0 if abs(value) < _NOISE else value:.4g}"
+
+
 def pvalue(value: float, route: str = "") -> str:
     """Return a p-value to three digits, never as 0, and a bound as a bound."""
     if value < 1e-300:
@@ -20,6 +28,25 @@ def pvalue(value: float, route: str = "") -> str:
         return f"{value:#.3g}"
     unit = 10.0 ** (math.floor(math.log10(value)) - 1)
     return f"<{math.ceil(value / unit) * unit:.2g}"
+
+
+def pvalue_row(value: float, route: str) -> tuple[str, str]:
+    """Return a summary's row for a p-value."""
+    return f"P-value ({ROUTES[route]}):", pvalue(value, route)
+
+
+def accuracy_rows(
+    bounds: tuple[float, float] | None, se: float | None
+) -> list[tuple[str, str]]:
+    """Return a summary's rows on how well the p-value is known."""
+    if bounds and bounds[0]:
+        return [("Its lower bound:", pvalue(bounds[0]))]
+    return [] if se is None else [("Its standard error:", f"{se:.2g}")]
+
+
+def numbered(notes: list[str]) -> list[str]:
+    """Return notes as the lines under a summary."""
+    return [f"[{i}] {note}" for i, note in enumerate(notes, 1)]
 
 
 def whole(value: float) -> str:

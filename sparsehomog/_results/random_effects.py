@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ import pandas as pd
 from sparsehomog._families.family import Family
 from sparsehomog._input.messages import names, plural
 from sparsehomog._input.options import check_fraction
+from sparsehomog._results.display import ShownAsSummary
 from sparsehomog._results.plotting import RandomEffectsPlots
 from sparsehomog._typing import Array
 
@@ -33,7 +34,7 @@ def _check_alpha(alpha: float) -> float:
 
 
 @dataclass(frozen=True)
-class RandomEffectsResult(RandomEffectsPlots):
+class RandomEffectsResult(ShownAsSummary, RandomEffectsPlots):
     """A random-effects model, fitted by maximum likelihood to the counts themselves.
 
     Each study has its own logit, log rate or log odds ratio, drawn from
@@ -90,15 +91,6 @@ class RandomEffectsResult(RandomEffectsPlots):
             f"RandomEffectsResult(estimate={self.estimate:.4g}, mean={self.mean:.4g}, "
             f"se={self.se:.4g}, tau2={self.tau2:.4g}, k={self.k})"
         )
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
-
-    def _repr_latex_(self) -> str:
-        return self.summary().as_latex()
-
-    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
-        printer.text(self.summary().as_text())
 
     def _on_users_scale(self, limits: tuple[float, float]) -> tuple[float, float]:
         low, high = self._family.inverse(np.array(limits))

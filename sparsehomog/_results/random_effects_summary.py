@@ -7,7 +7,8 @@ import numpy as np
 from sparsehomog._families.family import Family
 from sparsehomog._followup.random_effects.intervals import largest_averaged_tau
 from sparsehomog._followup.random_effects.model import Model
-from sparsehomog._input.messages import label_text
+from sparsehomog._input.labels import both_ends, one_line
+from sparsehomog._results import formats
 from sparsehomog._results.markup import LiteralSummary, LiteralTable
 from sparsehomog._typing import Array
 
@@ -60,7 +61,8 @@ def summarize(
     fit, (parameter, theta) = model.fit, (family.words.parameter, family.words.theta)
     heading = [[f"Each study's {theta} is drawn from Normal(mean, tau2)."]]
     if arms:
-        heading.append(["Odds of {} over {}.".format(*map(label_text, arms))])
+        first, second = (both_ends(one_line(name)) for name in arms)
+        heading.append([f"Odds of {first} over {second}."])
     pooled = family.pooled(float(count.sum(dtype=float)))
     facts = [
         ["Studies:", f"{len(count):,}", "Standard error of mean:", f"{fit.se:.4g}"],
@@ -78,8 +80,8 @@ def summarize(
     ]
     median = (
         f"The estimate is the median study's {parameter}: half of all studies have a "
-        f"higher one. It is not the crude or pooled {parameter}, which leans to the "
-        "largest studies."
+        f"higher one. It is not the pooled {parameter}, which leans to the largest "
+        "studies."
     )
     summary = LiteralSummary()
     summary.tables = [
@@ -88,5 +90,5 @@ def summarize(
         LiteralTable(estimates, "llrrr", header=True),
     ]
     shown = [median, *notes, *_interval_notes(model, alpha)]
-    summary.add_extra_txt([f"[{i}] {note}" for i, note in enumerate(shown, 1)])
+    summary.add_extra_txt(formats.numbered(shown))
     return summary

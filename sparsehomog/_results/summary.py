@@ -21,7 +21,6 @@ from sparsehomog._results.sample import Sample
 _MATERIAL_RATIO = 2
 _USUAL_LEVEL = 0.05
 _STUDIES_SHOWN = 3
-_NOISE = 1e-10
 _TOO_COSTLY = (
     "The conditional p-value would take over a second, so it is not shown. Get it "
     'with fit(pvalue_method="auto").'
@@ -47,11 +46,7 @@ def _statistic_row(value: float, options: Options) -> tuple[str, str]:
         return "Min-p statistic:", f"{value:.4g}"
     if options.method.term is terms.surprisal:
         return "Table probability:", f"{value:.4g}" if value else formats.pvalue(0)
-    return "Statistic:", f"{0 if abs(value) < _NOISE else value:.4g}"
-
-
-def _pvalue_row(value: float, route: str) -> tuple[str, str]:
-    return f"P-value ({formats.ROUTES[route]}):", formats.pvalue(value, route)
+    return "Statistic:", formats.statistic(value)
 
 
 def _test_rows(
@@ -61,15 +56,11 @@ def _test_rows(
     rows = [
         _statistic_row(test.statistic, options),
         ("Distribution:", f"{test.distribution}{df}"),
-        _pvalue_row(test.pvalue, test.pvalue_method),
+        formats.pvalue_row(test.pvalue, test.pvalue_method),
     ]
     if check:
-        rows.append(_pvalue_row(check.pvalue, check.pvalue_method))
-    if test.pvalue_bounds and test.pvalue_bounds[0]:
-        rows.append(("Its lower bound:", formats.pvalue(test.pvalue_bounds[0])))
-    if test.pvalue_se is not None:
-        rows.append(("Its standard error:", f"{test.pvalue_se:.2g}"))
-    return rows
+        rows.append(formats.pvalue_row(check.pvalue, check.pvalue_method))
+    return rows + formats.accuracy_rows(test.pvalue_bounds, test.pvalue_se)
 
 
 def _differs(asymptotic: float, check: Conditional) -> bool:
@@ -147,5 +138,5 @@ def summarize(
         "common value. If the studies differ, use random_effects().",
         *description.notes,
     ]
-    summary.add_extra_txt([f"[{i}] {note}" for i, note in enumerate(notes, 1)])
+    summary.add_extra_txt(formats.numbered(notes))
     return summary

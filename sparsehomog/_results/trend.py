@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from dataclasses import dataclass
 from itertools import zip_longest
 from typing import TYPE_CHECKING, Any
@@ -15,17 +15,17 @@ from sparsehomog._inference.options import read_options
 from sparsehomog._input.options import check_choice
 from sparsehomog._input.scores import read_scores
 from sparsehomog._results import formats
+from sparsehomog._results.display import Pair, ShownAsSummary
 from sparsehomog._typing import Array, Seed
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
 
 _CHANGES = {"two-sided": "rises or falls", "larger": "rises", "smaller": "falls"}
-_NOISE = 1e-10
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class TrendResult:
+class TrendResult(Pair, ShownAsSummary):
     """The result of `test_trend`. It unpacks as ``(statistic, pvalue)``.
 
     Attributes
@@ -71,41 +71,11 @@ class TrendResult:
     notes: tuple[str, ...]
     _parameter: str
 
-    def __iter__(self) -> Iterator[float]:
-        return iter((self.statistic, self.pvalue))
-
-    def __getitem__(self, index: int | slice) -> Any:
-        return tuple(self)[index]
-
-    def __len__(self) -> int:
-        return 2
-
     def __repr__(self) -> str:
         return (
             f"TrendResult(statistic={self.statistic:.4g}, pvalue={self.pvalue:.4g}, "
             f"alternative={self.alternative!r}, pvalue_method={self.pvalue_method!r})"
         )
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
-
-    def _repr_latex_(self) -> str:
-        return self.summary().as_latex()
-
-    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
-        printer.text(self.summary().as_text())
-
-    def _test_rows(self) -> list[tuple[str, str]]:
-        z, route = self.statistic, self.pvalue_method
-        rows = [
-            ("Statistic (z):", f"{0 if abs(z) < _NOISE else z:.4g}"),
-            (f"P-value ({formats.ROUTES[route]}):", formats.pvalue(self.pvalue, route)),
-        ]
-        if self.pvalue_bounds and self.pvalue_bounds[0]:
-            rows.append(("Its lower bound:", formats.pvalue(self.pvalue_bounds[0])))
-        if self.pvalue_se is not None:
-            rows.append(("Its standard error:", f"{self.pvalue_se:.2g}"))
-        return rows
 
     def summary(self) -> Summary:
         """Summarize the hypotheses, the scores and the test.
@@ -135,7 +105,12 @@ class TrendResult:
             ("Distinct scores:", formats.whole(scores.nunique())),
             ("Scores:", f"{scores.min():.7g} to {scores.max():.7g}"),
         ]
-        sides = zip_longest(data, self._test_rows(), fillvalue=("", ""))
+        test = [
+            ("Statistic (z):", formats.statistic(self.statistic)),
+            formats.pvalue_row(self.pvalue, self.pvalue_method),
+            *formats.accuracy_rows(self.pvalue_bounds, self.pvalue_se),
+        ]
+        sides = zip_longest(data, test, fillvalue=("", ""))
         summary = LiteralSummary()
         summary.tables = [
             LiteralTable(hypotheses, "l", title="Test for trend"),
@@ -145,8 +120,7 @@ class TrendResult:
             "Studies that differ for other reasons, or one study at an end of the "
             "scores, can also give a small p-value."
         )
-        notes = enumerate([*self.notes, caution], 1)
-        summary.add_extra_txt([f"[{i}] {note}" for i, note in notes])
+        summary.add_extra_txt(formats.numbered([*self.notes, caution]))
         return summary
 
 

@@ -175,10 +175,10 @@ def test_an_estimate_that_is_not_trusted_gives_way_to_the_bound(monkeypatch):
 
 
 def test_exact_tightens_its_upper_end_with_the_bound(monkeypatch):
-    monkeypatch.setattr(exact, "EXACT_LIMIT", 1e9)
-    # All 130 events in one of 60 equal studies: only 60 tables are as extreme.
-    n, x = 5000, [130] + [0] * 59
-    expected = 60 * math.comb(n, 130) / math.comb(60 * n, 130)
+    monkeypatch.setattr(exact, "EXACT_LIMIT", exact.AUTO_LIMIT)
+    # All 100 events in one of 30 equal studies: only 30 tables are as extreme.
+    n, x = 5000, [100] + [0] * 29
+    expected = 30 * math.comb(n, 100) / math.comb(30 * n, 100)
     lower, upper = test_homogeneity(x, n, "fisher", pvalue_method="exact").pvalue_bounds
     assert lower <= expected <= upper <= 1e4 * expected
 
