@@ -70,7 +70,7 @@ def power_homogeneity(
 
     Examples
     --------
-    Forty sites of 500 patients, with rates spread from 0.5% to 1.5%:
+    Forty sites of 500 subjects, with rates spread from 0.5% to 1.5%:
 
     >>> import numpy as np
     >>> from sparsehomog import power_homogeneity
@@ -108,7 +108,9 @@ def simulate_power_homogeneity(
     method : str or list of str, default "new2"
         Any method of `HomogeneityTest.fit`. Several are run on the same tables.
     pvalue_method : {None, "asymptotic", "exact", "montecarlo", "auto"}
-        As in `HomogeneityTest.fit`. "montecarlo" is the quickest conditional one.
+        As in `HomogeneityTest.fit`. Of the conditional ones, "auto" is the quickest on
+        a large design: it may resample in place of exact p-values, and simulate at a
+        random sample of the total numbers of events. Both estimate the same power.
     k_mc : int, default 10_000
         The number of tables to simulate.
     rng : int or numpy.random.Generator, optional
@@ -119,12 +121,18 @@ def simulate_power_homogeneity(
         The size of each resampled null distribution. Tables with the same number of
         events share theirs.
     progress : bool, default True
-        Show a progress bar once the run passes two seconds, if tqdm is installed.
+        Show a progress bar once the run passes two seconds.
 
     Returns
     -------
     SimulatedPower
         With `power` and `power_se`: floats, or Series for a list of methods.
+
+    Warns
+    -----
+    HomogeneityWarning
+        Before a run of about half a minute or more, with the arguments for a quicker
+        one; and if `n_resamples` is too small for a p-value to reach `alpha`.
 
     Examples
     --------
@@ -179,7 +187,7 @@ def solve_power_homogeneity(
     power : float, default 0.8
         The power to reach.
     solve_for : {"nobs", "k", "effect"}, default "nobs"
-        "nobs" scales the sizes, up or down: the largest study moves one trial at a
+        "nobs" scales the sizes, up or down: the largest study moves one subject at a
         time, and the others keep their ratio to it, rounded up. "k" repeats the whole
         design. "effect" scales the departures of `props` from their weighted mean.
     alpha : float, default 0.05

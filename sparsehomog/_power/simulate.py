@@ -1,24 +1,24 @@
 """Power by simulation."""
 
-import bisect
-from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from sparsehomog._families.binomial import Binomial
-from sparsehomog._families.null import Null
-from sparsehomog._inference.asymptotic import asymptotic_test
-from sparsehomog._inference.conditional import Margins
-from sparsehomog._inference.grouping import equal_rows
 from sparsehomog._inference.options import Options
-from sparsehomog._inference.progress import Advance, progress_bar
-from sparsehomog._inference.resampling.montecarlo import resampled_pvalue
-from sparsehomog._inference.resampling.sampler import BATCH_CELLS
+from sparsehomog._inference.progress import Advance, progress_bar, silent
 from sparsehomog._input.messages import warn
-from sparsehomog._methods.batches import Counts
 from sparsehomog._methods.tables import Dense
+from sparsehomog._power import tables
+from sparsehomog._power.plan import (
+    Plan,
+    choose,
+    warn_if_long,
+    warn_if_too_few_resamples,
+)
+from sparsehomog._power.price import Prices
+from sparsehomog._power.tally import ConditionalTally, Tally, new_tally
 from sparsehomog._typing import Array
 
 
@@ -32,8 +32,8 @@ class SimulatedPower:
         The share of simulated tables with a p-value of at most `alpha`. A Series,
         indexed by method, if a list of methods was given.
     power_se : float or pandas.Series
-        Its standard error. For Monte Carlo p-values it includes a rough estimate of
-        the error from the resampled null distributions.
+        Its standard error. It includes a rough estimate of the error that comes from
+        tables sharing a resampled null distribution.
     alpha : float
         The level of the test.
     k_mc : int
@@ -53,77 +53,105 @@ class SimulatedPower:
     k_mc: int
 
 
-class _Tally:
-    """Counts the rejections of one asymptotic test."""
+@dataclass(frozen=True)
+class Estimate:
+    """For each test: its power, the standard error, and the tables with no p-value."""
 
-    def __init__(self, options: Options, alpha: float) -> None:
-        self.options, self.alpha = options, alpha
-        self.rejected, self.undefined = 0.0, 0
-        # The variance of `rejected` that comes from resampled null distributions.
-        self.null_variance = 0.0
-
-    def add(self, t: Dense) -> None:
-        pvalue = asymptotic_test(t, self.options).pvalue
-        self.rejected += int(np.count_nonzero(pvalue <= self.alpha))
-        self.undefined += int(np.count_nonzero(np.isnan(pvalue)))
+    power: Array
+    se: Array
+    undefined: Array
 
 
-class _ConditionalTally(_Tally):
-    """Keeps each table's scores, then decides all tables with one total together."""
+def _count(
+    batches: Iterable[Array],
+    nobs: Array,
+    plan: Plan,
+    alpha: float,
+    seed: int,
+    advance: Advance,
+) -> list[Tally]:
+    """Run every test of the plan on the same tables."""
+    tallies = [new_tally(test, alpha, nobs) for test in plan.tests]
+    for count in batches:
+        t = Dense(count, nobs)
+        for tally in tallies:
+            tally.add(t)
+        advance(len(count) / plan.k_mc * plan.drawing / plan.seconds)
+    conditional = [tally for tally in tallies if isinstance(tally, ConditionalTally)]
+    part = plan.deciding / plan.seconds / (len(conditional) or 1) / (plan.strata or 1)
+    for tally in conditional:
+        tally.decide(seed, plan.strata is None, lambda share: advance(share * part))
+    return tallies
 
-    def __init__(self, options: Options, alpha: float, nobs: Array) -> None:
-        super().__init__(options, alpha)
-        self._order = np.argsort(nobs)
-        self._family = Binomial(nobs[self._order])
-        self._kept: dict[int, list[tuple[Array, Array]]] = defaultdict(list)
 
-    def _margins(self, total: int) -> Margins:
-        return Margins.of(Null(self._family, total), self.options)
+def _at_every_total(
+    props: Array,
+    nobs: Array,
+    plan: Plan,
+    alpha: float,
+    rng: np.random.Generator,
+    advance: Advance,
+) -> Estimate:
+    # Resampling has streams of its own, so a test's power ignores the other tests.
+    seed, k_mc = int(rng.integers(2**63)), plan.k_mc
+    batches = tables.draw(props, nobs, k_mc, rng)
+    tallies = _count(batches, nobs, plan, alpha, seed, advance)
+    power = np.array([tally.rejected for tally in tallies]) / k_mc
+    shared = np.array([tally.null_variance for tally in tallies]) / k_mc**2
+    se = np.sqrt(power * (1 - power) / k_mc + shared)
+    return Estimate(power, se, np.array([tally.undefined for tally in tallies]))
 
-    def add(self, t: Dense) -> None:
-        for rows in equal_rows(t.events):
-            if total := int(t.events[rows[0]]):
-                margins = self._margins(total)
-                batch = Counts(margins.null, t.count[rows][:, self._order])
-                self._kept[total].append(margins.scorer.scores_and_cutoffs(batch))
 
-    def decide(self, seed: int, advance: Advance) -> None:
-        for total, kept in sorted(self._kept.items()):
-            margins, (scores, cutoffs) = (
-                self._margins(total),
-                np.concatenate(kept, axis=2),
-            )
-            if not self._decide_exactly(margins, cutoffs[0]):
-                self._resample(
-                    margins, scores, cutoffs, np.random.default_rng([seed, total])
-                )
-            advance(scores.shape[1])
+def _at_few_totals(
+    props: Array,
+    nobs: Array,
+    plan: Plan,
+    alpha: float,
+    rng: np.random.Generator,
+    advance: Advance,
+) -> Estimate:
+    """Average the power over a stratified sample of totals."""
+    strata, k_mc = plan.strata, plan.k_mc
+    assert strata is not None
+    totals = tables.stratified_totals(props, nobs, strata, rng)
+    sizes = np.diff(np.arange(strata + 1) * k_mc // strata)
+    shares, undefined = [], np.zeros(len(plan.tests), int)
+    for total, size in zip(totals, sizes, strict=True):
+        seed = int(rng.integers(2**63))
+        free = tables.draw(props, nobs, size, rng)
+        batches = (tables.with_total(count, props, nobs, total, rng) for count in free)
+        tallies = _count(batches, nobs, plan, alpha, seed, advance)
+        shares.append([tally.rejected / size for tally in tallies])
+        undefined += [tally.undefined for tally in tallies]
+    power = np.mean(shares, axis=0)
+    # Neighbouring strata differ by their tables, their resamples and their totals. With
+    # few strata that estimate is rough, so the tables' own error is its floor.
+    between = np.mean(np.diff(shares, axis=0) ** 2, axis=0) / (2 * strata)
+    se = np.sqrt(np.maximum(between, power * (1 - power) / k_mc))
+    return Estimate(power, se, undefined)
 
-    def _decide_exactly(self, margins: Margins, cutoffs: Array) -> bool:
-        """Bisect for the critical value: p-values fall as scores rise."""
-        affordable = True
 
-        def rejects(cutoff: float) -> bool:
-            nonlocal affordable
-            bracket = margins.bracket(cutoff, self.alpha) if affordable else None
-            affordable = bracket is not None
-            return bracket is not None and bracket[1] <= self.alpha
+def run(
+    props: Array,
+    nobs: Array,
+    plan: Plan,
+    alpha: float,
+    rng: np.random.Generator,
+    advance: Advance = silent,
+) -> Estimate:
+    """Carry out a plan, reporting the share that is done."""
+    estimate = _at_every_total if plan.strata is None else _at_few_totals
+    return estimate(props, nobs, plan, alpha, rng, advance)
 
-        distinct = np.unique(cutoffs)
-        first = bisect.bisect_left(distinct.tolist(), True, key=rejects)
-        if affordable and first < len(distinct):
-            self.rejected += int(np.count_nonzero(cutoffs >= distinct[first]))
-        return affordable
 
-    def _resample(
-        self, margins: Margins, scores: Array, cutoffs: Array, rng: np.random.Generator
-    ) -> None:
-        """Decide twice, which measures the error that shared resamples bring."""
-        counts = [margins.resample(scores, cutoffs, rng)[0] for _ in range(2)]
-        pvalues = resampled_pvalue(np.array(counts), self.options.n_resamples)
-        first, second = np.count_nonzero(pvalues <= self.alpha, axis=1)
-        self.rejected += (first + second) / 2
-        self.null_variance += (first - second) ** 2 / 4
+def warn_if_undefined(test: Options, undefined: int, k_mc: int) -> None:
+    """Report the simulated tables that had no p-value."""
+    if undefined:
+        warn(
+            f"{test.name} had a zero variance estimate, so no p-value, in "
+            f"{undefined:,} of {k_mc:,} simulated tables. They count as not "
+            'rejected. pvalue_method="auto" gives every table a p-value.'
+        )
 
 
 def simulate(
@@ -136,32 +164,12 @@ def simulate(
     progress: bool,
 ) -> tuple[Array, Array]:
     """Return each test's power and its standard error, on the same simulated tables."""
-    # Resampling has streams of its own, so a test's power ignores the other tests.
-    seed = int(rng.integers(2**63))
-    tallies = [
-        _Tally(test, alpha)
-        if test.pvalue_method == "asymptotic"
-        else _ConditionalTally(test, alpha, nobs)
-        for test in tests
-    ]
-    conditional = [tally for tally in tallies if isinstance(tally, _ConditionalTally)]
-    step = max(BATCH_CELLS // len(nobs), 1)
-    with progress_bar(k_mc * (1 + len(conditional)), "Simulating", progress) as advance:
-        for start in range(0, k_mc, step):
-            size = min(step, k_mc - start)
-            t = Dense(rng.binomial(nobs, props, (size, len(nobs))), nobs)
-            for tally in tallies:
-                tally.add(t)
-            advance(size)
-        for tally in conditional:
-            tally.decide(seed, advance)
-    for tally in tallies:
-        if tally.undefined:
-            warn(
-                f"{tally.options.name} had a zero variance estimate, so no p-value, in "
-                f"{tally.undefined:,} of {k_mc:,} simulated tables. They count as not "
-                'rejected. pvalue_method="auto" gives every table a p-value.'
-            )
-    power = np.array([tally.rejected for tally in tallies]) / k_mc
-    shared = np.array([tally.null_variance for tally in tallies]) / k_mc**2
-    return power, np.sqrt(power * (1 - power) / k_mc + shared)
+    prices = Prices(props, nobs)
+    plan = choose(prices, tests, alpha, k_mc)
+    warn_if_too_few_resamples(prices, alpha, plan)
+    warn_if_long(prices, tests, alpha, plan)
+    with progress_bar(1, "Simulating power", progress) as advance:
+        found = run(props, nobs, plan, alpha, rng, advance)
+    for test, undefined in zip(tests, found.undefined, strict=True):
+        warn_if_undefined(test, undefined, k_mc)
+    return found.power, found.se

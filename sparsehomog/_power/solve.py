@@ -17,7 +17,7 @@ from sparsehomog._power.formula import (
 )
 from sparsehomog._typing import Array
 
-_MOST_TRIALS = 10**15
+_MOST_SUBJECTS = 10**15
 _MOST_STUDIES = 10**7
 _EFFECT_STEPS = 10**9
 _COARSE_RATIO = 1.02
@@ -87,14 +87,14 @@ def _by_size(design: Design, method: Method) -> _Family:
         return design.props, (-(-products // largest)).astype(np.int64), 1
 
     first = (method.min_nobs - 1) * largest // int(nobs.min()) + 1
-    last = max(_MOST_TRIALS * largest // int(nobs.sum()), first)
+    last = max(_MOST_SUBJECTS * largest // int(nobs.sum()), first)
     return _Family(member, first, last, largest, "up to 1e15 subjects", jagged=True)
 
 
 def _by_repeats(design: Design, method: Method) -> _Family:
     check_sizes(method, design.nobs, design.labels, planned=True)
-    k, trials = len(design.nobs), int(design.nobs.sum())
-    last = max(min(_MOST_STUDIES // k, _MOST_TRIALS // trials), 1)
+    k, subjects = len(design.nobs), int(design.nobs.sum())
+    last = max(min(_MOST_STUDIES // k, _MOST_SUBJECTS // subjects), 1)
 
     def member(repeats: Array) -> tuple[Array, Array, Any]:
         return np.broadcast_to(design.props, (len(repeats), k)), design.nobs, repeats

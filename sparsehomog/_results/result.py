@@ -222,7 +222,9 @@ class TestResult(Result, OneArmPlots):
         """Plot power as the true rates move from their weighted mean out to `props`.
 
         The asymptotic curve, if the method has one, is drawn beside simulated power.
-        A conditional test is simulated with 999 resamples per null distribution.
+        If the power reaches 1 well before `props`, the plot stops there and says so.
+        A conditional test is simulated with 999 resamples per null distribution, or
+        more if `alpha` needs them. A wait of half a minute or more is announced.
 
         Parameters
         ----------
@@ -236,7 +238,7 @@ class TestResult(Result, OneArmPlots):
         rng : int or numpy.random.Generator, optional
             The source of randomness.
         progress : bool, default True
-            Show a progress bar once the run passes two seconds, if tqdm is installed.
+            Show a progress bar once the run passes two seconds.
         ax : matplotlib.axes.Axes, optional
             The axes to draw on. By default, a new figure.
 

@@ -1,6 +1,5 @@
 """Asymptotic and simulated power, and the solver."""
 
-import sys
 from fractions import Fraction as F
 
 import numpy as np
@@ -18,7 +17,6 @@ from sparsehomog import (
     test_homogeneity,
     test_homogeneity_many,
 )
-from sparsehomog._inference import progress
 
 PROPS, N = np.linspace(0.02, 0.05, 6), np.array([310, 170, 450, 200, 390, 260])
 WITH_POWER = [
@@ -144,19 +142,6 @@ def test_standard_error_covers_the_shared_resamples(method):
 def test_tables_without_a_pvalue_are_reported():
     with pytest.warns(HomogeneityWarning, match="100 of 100"):
         assert simulate_power_homogeneity([0, 1], 5, method="new1", k_mc=100).power == 0
-
-
-def test_progress_bar(capsys, monkeypatch):
-    pytest.importorskip("tqdm")
-
-    def shown(delay, **options):
-        monkeypatch.setattr(progress, "DELAY", delay)
-        simulate_power_homogeneity(PROPS, N, k_mc=10, **options)
-        return "Simulating" in capsys.readouterr().err
-
-    assert [shown(-1), shown(1e9), shown(-1, progress=False)] == [True, False, False]
-    monkeypatch.setitem(sys.modules, "tqdm", None)
-    assert not shown(-1)
 
 
 @unwarned

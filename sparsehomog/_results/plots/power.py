@@ -1,21 +1,17 @@
 """The plot of power curves."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from sparsehomog._inference.options import Options
-from sparsehomog._inference.progress import progress_bar
 from sparsehomog._input.designs import Design
 from sparsehomog._input.options import check_fraction, check_whole, generator
 from sparsehomog._methods.power import Truth
+from sparsehomog._power.curve import simulated_curve
 from sparsehomog._power.formula import asymptotic_power
-from sparsehomog._power.simulate import simulate
 from sparsehomog._results.plots import canvas
 from sparsehomog._typing import Seed
-
-_POINTS = np.linspace(0, 1, 9)
 
 
 def plot(
@@ -27,7 +23,7 @@ def plot(
     progress: bool,
     ax: Any,
 ) -> Any:
-    """Draw power against the spread of the rates, from none up to the design's."""
+    """Draw power against the spread of the rates, as far as the power rises."""
     alpha, k_mc = check_fraction(alpha, "alpha"), check_whole(k_mc, "k_mc", 1)
     truth, rng = Truth(design.props, design.nobs), generator(rng)
     spread = np.sqrt(truth.distance / truth.trials).item()
@@ -36,35 +32,31 @@ def plot(
             "The proportions are all equal, so there is no curve to draw. Pass as "
             "props the unequal rates you want to detect."
         )
+    if ax is None:
+        canvas.pyplot()  # Without matplotlib, fail before the wait.
+    shares, power, se = simulated_curve(design, options, alpha, k_mc, rng, progress)
     ax = canvas.axes(ax)
     if options.method.power:
-        scale = np.linspace(0, 1, 61)
+        fine = np.linspace(0, shares[-1], 61)
         curve = [
             asymptotic_power(
                 Truth(row, design.nobs), options.method, alpha, options.variance
             )
-            for row in truth.scaled(scale)
+            for row in truth.scaled(fine)
         ]
-        ax.plot(
-            scale * spread, curve, color="black", lw=1.2, label="asymptotic formula"
-        )
+        ax.plot(fine * spread, curve, color="black", lw=1.2, label="asymptotic formula")
     label = "simulated"
     if options.pvalue_method != "asymptotic":
-        options = replace(options, pvalue_method="montecarlo", n_resamples=999)
         label += ", conditional p-values"
-    points = []
-    with progress_bar(len(_POINTS), "Simulating", progress) as advance:
-        for row in truth.scaled(_POINTS):
-            points.append(
-                simulate(row, design.nobs, [options], alpha, k_mc, rng, False)
-            )
-            advance(1)
-    power, se = np.array(points)[:, :, 0].T
     ax.errorbar(
-        _POINTS * spread, power, 2 * se, fmt="o", ms=4, color=canvas.MAIN, label=label
+        shares * spread, power, 2 * se, fmt="o", ms=4, color=canvas.MAIN, label=label
     )
     ax.axhline(alpha, color=canvas.GUIDE, lw=0.9, ls=":", label=f"level {alpha:g}")
     ax.set(ylim=(0, 1.03), ylabel="Power", title=options.method.title)
-    ax.set_xlabel("Standard deviation of the true rates, weighted by size")
-    ax.legend(loc="upper left", frameon=False)
+    ax.locator_params(axis="x", nbins=6)
+    xlabel = "Standard deviation of the true rates, weighted by size"
+    if shares[-1] < 1:
+        xlabel += f"\n(cut where power nears 1; the full spread is {spread:.2g})"
+    ax.set_xlabel(xlabel)
+    canvas.legend_below(ax)
     return canvas.figure(ax)

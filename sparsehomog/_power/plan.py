@@ -1,0 +1,186 @@
+"""Choose how to run a simulation by its price, and announce a long one."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from sparsehomog._inference.options import Options
+from sparsehomog._input.messages import join, warn
+from sparsehomog._power.price import Prices
+from sparsehomog._power.tables import PER_STRATUM
+
+# In seconds. A quick run takes no shortcut, and a long one is announced.
+QUICK, LONG = 12.0, 25.0
+# The totals to sample, where there are too many to test them all.
+_FEWEST_TOTALS, _MOST_TOTALS = 5, 100
+# Resampling stands in for an exact p-value only with this many resamples, and with
+# this many of them beyond the critical value.
+_LEAST_RESAMPLES, _BEYOND_CRITICAL = 9999, 100
+# With fewer resamples than this beyond the critical value, a test loses much power.
+_FEWEST_BEYOND = 10
+_RESAMPLES = (999, 9999, 99_999, 999_999)
+_MOST_RESAMPLES = _RESAMPLES[-1]
+SMALLER_K_MC = (2000, 1000, 500, 200, 100)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Run `tests` on `k_mc` tables, which share `strata` totals if that is set.
+
+    `drawing` and `deciding` are the prices of the tables and of their null laws.
+    """
+
+    tests: list[Options]
+    k_mc: int
+    strata: int | None
+    drawing: float
+    deciding: float
+
+    @property
+    def seconds(self) -> float:
+        """The whole price."""
+        return self.drawing + self.deciding
+
+
+def _at_every_total(prices: Prices, tests: list[Options], k_mc: int) -> Plan:
+    totals = prices.totals(k_mc)
+    each = sum(prices.total(test, k_mc / totals, twice=True) for test in tests)
+    return Plan(tests, k_mc, None, prices.tables(tests, k_mc), totals * each)
+
+
+def _at_few_totals(
+    prices: Prices, tests: list[Options], k_mc: int, strata: int
+) -> Plan:
+    """Return the plan that samples this many totals."""
+    each = sum(prices.total(test, k_mc / strata, twice=False) for test in tests)
+    drawing = prices.tables(tests, k_mc, moved=True)
+    drawing += prices.tables([], strata * PER_STRATUM)
+    return Plan(tests, k_mc, strata, drawing, strata * each)
+
+
+def _cheaper_route(prices: Prices, test: Options, alpha: float, k_mc: int) -> Options:
+    """Return the test, with resampling for its exact p-values if that costs less."""
+    if test.pvalue_method != "auto" or not test.method.term:
+        return test
+    resampled = replace(test, pvalue_method="montecarlo")
+    if prices.bracket(test) is None:
+        return resampled
+    if alpha * _MOST_RESAMPLES < _BEYOND_CRITICAL:
+        return test
+    size = max(test.n_resamples, _LEAST_RESAMPLES, math.ceil(_BEYOND_CRITICAL / alpha))
+    routes = test, replace(resampled, n_resamples=size)
+    tables = k_mc / prices.totals(k_mc)
+    return min(routes, key=lambda route: prices.total(route, tables, twice=True))
+
+
+def with_shortcuts(
+    prices: Prices, tests: list[Options], alpha: float, k_mc: int, quick: float = QUICK
+) -> Plan:
+    """Return the plainest plan that takes at most `quick`, or else the cheapest."""
+    asked = _at_every_total(prices, tests, k_mc)
+    if asked.seconds <= quick or not asked.deciding:
+        return asked
+    tests = [_cheaper_route(prices, test, alpha, k_mc) for test in tests]
+    every = _at_every_total(prices, tests, k_mc)
+    if every.seconds <= quick or k_mc < _FEWEST_TOTALS:
+        return every
+    each = _at_few_totals(prices, tests, k_mc, _FEWEST_TOTALS).deciding / _FEWEST_TOTALS
+    strata = int(np.clip(quick / 4 / each, _FEWEST_TOTALS, min(_MOST_TOTALS, k_mc)))
+    few = _at_few_totals(prices, tests, k_mc, strata)
+    return min(every, few, key=lambda plan: plan.seconds)
+
+
+def choose(prices: Prices, tests: list[Options], alpha: float, k_mc: int) -> Plan:
+    """Return the plan for a call. Only "auto" leaves the route open."""
+    if any(test.pvalue_method == "auto" for test in tests):
+        return with_shortcuts(prices, tests, alpha, k_mc)
+    return _at_every_total(prices, tests, k_mc)
+
+
+def duration(seconds: float) -> str:
+    """Return a price in words."""
+    for unit, length in (("days", 86_400), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 1.5 * length:
+            return f"roughly {seconds / length:,.0f} {unit}"
+    return f"roughly {round(seconds, -1):.0f} seconds" if seconds > LONG else "seconds"
+
+
+def _savings(tests: list[Options], alpha: float, k_mc: int) -> Iterator[dict[str, Any]]:
+    """Yield ever more arguments to change, those that lose least precision first."""
+    changes: dict[str, Any] = {}
+    routes = {test.pvalue_method for test in tests}
+    if routes & {"exact", "montecarlo"}:
+        yield (changes := {"pvalue_method": "auto"})
+    sizes = [size for size in (9999, 999, 199) if (size + 1) * alpha >= _FEWEST_BEYOND]
+    sizes = [size for size in sizes if size < tests[0].n_resamples]
+    sizes = [] if routes == {"asymptotic"} else sizes
+    for tables in (k_mc, *(size for size in (10_000, *SMALLER_K_MC) if size < k_mc)):
+        changes |= {"k_mc": tables} if tables < k_mc else {}
+        yield changes
+        # The fewest resamples are a last resort.
+        for size in sizes if tables <= SMALLER_K_MC[-1] else sizes[:-1] or sizes:
+            yield changes | {"n_resamples": size}
+
+
+def cheaper_arguments(
+    prices: Prices, tests: list[Options], alpha: float, k_mc: int
+) -> tuple[dict[str, Any], float]:
+    """Return the least changes that make a call quick, or the most, and its price."""
+    for changes in _savings(tests, alpha, k_mc):
+        options = {key: value for key, value in changes.items() if key != "k_mc"}
+        changed = [replace(test, **options) for test in tests]
+        seconds = choose(prices, changed, alpha, changes.get("k_mc", k_mc)).seconds
+        if seconds <= QUICK:
+            break
+    return changes, seconds
+
+
+def as_typed(arguments: dict[str, Any]) -> list[str]:
+    """Return keyword arguments as a user would type them."""
+    return [f"{key}={value!r}".replace("'", '"') for key, value in arguments.items()]
+
+
+def warn_if_long(
+    prices: Prices, tests: list[Options], alpha: float, plan: Plan
+) -> None:
+    """Announce a long simulation, and say what to pass for a short one."""
+    if plan.seconds <= LONG:
+        return
+    changes, seconds = cheaper_arguments(prices, tests, alpha, plan.k_mc)
+    advice = "For the formula's answer at once, call power_homogeneity."
+    if seconds < plan.seconds / 2:
+        advice = f"To bring it to {duration(seconds)}, pass {join(as_typed(changes))}."
+    warn(f"This simulation will take {duration(plan.seconds)}. {advice}")
+
+
+def can_reject(test: Options, alpha: float) -> bool:
+    """Tell whether a resampled p-value can be as small as alpha.
+
+    In a combination, the table that tops one part may tie with those that top others.
+    """
+    return (test.n_resamples + 1) * alpha >= max(len(test.method.parts), 1)
+
+
+def enough_resamples(alpha: float) -> int:
+    """Return the resamples that serve a test at this level, or else the most."""
+    sizes = (size for size in _RESAMPLES if (size + 1) * alpha >= _FEWEST_BEYOND)
+    return next(sizes, _MOST_RESAMPLES)
+
+
+def warn_if_too_few_resamples(prices: Prices, alpha: float, plan: Plan) -> None:
+    """Say so if power will be lost because resampling cannot reach alpha."""
+    for test in plan.tests:
+        resampled = test.pvalue_method in ("auto", "montecarlo")
+        if resampled and not can_reject(test, alpha) and not prices.bracket(test):
+            size = enough_resamples(alpha)
+            helps = can_reject(replace(test, n_resamples=size), alpha)
+            fix = f"Pass n_resamples={size}." if helps else "Use a larger alpha."
+            warn(
+                f"With {test.n_resamples:,} resamples, {test.name} can seldom or never "
+                f"give a p-value of {alpha:g} or less, so its simulated power will be "
+                f"too low. {fix}"
+            )
+            return

@@ -1,0 +1,104 @@
+"""Count the simulated tables that one test rejects."""
+
+import bisect
+from collections import defaultdict
+
+import numpy as np
+
+from sparsehomog._families.binomial import Binomial
+from sparsehomog._families.null import Null
+from sparsehomog._inference.asymptotic import asymptotic_test
+from sparsehomog._inference.conditional import Margins
+from sparsehomog._inference.grouping import equal_rows
+from sparsehomog._inference.options import Options
+from sparsehomog._inference.progress import Advance
+from sparsehomog._inference.resampling.montecarlo import resampled_pvalue
+from sparsehomog._methods.batches import Counts
+from sparsehomog._methods.tables import Dense
+from sparsehomog._typing import Array
+
+
+class Tally:
+    """Counts the rejections of one asymptotic test."""
+
+    def __init__(self, options: Options, alpha: float) -> None:
+        self.options, self.alpha = options, alpha
+        self.rejected, self.undefined = 0.0, 0
+        # The variance of `rejected` that comes from resampled null distributions.
+        self.null_variance = 0.0
+
+    def add(self, t: Dense) -> None:
+        """Test a batch of tables."""
+        pvalue = asymptotic_test(t, self.options).pvalue
+        self.rejected += int(np.count_nonzero(pvalue <= self.alpha))
+        self.undefined += int(np.count_nonzero(np.isnan(pvalue)))
+
+
+class ConditionalTally(Tally):
+    """Keeps each table's scores, then decides all tables with one total together."""
+
+    def __init__(self, options: Options, alpha: float, nobs: Array) -> None:
+        super().__init__(options, alpha)
+        self._order = np.argsort(nobs)
+        self._family = Binomial(nobs[self._order])
+        self._kept: dict[int, list[tuple[Array, Array]]] = defaultdict(list)
+
+    def _margins(self, total: int) -> Margins:
+        return Margins.of(Null(self._family, total), self.options)
+
+    def add(self, t: Dense) -> None:
+        """Score a batch of tables."""
+        for rows in equal_rows(t.events):
+            if total := int(t.events[rows[0]]):
+                margins = self._margins(total)
+                batch = Counts(margins.null, t.count[rows][:, self._order])
+                self._kept[total].append(margins.scorer.scores_and_cutoffs(batch))
+
+    def decide(self, seed: int, twice: bool, advance: Advance) -> None:
+        """Test the tables kept, reporting the share that is done.
+
+        Resampling `twice` measures the error that shared resamples bring.
+        """
+        for total, kept in sorted(self._kept.items()):
+            margins = self._margins(total)
+            scores, cutoffs = np.concatenate(kept, axis=2)
+            if not self._decide_exactly(margins, cutoffs[0]):
+                rng = np.random.default_rng([seed, total])
+                first = self._resample(margins, scores, cutoffs, rng)
+                again = (
+                    self._resample(margins, scores, cutoffs, rng) if twice else first
+                )
+                self.rejected += (first + again) / 2
+                self.null_variance += (first - again) ** 2 / 4
+            advance(1 / len(self._kept))
+
+    def _decide_exactly(self, margins: Margins, cutoffs: Array) -> bool:
+        """Bisect for the critical value: p-values fall as scores rise."""
+        affordable = True
+
+        def rejects(cutoff: float) -> bool:
+            nonlocal affordable
+            bracket = margins.bracket(cutoff, self.alpha) if affordable else None
+            affordable = bracket is not None
+            return bracket is not None and bracket[1] <= self.alpha
+
+        distinct = np.unique(cutoffs)
+        first = bisect.bisect_left(distinct.tolist(), True, key=rejects)
+        if affordable and first < len(distinct):
+            self.rejected += int(np.count_nonzero(cutoffs >= distinct[first]))
+        return affordable
+
+    def _resample(
+        self, margins: Margins, scores: Array, cutoffs: Array, rng: np.random.Generator
+    ) -> int:
+        """Return how many tables are rejected against one set of resamples."""
+        extreme, _ = margins.resample(scores, cutoffs, rng)
+        pvalues = resampled_pvalue(extreme, self.options.n_resamples)
+        return int(np.count_nonzero(pvalues <= self.alpha))
+
+
+def new_tally(options: Options, alpha: float, nobs: Array) -> Tally:
+    """Return an empty tally of the kind that a test needs."""
+    if options.pvalue_method == "asymptotic":
+        return Tally(options, alpha)
+    return ConditionalTally(options, alpha, nobs)

@@ -1,0 +1,152 @@
+"""Large simulations: the shortcuts estimate the same power, and waits are announced."""
+
+import itertools
+import re
+import warnings
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from sparsehomog import HomogeneityWarning, simulate_power_homogeneity, test_homogeneity
+from sparsehomog._inference.options import read_options
+from sparsehomog._power import plan, simulate, tables
+from sparsehomog._power.price import Prices
+
+SIZES = np.random.default_rng(0).integers(100, 1000, 200)
+DENSE = np.linspace(0.186, 0.214, 200)
+
+
+def announced(call, *args, **options):
+    """Return the warning that comes before any work; raising it stops the call."""
+    with warnings.catch_warnings(), pytest.raises(HomogeneityWarning) as caught:
+        warnings.simplefilter("error")
+        call(*args, **options)
+    return str(caught.value)
+
+
+def advice(message):
+    pairs = re.findall(r'(\w+)=("\w+"|\d+)', message)
+    return {key: int(text) if text.isdigit() else text[1:-1] for key, text in pairs}
+
+
+def at_few_totals(props, nobs, method, k_mc, strata, seed):
+    test = read_options(method, "montecarlo", n_resamples=999)
+    few = plan.Plan([test], k_mc, strata, drawing=1, deciding=1)
+    found = simulate.run(props, nobs, few, 0.05, np.random.default_rng(seed))
+    return found.power.item(), found.se.item()
+
+
+@pytest.mark.parametrize("total", [22, 33])
+@pytest.mark.parametrize("props", [[0.3, 0.3, 0.3], [0.15, 0.25, 0.5]])
+def test_moved_tables_have_the_law_given_the_total(props, total):
+    props, nobs, rng = np.array(props), np.array([20, 45, 25]), np.random.default_rng(0)
+    free = rng.binomial(nobs, props, (40_000, 3))
+    moved = tables.with_total(free, props, nobs, total, rng)
+    assert (moved.sum(axis=1) == total).all()
+    every = np.array(list(itertools.product(*map(range, nobs + 1))))
+    every = every[every.sum(axis=1) == total]
+    mass = stats.binom.pmf(every, nobs, props).prod(axis=1)
+    for study in range(3):
+        law = np.bincount(every[:, study], mass, 46) / mass.sum()
+        seen = np.bincount(moved[:, study], minlength=46) / len(moved)
+        assert np.abs(law.cumsum() - seen.cumsum()).max() < 0.01
+
+
+def test_moving_keeps_certain_studies_and_ends_at_any_size():
+    props, nobs = np.array([0, 1, 0.3, 1e-13]), np.array([9, 9, 10**14, 10**14])
+    rng = np.random.default_rng(0)
+    free = rng.binomial(nobs, props, (50, 4))
+    moved = tables.with_total(free, props, nobs, free[0].sum(), rng)
+    assert (moved.sum(axis=1) == free[0].sum()).all()
+    assert (moved[:, :2] == [0, 9]).all()
+
+
+@pytest.mark.parametrize("method", ["new2", "adaptive"])
+def test_few_totals_agree_with_all_and_know_their_error(method):
+    props, nobs = np.linspace(0.04, 0.16, 6), SIZES[:6] // 4
+    options = {"pvalue_method": "montecarlo", "n_resamples": 999, "k_mc": 50_000}
+    plain = simulate_power_homogeneity(props, nobs, method=method, rng=0, **options)
+    runs = [at_few_totals(props, nobs, method, 1000, 5, seed) for seed in range(30)]
+    power, se = np.transpose(runs)
+    error = np.hypot(plain.power_se, power.std() / np.sqrt(len(runs)))
+    assert abs(power.mean() - plain.power) < 3 * error
+    assert se.mean() == pytest.approx(power.std(ddof=1), rel=0.4)
+
+
+def test_dense_power_is_that_of_the_noncentral_chi_square():
+    props, nobs = np.linspace(0.297, 0.303, 20), np.arange(20) * 5000 + 100_000
+    sim = simulate_power_homogeneity(
+        props, nobs, method="cochran", pvalue_method="auto", rng=0
+    )
+    mean = np.average(props, weights=nobs)
+    shift = nobs @ (props - mean) ** 2 / (mean * (1 - mean))
+    expected = stats.ncx2.sf(stats.chi2.isf(0.05, 19), 19, shift)
+    assert abs(sim.power - expected) < 3 * sim.power_se < 0.02
+
+
+@pytest.mark.parametrize(
+    "methods", [["new2"], ["omnibus"], ["adaptive"], ["new2", "fisher", "adaptive"]]
+)
+def test_auto_samples_a_few_totals_of_a_large_design(methods):
+    tests = [read_options(method, "auto") for method in methods]
+    chosen = plan.choose(Prices(DENSE, SIZES), tests, 0.05, 10_000)
+    assert chosen.strata < 10
+    assert chosen.seconds <= plan.QUICK
+
+
+def test_resampling_stands_in_for_exact_pvalues_only_where_it_can():
+    prices = Prices(np.full(30, 0.01), SIZES[:30])
+    asked = read_options("new2", "auto", n_resamples=19)
+    (usual,) = plan.choose(prices, [asked], 0.05, 10_000).tests
+    assert (usual.pvalue_method, usual.n_resamples) == ("montecarlo", 9999)
+    assert plan.choose(prices, [asked], 1e-6, 10_000).tests == [asked]
+
+
+@pytest.mark.parametrize("how", ["auto", "exact"])
+def test_quick_calls_keep_the_numbers_of_0_1(how):
+    sim = simulate_power_homogeneity(
+        [0.008, 0.02, 0.032], 300, pvalue_method=how, rng=1
+    )
+    assert sim.power == 0.4194
+
+
+@pytest.mark.parametrize(
+    ("props", "nobs", "options", "changed"),
+    [
+        (DENSE, SIZES, {"pvalue_method": "montecarlo"}, ["pvalue_method"]),
+        (0.01, SIZES[:30], {"pvalue_method": "exact"}, ["pvalue_method"]),
+        (0.2, np.tile(SIZES, 15), {"method": "adaptive"}, ["k_mc", "n_resamples"]),
+        (DENSE, SIZES, {"k_mc": 10**7}, ["k_mc"]),
+    ],
+)
+def test_a_long_run_is_announced(props, nobs, options, changed, monkeypatch):
+    message = announced(simulate_power_homogeneity, props, nobs, **options)
+    assert re.match("This simulation will take roughly .* to seconds, pass", message)
+    assert sorted(advice(message)) == changed
+
+    def run(props, nobs, chosen, *_):
+        assert chosen.seconds <= plan.QUICK
+        raise StopIteration
+
+    monkeypatch.setattr(simulate, "run", run)
+    with pytest.raises(StopIteration):
+        simulate_power_homogeneity(props, nobs, **options | advice(message))
+
+
+def test_a_long_plot_is_announced():
+    pytest.importorskip("matplotlib")
+    res = test_homogeneity(SIZES // 5, SIZES, "omnibus", n_resamples=19, rng=0)
+    message = announced(res.plot_power, DENSE, k_mc=200_000)
+    assert re.match("This plot will take roughly .* pass k_mc=2000", message)
+    many = np.tile(SIZES, 50)
+    res = test_homogeneity(many // 5, many, "omnibus", n_resamples=19, rng=0)
+    assert "call simulate_power_homogeneity(props" in announced(res.plot_power)
+
+
+def test_too_few_resamples_for_the_level():
+    options = {"method": "omnibus", "alpha": 0.001, "k_mc": 20, "rng": 0}
+    design = [0.01, 0.5], 100
+    message = announced(simulate_power_homogeneity, *design, n_resamples=999, **options)
+    assert "too low" in message
+    assert simulate_power_homogeneity(*design, **options | advice(message)).power == 1
