@@ -59,6 +59,8 @@ def _warn_if_long(prices: Prices, test: Options, alpha: float, k_mc: int) -> Non
     arguments = {"method": test.name, "pvalue_method": test.pvalue_method, "k_mc": k_mc}
     if test.pvalue_method == "auto":
         arguments["n_resamples"] = test.n_resamples
+    if test.variance != "published":
+        arguments["variance"] = test.variance
     typed = ", ".join(plans.as_typed(arguments | {"alpha": alpha} | changes))
     warn(
         f"{wait} For one point of the curve in {plans.duration(seconds)}, call "
@@ -97,14 +99,16 @@ def simulated_curve(
     progress: bool,
 ) -> tuple[Array, Array, Array]:
     """Return shares of the way to the design, the power at each, and its error."""
-    test, prices = _test_to_simulate(options, alpha), Prices(design.props, design.nobs)
+    test, truth = _test_to_simulate(options, alpha), Truth(design.props, design.nobs)
+    # The total varies most, so a point costs most, where the rates are equal.
+    prices = Prices(truth.scaled(np.zeros(1))[0], design.nobs)
     _warn_if_long(prices, test, alpha, k_mc)
     plan = _plan(prices, test, alpha, k_mc)
     with progress_bar(_POINTS, "Simulating power", progress) as advance:
         shares = np.linspace(0, _reach(design, prices, test, alpha), _POINTS)
         points = [
             run(props, design.nobs, plan, alpha, rng, advance)
-            for props in Truth(design.props, design.nobs).scaled(shares)
+            for props in truth.scaled(shares)
         ]
     undefined = sum(point.undefined.item() for point in points)
     warn_if_undefined(test, undefined, _POINTS * k_mc)

@@ -56,7 +56,7 @@ def _at_few_totals(
 ) -> Plan:
     """Return the plan that samples this many totals."""
     each = sum(prices.total(test, k_mc / strata, twice=False) for test in tests)
-    drawing = prices.tables(tests, k_mc, moved=True)
+    drawing = prices.tables(tests, k_mc, fixed=True)
     drawing += prices.tables([], strata * PER_STRATUM)
     return Plan(tests, k_mc, strata, drawing, strata * each)
 
@@ -150,9 +150,12 @@ def warn_if_long(
     if plan.seconds <= LONG:
         return
     changes, seconds = cheaper_arguments(prices, tests, alpha, plan.k_mc)
-    advice = "For the formula's answer at once, call power_homogeneity."
     if seconds < plan.seconds / 2:
         advice = f"To bring it to {duration(seconds)}, pass {join(as_typed(changes))}."
+    elif all(test.method.power for test in tests):
+        advice = "For the formula's answer at once, call power_homogeneity."
+    else:
+        advice = "Only a larger alpha or fewer studies would make it much shorter."
     warn(f"This simulation will take {duration(plan.seconds)}. {advice}")
 
 

@@ -18,8 +18,8 @@ from sparsehomog._inference.options import Options
 from sparsehomog._inference.resampling.sampler import BATCH_CELLS, NullTables
 from sparsehomog._typing import Array
 
-# For one count of a simulated table: to draw it, to score it, and to change its total.
-_DRAW, _SCORE, _MOVE = 8e-8, 3e-8, 3e-7
+# For one count of a simulated table: to draw it, to score it, and to fix its total.
+_DRAW, _SCORE, _FIX = 1.1e-7, 3e-8, 3e-7
 # For resampling: a unit of NullTables.cost, to score a count, and to tabulate a law.
 _RESAMPLE, _RESCORE, _TABULATE = 1.6e-7, 1.5e-8, 4e-6
 # To rank a resample costs as much as to score this many counts.
@@ -73,11 +73,11 @@ class Prices:
         expected = k_mc * np.exp(-(z**2) / 2) / (np.sqrt(2 * np.pi) * spread)
         return float(-np.expm1(-expected).sum() * step * spread)
 
-    def tables(self, tests: list[Options], k_mc: int, moved: bool = False) -> float:
-        """Price drawing and scoring the tables, `moved` to a few totals or not."""
+    def tables(self, tests: list[Options], k_mc: int, fixed: bool = False) -> float:
+        """Price drawing and scoring the tables, with their totals `fixed` or free."""
         cells = k_mc * self._k
-        seconds = cells * (_DRAW + _MOVE * moved + _SCORE * sum(map(_parts, tests)))
-        if moved:
+        seconds = cells * (_DRAW + _FIX * fixed + _SCORE * sum(map(_parts, tests)))
+        if fixed:
             return seconds
         # Each batch is scored total by total.
         batches = -(-cells // BATCH_CELLS)

@@ -114,12 +114,12 @@ def _at_few_totals(
     strata, k_mc = plan.strata, plan.k_mc
     assert strata is not None
     totals = tables.stratified_totals(props, nobs, strata, rng)
+    given = tables.GivenTotal(props, nobs)
     sizes = np.diff(np.arange(strata + 1) * k_mc // strata)
     shares, undefined = [], np.zeros(len(plan.tests), int)
     for total, size in zip(totals, sizes, strict=True):
         seed = int(rng.integers(2**63))
-        free = tables.draw(props, nobs, size, rng)
-        batches = (tables.with_total(count, props, nobs, total, rng) for count in free)
+        batches = given.draw(total, size, rng)
         tallies = _count(batches, nobs, plan, alpha, seed, advance)
         shares.append([tally.rejected / size for tally in tallies])
         undefined += [tally.undefined for tally in tallies]
