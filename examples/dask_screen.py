@@ -43,15 +43,15 @@ def screen(events, pvalue_method="screen", rng=0, **options):
     return table
 
 
-def simulated_events(terms=300, trials=12):
-    """Return made-up adverse events; the first five terms cluster in one trial."""
+def simulated_events(terms=300, studies=12):
+    """Return made-up adverse events; the first five terms cluster in one study."""
     rng = np.random.default_rng(0)
-    nobs = rng.integers(50, 900, trials)
-    rates = np.full((terms, trials), 0.002)
+    nobs = rng.integers(50, 900, studies)
+    rates = np.full((terms, studies), 0.002)
     rates[:5, 0] = 0.02
     return pd.DataFrame(
         {
-            "term": np.repeat(np.arange(terms), trials),
+            "term": np.repeat(np.arange(terms), studies),
             "count": rng.binomial(nobs, rates).ravel(),
             "nobs": np.tile(nobs, terms),
         }

@@ -86,7 +86,7 @@ def stated_designs(cells, k_mc):
     """Simulate the designs as the preprint states them, where they are not ours."""
     rescaled = cells.query("delta_run != delta_printed")
     rescaled = rescaled.assign(delta_run=rescaled["delta_printed"])
-    # As stated, setup 10 has studies of two trials, too few for new1.
+    # As stated, setup 10 has studies of two subjects, too few for new1.
     tenth = cells.query("setup == 10 and method != 'new1' and note == ''")
     variants = {
         "setups 1, 2, 4, 5: sizes twice ours": (

@@ -75,7 +75,7 @@ class HomogeneityTest:
     >>> round(model.fit().pvalue, 3)
     0.003
 
-    With 39 events in 48 trials the normal limit overstates the evidence:
+    With 39 events in 48 studies the normal limit overstates the evidence:
 
     >>> round(model.fit(pvalue_method="exact").pvalue, 3)
     0.013
@@ -270,7 +270,7 @@ class HomogeneityTest:
         rng : int or numpy.random.Generator, optional
             The source of randomness for a Monte Carlo p-value.
         progress : bool, default True
-            Show a progress bar once the run passes two seconds, if tqdm is installed.
+            Show a progress bar once the run passes two seconds. A terminal needs tqdm.
 
         Returns
         -------

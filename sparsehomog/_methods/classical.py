@@ -86,7 +86,7 @@ def cochran_normal(t: Tables, variance: str) -> Statistic:
 
 def _unless_all_single(t: Tables, excess: PerTable) -> PerTable:
     # With one subject per study the excess is 0 in every table, up to rounding.
-    return np.where(t.trials > t.k, excess, np.nan)
+    return np.where(t.subjects > t.k, excess, np.nan)
 
 
 def cochran_modified(t: Tables, variance: str) -> Statistic:
@@ -97,15 +97,15 @@ def cochran_modified(t: Tables, variance: str) -> Statistic:
 
 def tarone(t: Tables, variance: str) -> Statistic:
     """Return the score statistic for beta-binomial overdispersion."""
-    excess = t.sum(squared_residual, t.p) / t.pq - t.trials
+    excess = t.sum(squared_residual, t.p) / t.pq - t.subjects
     return standardise(_unless_all_single(t, excess), 2 * t.sum_sizes(_trial_pairs))
 
 
 def bathke_lankowski(t: Tables, variance: str) -> Statistic:
     """Standardise the one-way ANOVA F of the 0/1 outcomes."""
-    residual_df = t.trials - t.k
+    residual_df = t.subjects - t.k
     f = (t.sum(between, t.p) / (t.k - 1)) / (t.sum(_within) / residual_df)
-    return standardise(f - 1, 2 * t.trials / (t.k * residual_df))
+    return standardise(f - 1, 2 * t.subjects / (t.k * residual_df))
 
 
 def potthoff_whittinghill(t: Tables, variance: str) -> Statistic:
@@ -129,5 +129,5 @@ def likelihood_ratio(t: Tables, variance: str) -> Statistic:
 
 def fisher(t: Tables, variance: str) -> Statistic:
     """Return the probability of the table, given its margins."""
-    margins = surprisal(t.events, t.trials, t.p)
+    margins = surprisal(t.events, t.subjects, t.p)
     return Statistic(np.minimum(np.exp(margins - t.sum(surprisal, t.p)), 1.0))

@@ -19,7 +19,7 @@ class LeaveOneOut(Tables):
 
     def __init__(self, whole: Dense) -> None:
         x, n = whole.count.astype(float), whole.nobs.astype(float)
-        super().__init__(whole.k - 1, whole.events - x, whole.trials - n)
+        super().__init__(whole.k - 1, whole.events - x, whole.subjects - n)
         self._x, self._n = x, n
         self._largest = np.concatenate([_two_largest(v) for v in (x, n, n - x)])
 

@@ -48,26 +48,26 @@ def _bessel(_x: Any, n: Any, _at: Any) -> Any:
     return n / (n - 1)
 
 
-def _pairs_apart(_x: Any, n: Any, trials: Any) -> Any:
-    return n * (trials - n)
+def _pairs_apart(_x: Any, n: Any, subjects: Any) -> Any:
+    return n * (subjects - n)
 
 
 def distance(t: Tables) -> PerTable:
     """Return T, the unbiased estimate of the sum of n (pi - mean pi)**2."""
     excess = t.sum(pairs, t.p) - t.pq * t.sum_sizes(_bessel)
-    return (1 - 1 / t.trials) * excess + t.pq
+    return (1 - 1 / t.subjects) * excess + t.pq
 
 
 def shares(x: Any, n: Any) -> Any:
     """Return each study's share of T, for one table of floats."""
-    trials = n.sum()
-    spread = between(x, n, x.sum() / trials)
-    return spread - (trials - n) / trials * unbiased_theta(x, n)[0]
+    subjects = n.sum()
+    spread = between(x, n, x.sum() / subjects)
+    return spread - (subjects - n) / subjects * unbiased_theta(x, n)[0]
 
 
-def effective_trials(t: Tables) -> PerTable:
+def effective_subjects(t: Tables) -> PerTable:
     """Return the divisor that makes T unbiased for the variance of the rates."""
-    return t.sum_sizes(_pairs_apart, t.trials) / t.trials
+    return t.sum_sizes(_pairs_apart, t.subjects) / t.subjects
 
 
 @functools.cache
@@ -86,13 +86,13 @@ def _a1_term(variance: str) -> Term:
 
 def _per_study(t: Tables, estimate: Any, variance: str) -> Statistic:
     term = _variance_term(estimate, variance)
-    return standardise(distance(t), t.sum(term, 1 / t.trials))
+    return standardise(distance(t), t.sum(term, 1 / t.subjects))
 
 
 def _pooled(t: Tables, estimate: Any, variance: str) -> Statistic:
-    theta, theta2 = estimate(t.events, t.trials)
-    weight = t.sum_sizes(_a1_term(variance), 1 / t.trials)
-    return standardise(distance(t), weight * theta2 + theta / t.trials)
+    theta, theta2 = estimate(t.events, t.subjects)
+    weight = t.sum_sizes(_a1_term(variance), 1 / t.subjects)
+    return standardise(distance(t), weight * theta2 + theta / t.subjects)
 
 
 def new1(t: Tables, variance: str) -> Statistic:

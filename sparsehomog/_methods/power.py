@@ -17,8 +17,8 @@ class Truth:
         self._repeats = np.asarray(repeats, dtype=float)[..., None]
         self.props, self.n = np.broadcast_arrays(props, nobs.astype(float))
         self.k = self._repeats * self.n.shape[-1]
-        self.trials = self.sum(self.n)
-        mean = self.sum(self.n * self.props) / self.trials
+        self.subjects = self.sum(self.n)
+        mean = self.sum(self.n * self.props) / self.subjects
         # Rounding must not make equal proportions look different.
         equal = np.ptp(self.props, axis=-1, keepdims=True) == 0
         self.mean = np.where(equal, self.props[..., :1], mean)
@@ -62,12 +62,12 @@ def signal_events(truth: Truth) -> Array:
 
 def _v(truth: Truth, theta: Array, variance: str) -> Array:
     """Return V at the given theta."""
-    terms = null_variance(truth.n, 1 / truth.trials, theta, theta**2, variance)
+    terms = null_variance(truth.n, 1 / truth.subjects, theta, theta**2, variance)
     return truth.sum(terms)
 
 
 def _park(truth: Truth, theta: Array, alpha: float, variance: str) -> Limit:
-    skew = (1 - 2 * truth.props) / truth.trials
+    skew = (1 - 2 * truth.props) / truth.subjects
     extra = 4 * truth.sum(truth.n * truth.gap * truth.theta * (truth.gap + skew))
     critical = -special.ndtri(alpha) * np.sqrt(_v(truth, theta, variance))
     spread = _v(truth, truth.theta, variance) + extra

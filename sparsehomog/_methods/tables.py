@@ -22,12 +22,12 @@ BLOCK = 16_000
 class Tables:
     """The margins of one or many tables, and sums over their k studies."""
 
-    def __init__(self, k: int, events: PerTable, trials: PerTable) -> None:
+    def __init__(self, k: int, events: PerTable, subjects: PerTable) -> None:
         self.k = k
         self.events = events * 1.0
-        self.trials = trials * 1.0
-        self.p = self.events / self.trials
-        self.pq = self.p * ((self.trials - self.events) / self.trials)
+        self.subjects = subjects * 1.0
+        self.p = self.events / self.subjects
+        self.pq = self.p * ((self.subjects - self.events) / self.subjects)
         self._sums: dict[Term, tuple[PerTable, PerTable]] = {}
 
     def sum(self, term: Term, at: PerTable = 0.0) -> PerTable:
@@ -72,13 +72,13 @@ class Dense(Tables):
     """
 
     def __init__(self, count: Array, nobs: Array) -> None:
-        events, trials = (np.add.reduce(a, -1).astype(float) for a in (count, nobs))
-        self.prop_pooled = events / trials
-        flip = 2 * events > trials
+        events, subjects = (np.add.reduce(a, -1).astype(float) for a in (count, nobs))
+        self.prop_pooled = events / subjects
+        flip = 2 * events > subjects
         if np.count_nonzero(flip):
             count = np.subtract(nobs, count, out=count.copy(), where=flip[..., None])
-            events = np.minimum(events, trials - events)
-        super().__init__(count.shape[-1], events, trials)
+            events = np.minimum(events, subjects - events)
+        super().__init__(count.shape[-1], events, subjects)
         self.count, self.nobs = count, nobs
         # A small table is converted once, a large one block by block.
         small = count.size <= BLOCK

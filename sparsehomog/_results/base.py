@@ -129,7 +129,7 @@ class Result(Pair, ShownAsSummary, Plots):
         rng : int or numpy.random.Generator, optional
             The source of randomness for Monte Carlo p-values.
         progress : bool, default True
-            Show a progress bar once the run passes two seconds, if tqdm is installed.
+            Show a progress bar once the run passes two seconds. A terminal needs tqdm.
 
         Returns
         -------

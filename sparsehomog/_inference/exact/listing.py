@@ -157,9 +157,9 @@ def _binomial_pmf(x: Array, n: Array, p: float) -> Array:
     # Few distinct pairs stand behind many states.
     base = int(x.max(initial=0)) + 1
     pairs, which = np.unique(n * base + x, return_inverse=True)
-    trials, count = np.divmod(pairs, base)
-    logs = surprisal(count * 1.0, np.maximum(trials, 1.0), p)
-    return np.where(trials > 0, np.exp(-logs), 1.0)[which]
+    subjects, count = np.divmod(pairs, base)
+    logs = surprisal(count * 1.0, np.maximum(subjects, 1.0), p)
+    return np.where(subjects > 0, np.exp(-logs), 1.0)[which]
 
 
 def _deal(groups: list[Group]) -> tuple[list[Group], list[Group]]:

@@ -26,7 +26,7 @@ def plot(
     """Draw power against the spread of the rates, as far as the power rises."""
     alpha, k_mc = check_fraction(alpha, "alpha"), check_whole(k_mc, "k_mc", 1)
     truth, rng = Truth(design.props, design.nobs), generator(rng)
-    spread = np.sqrt(truth.distance / truth.trials).item()
+    spread = np.sqrt(truth.distance / truth.subjects).item()
     if not spread:
         raise ValueError(
             "The proportions are all equal, so there is no curve to draw. Pass as "
