@@ -16,7 +16,7 @@ from sparsehomog import datasets, simulate_power_homogeneity, test_homogeneity_m
 
 SINGLE = ["new2", "cochran", "tarone", "likelihood-ratio", "fisher"]
 COMBINED = ["omnibus", "adaptive"]
-ALPHA, POWER, RESAMPLES = 0.05, 0.6, 999
+ALPHA, POWER, RESAMPLES = 0.05, 0.6, 9999
 EFFECTS = np.geomspace(0.1, 12, 16)
 TRIALS = datasets.load_rosiglitazone()
 
@@ -38,7 +38,7 @@ DESIGNS = {
     "150 log-normal, 60 events": (log_normal(150, 1), 60),
     "150 log-normal, 250 events": (log_normal(150, 1), 250),
 }
-# These played no part in the choice of the test's parts.
+# Unlike those above, as a check on the choice of the test's parts.
 FURTHER_DESIGNS = {
     "5 unequal, 30 events": ([80, 150, 400, 900, 3000], 30),
     "18 catheter trials, 90 events": (datasets.load_catheters()["nobs_control"], 90),
@@ -73,6 +73,7 @@ DEPARTURES = {
     "a tenth high": a_tenth_high,
     "falls with size": lambda n, t, rng, shape: np.exp(-t * stats.zscore(ranked(n))),
     "some zero": some_zero,
+    "rises with size": lambda n, t, rng, shape: np.exp(t * stats.zscore(ranked(n))),
 }
 
 
@@ -127,7 +128,7 @@ def scaled(n, events, rng):
     ]
 
 
-def design_powers(sizes, events, size=200, seed=0):
+def design_powers(sizes, events, size=600, seed=0):
     n, rng = np.sort(sizes).astype(np.int64), np.random.default_rng(seed)
     cases = scaled(n, events, rng)
     totals = stats.poisson.ppf([0.1, 0.3, 0.5, 0.7, 0.9], events).astype(int)
@@ -156,6 +157,8 @@ def report(designs):
     )
     print(table.to_string(float_format="{:.2f}".format))
     behind = table.rsub(table.drop(columns=COMBINED).max(axis=1), axis=0)
+    # Being ahead in one case does not make up for being behind in another.
+    behind = behind.clip(lower=0)
     print(f"\nHow far each is behind the best single statistic, in {len(table)} cases:")
     worst = behind.agg(["mean", "max"]).T.round(4).assign(where=behind.idxmax())
     print(worst.to_string(), end="\n\n")

@@ -4,11 +4,14 @@ Prints the table of docs/which-test.md, and how far the omnibus test falls behin
 best conditional test on each setup.
 """
 
+import warnings
+
 import pandas as pd
 from setups import design
 
 from sparsehomog import datasets, simulate_power_homogeneity
 
+COMBINED = ["omnibus", "adaptive"]
 SINGLE = ["new1", "new2", "cochran"]
 # Effect sizes at which the best test has a power of about 0.5 to 0.7.
 ALTERNATIVES = {
@@ -29,12 +32,13 @@ def rejection_rates(props, nobs, alpha=0.05, k_mc=20_000):
         props, nobs, method=["cochran", "new2"], **options
     )
     conditional = simulate_power_homogeneity(
-        props, nobs, method=[*SINGLE, "omnibus"], pvalue_method="montecarlo", **options
+        props, nobs, method=[*SINGLE, *COMBINED], pvalue_method="montecarlo", **options
     )
     return pd.concat([asymptotic.power.add_suffix(" (asymptotic)"), conditional.power])
 
 
 def main():
+    warnings.filterwarnings("ignore", "This simulation will take")
     control = datasets.load_rosiglitazone()["nobs_control"]
     size = {
         "False alarms: 8 unequal": rejection_rates(*design(1, 0)),
@@ -51,7 +55,7 @@ def main():
     print(table.to_string(float_format=lambda v: f"{v:.{3 + (v < 0.01)}f}"))
 
     rates = table.loc[list(power)]
-    behind = rates[[*SINGLE, "omnibus"]].rsub(rates[SINGLE].max(axis=1), axis=0)
+    behind = rates[[*SINGLE, *COMBINED]].rsub(rates[SINGLE].max(axis=1), axis=0)
     print("\nHow far each conditional test falls behind the best single one:")
     print(behind.round(3).to_string())
 

@@ -45,6 +45,19 @@ class BySum(Ordering):
         return _SUM_TOLERANCE * batch.sum(lambda x, i: np.abs(self.score(x, i)))
 
 
+class ByAbsoluteSum(Ordering):
+    """By the distance of a sum from 0, on either side."""
+
+    def __init__(self, score: Score) -> None:
+        self._signed = BySum(score)
+
+    def values(self, batch: Batch) -> Array:
+        return np.abs(self._signed.values(batch))
+
+    def tolerance(self, batch: Batch, values: Array) -> Array:
+        return self._signed.tolerance(batch, values)
+
+
 class ByLargest(Ordering):
     """By the largest score of any one study."""
 
@@ -70,6 +83,8 @@ def _ordering(method: Method, null: Null, variance: str) -> Ordering:
         return BySum(null.bind(method.term))
     if method.largest:
         return ByLargest(method.largest(null))
+    if method.signed:
+        return ByAbsoluteSum(method.signed(null))
     return ByStatistic(method, variance)
 
 

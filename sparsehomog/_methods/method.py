@@ -29,6 +29,8 @@ class Method:
         tables as the test does. With one, the method has exact p-values.
     largest
         For a part that orders tables by their largest score, what makes that score.
+    signed
+        The same, for a part that orders tables by the absolute value of a sum.
     parts
         For each part, the candidates in order of preference: the first that the
         study sizes allow is used.
@@ -50,6 +52,7 @@ class Method:
     term: LawTerm | None = None
     from_sum: Callable[[Array, Null], Statistic] | None = None
     largest: Callable[[Null], Score] | None = None
+    signed: Callable[[Null], Score] | None = None
     power: Callable[[Truth, float, str], Limit] | None = None
     parts: tuple[tuple["Method", ...], ...] = ()
     quadratic: bool = True

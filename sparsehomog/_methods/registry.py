@@ -20,6 +20,7 @@ _ADAPTIVE = Method("adaptive", "Adaptive test", None, None, quadratic=False, par
     (Method("squared", "A large study is off", None, None, 0, term=terms.squared),),
     (Method("surprisal", "Many are off", None, None, 0, term=terms.surprisal),),
     (Method("outlier", "Any one is off", None, None, 0, largest=outlier.Surprise),),
+    (Method("size", "A trend in size", None, None, 0, signed=terms.along_size),),
 ))
 
 METHODS = {method.name: method for method in (

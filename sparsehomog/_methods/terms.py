@@ -2,9 +2,11 @@
 
 from typing import Any
 
+import numpy as np
+
 from sparsehomog._families import logpmf
 from sparsehomog._families.family import Laws
-from sparsehomog._families.null import LawTerm
+from sparsehomog._families.null import LawTerm, Null, Score
 from sparsehomog._methods.tables import Term
 from sparsehomog._typing import Array
 
@@ -22,6 +24,17 @@ def pearson(x: Any, laws: Laws) -> Array:
 def surprisal(x: Any, laws: Laws) -> Array:
     """Return -log P(x), whose sum orders tables by their probability."""
     return laws.surprisal(x)
+
+
+def along_size(null: Null) -> Score:
+    """Return the residual times the study's log size, which is taken as its variance.
+
+    The residuals add up to 0, so the unit of size does not matter. With the first study
+    as the unit, equal sizes give exactly 0.
+    """
+    laws = null.laws
+    log_size = np.log(laws.variance / laws.variance[0])
+    return lambda x, study: log_size[study] * (x - laws.mean[study])
 
 
 def of_proportions(term: Term) -> LawTerm:

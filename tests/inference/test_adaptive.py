@@ -38,7 +38,7 @@ def moments(weights, odds):
 
 
 def enumerated(weights, x, fitted):
-    """Return the least of the four p-values, and the chance of one as small."""
+    """Return the least of the five p-values, and the chance of one as small."""
     total, studies = sum(x), range(len(x))
     law = oracle.conditional_law(weights, total)
     own = [oracle.marginal_weights(weights, total, i) for i in studies]
@@ -50,6 +50,7 @@ def enumerated(weights, x, fitted):
             sum(squares),
             -math.log(law[t]),
             -math.log(min(oracle.no_likelier(own[i], t[i]) for i in studies)),
+            abs(sum(math.log(v) * (t[i] - mean) for i, (mean, v) in enumerate(fitted))),
         ]
 
     scores, chances = np.array([parts(t) for t in law], float), [*law.values()]
@@ -204,6 +205,20 @@ def test_it_sees_a_large_site_that_reports_too_little(trials):
     assert power["adaptive"] > power["omnibus"] + 0.2
 
 
+def test_it_sees_rates_that_rise_with_size():
+    n = np.repeat(20 * 2 ** np.arange(1, 9), 5)
+    power = simulate_power_homogeneity(
+        0.01 * np.linspace(0.5, 1.5, 40),
+        n,
+        method=["new1", "adaptive"],
+        pvalue_method="montecarlo",
+        k_mc=100,
+        n_resamples=199,
+        rng=0,
+    ).power
+    assert power["adaptive"] > power["new1"]
+
+
 def test_the_limit_on_memory_counts_the_parts():
-    with pytest.raises(ValueError, match="at most 2,500,000"):
-        test_homogeneity([1, 5], 20, "adaptive", n_resamples=2_500_001)
+    with pytest.raises(ValueError, match="at most 2,000,000"):
+        test_homogeneity([1, 5], 20, "adaptive", n_resamples=2_000_001)
