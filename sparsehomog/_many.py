@@ -41,9 +41,11 @@ _COLUMNS = [
 ]
 # An outcome with an adjusted p-value up to this counts as a discovery.
 _DISCOVERY = 0.05
+# "screen" takes this many counts at a time, which bounds its memory.
+_CELLS_AT_ONCE = 1_000_000
 
 
-class _Screen:
+class _Table:
     """Fills the columns of the result, block by block."""
 
     def __init__(
@@ -117,17 +119,17 @@ class _Screen:
         raise AssertionError("an outcome was refused that a single fit accepts")
 
 
-def _add_doubts(screen: _Screen, outcomes: Outcomes) -> None:
+def _add_doubts(table: _Table, outcomes: Outcomes) -> None:
     """Note what is doubtful in the input, and warn once of each kind of doubt."""
-    index, notes = outcomes.index, screen.columns["note"]
+    index, notes = outcomes.index, table.columns["note"]
     if outcomes.unnamed:
         notes[-1] = outcomes.unnamed
-    if screen.has_total.any():
-        who = names(index, screen.has_total, "outcome")
+    if table.has_total.any():
+        who = names(index, table.has_total, "outcome")
         warn(totals.totals_note(f"A row of {who}"))
-    if screen.has_repeat.any():
-        batch.add_note(notes, screen.has_repeat, totals.repeat_note("One row"))
-        who = names(index, screen.has_repeat, "outcome")
+    if table.has_repeat.any():
+        batch.add_note(notes, table.has_repeat, totals.repeat_note("One row"))
+        who = names(index, table.has_repeat, "outcome")
         warn(totals.repeat_note(f"A row of {who}"))
     if outcomes.margins.any():
         batch.add_note(notes, outcomes.margins, totals.margin_note("This"))
@@ -237,12 +239,14 @@ def test_homogeneity_many(
         outcomes = read_long(count, nobs, data, labels, by)
 
     index = outcomes.index
-    screen = _Screen(len(index), selection, test, options.get("rng"))
+    table = _Table(len(index), selection, test, options.get("rng"))
     with progress_bar(len(index), "Testing outcomes", progress) as advance:
         for block in outcomes.blocks:
-            screen.add(block, advance)
-    columns = screen.columns
-    _add_doubts(screen, outcomes)
+            screened = test.pvalue_method == "screen"
+            for part in block.parts(_CELLS_AT_ONCE) if screened else [block]:
+                table.add(part, advance)
+    columns = table.columns
+    _add_doubts(table, outcomes)
     columns["pvalue_adjusted"] = adjust(columns["pvalue"], multitest)
     _warn_of_doubtful_discoveries(columns, test)
     ordered = {key: columns[key] for key in _COLUMNS if key in columns}

@@ -41,7 +41,7 @@ class Column:
 class Cells:
     """An array of cells, read but not yet judged.
 
-    `values` is a private copy, 0 where `state` is not NUMBER: int64, or float64 for
+    `values` is 0 where `state` is not NUMBER: int64, or float64 for
     exposures. `state` is None if every cell is a number. `raw` is what the user
     passed, kept for messages.
     """
@@ -81,13 +81,13 @@ class Cells:
         raise ValueError(column.explain(fault, having(labels, faulty, self.raw, noun)))
 
 
-def read_cells(raw: Array, whole: bool = True) -> Cells:
-    """Read an array of any dtype."""
+def read_cells(raw: Array, whole: bool = True, copy: bool = True) -> Cells:
+    """Read an array of any dtype. A caller that keeps nothing may do without `copy`."""
     dtype = np.int64 if whole else np.float64
     if raw.dtype.kind not in "iuf":
         return _read_objects(raw, whole, dtype)
     if whole and raw.dtype.kind != "f":
-        values = raw.astype(np.int64)
+        values = raw.astype(np.int64, copy=copy)
         # One pass checks both ends: a negative or too large value sets a high bit.
         if 0 <= int(np.bitwise_or.reduce(values, axis=None)) <= LARGEST:
             return Cells(values, None, raw)

@@ -36,6 +36,22 @@ class Block:
         empty = None if rows.empty is None else rows.empty[i]
         return Rows(rows.count[i], rows.nobs[i], rows.labels[self.study[i]], empty)
 
+    def parts(self, most_cells: int) -> Iterator["Block"]:
+        """Yield smaller blocks, in which outcomes with like totals stay together."""
+        rows, cells = self.rows, self.rows.count.values
+        order = np.argsort(cells.sum(axis=1), kind="stable")
+        step = max(most_cells // max(cells.shape[1], 1), 1)
+        for start in range(0, len(order), step):
+            at = order[start : start + step]
+            empty, repeated = (
+                None if mask is None else mask[at]
+                for mask in (rows.empty, self.repeated)
+            )
+            part = Rows(rows.count[at], rows.nobs[at], rows.labels, empty)
+            yield Block(
+                self.outcomes[at], part, self.study[at], self.total[at], repeated
+            )
+
 
 @dataclass(frozen=True)
 class Outcomes:

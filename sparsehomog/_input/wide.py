@@ -178,7 +178,8 @@ def read_wide(count: Any, nobs: Any, data: Any, labels: Any, axis: Any) -> Outco
     own = _first_labels(k, events.studies, sizes.studies)
     studies = _study_labels(labels, data, own, k)
 
-    x, n = read_cells(events.cells), _broadcast(read_cells(matched), (m, k))
+    x = read_cells(events.cells, copy=False)
+    n = _broadcast(read_cells(matched, copy=False), (m, k))
     rows = Rows(x, n, studies)
     if x.state is not None and isinstance(table, pd.DataFrame):
         rows = replace(rows, empty=_empty_studies(rows, matched.ndim == 0, data))

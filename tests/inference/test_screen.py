@@ -49,6 +49,14 @@ def test_layouts_and_dropped_studies():
     assert long.loc[5, "pvalue"] == pytest.approx(20 * 19 * 18 / (520 * 519 * 518), 0.2)
 
 
+def test_working_in_parts_changes_no_row_and_no_input(monkeypatch):
+    counts = np.vstack([X, [41, 0, 0, 0], X[::-1]])
+    counts.flags.writeable = False
+    whole = test_homogeneity_many(counts, N, **SCREEN)
+    monkeypatch.setattr("sparsehomog._many._CELLS_AT_ONCE", 8)
+    pd.testing.assert_frame_equal(test_homogeneity_many(counts, N, **SCREEN), whole)
+
+
 def test_a_large_tie_is_resolved_as_in_a_single_fit():
     row = test_homogeneity_many([[12, 1]], [40, 45], "fisher", **SCREEN).loc[0]
     assert row["pvalue_method"] == "exact"
