@@ -2,6 +2,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from sparsehomog import datasets
+from sparsehomog._inference import exact
+from sparsehomog._inference.exact import listing
 
 settings.register_profile(
     "seeded",
@@ -25,3 +27,10 @@ def arm(trials):
         return trials[f"{outcome}_{side}"], trials[f"nobs_{side}"]
 
     return columns
+
+
+@pytest.fixture
+def grid_alone(monkeypatch):
+    """Leave exact p-values to the grid, and spare it the long work on large ties."""
+    monkeypatch.setattr(listing, "bracket", lambda problem: None)
+    monkeypatch.setattr(exact, "EXACT_LIMIT", 1e8)

@@ -10,7 +10,6 @@ from scipy import stats
 from statsmodels.stats.contingency_tables import StratifiedTable
 
 from sparsehomog import OddsRatioHomogeneityTest
-from sparsehomog._inference.exact import listing
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*looks like a row of totals")
 DATA = ["catheters", "rosiglitazone mi", "rosiglitazone deaths"]
@@ -78,9 +77,9 @@ def small_strata(number):
 
 @pytest.mark.parametrize("method", ODDS_METHODS)
 @pytest.mark.parametrize("grid_only", [False, True])
-def test_exact_equals_enumeration(method, grid_only, monkeypatch):
+def test_exact_equals_enumeration(method, grid_only, request):
     if grid_only:
-        monkeypatch.setattr(listing, "bracket", lambda problem: None)
+        request.getfixturevalue("grid_alone")
     for strata, total in small_strata(1 if grid_only else 3):
         pvalues = family_oracle.odds_pvalues(strata, total, method)
         ordered = sorted(pvalues, key=pvalues.get)

@@ -10,7 +10,6 @@ from scipy import stats
 from statsmodels.stats.rates import confint_poisson
 
 from sparsehomog import HomogeneityTest, RateHomogeneityTest, datasets
-from sparsehomog._inference.exact import listing
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*looks like a row of totals")
 X, T = [9, 0, 3, 1, 7], [31.5, 9.25, 51.0, 7.75, 26.0]
@@ -47,9 +46,9 @@ def test_catheter_days(arm, method):
 
 @pytest.mark.parametrize("method", RATE_METHODS)
 @pytest.mark.parametrize("grid_only", [False, True])
-def test_exact_equals_enumeration(method, grid_only, monkeypatch):
+def test_exact_equals_enumeration(method, grid_only, request):
     if grid_only:
-        monkeypatch.setattr(listing, "bracket", lambda problem: None)
+        request.getfixturevalue("grid_alone")
     rng = np.random.default_rng(0)
     pools = [[1], [1, 2, 3], [0.5, 0.5, 4], [0.37, 12.9, 1e4, 2.2]]
     for pool in pools * (1 if grid_only else 2):

@@ -1,5 +1,6 @@
 """Tests of proportions: single fits, batches, exact and resampled p-values."""
 
+import compileall
 import subprocess
 import sys
 import tracemalloc
@@ -8,6 +9,7 @@ import warnings
 import numpy as np
 from statsmodels.stats.proportion import proportions_chisquare
 
+import sparsehomog
 from benchmarks.timing import TRIALS, best, in_turn, race, report, resampled_fisher
 from sparsehomog import test_homogeneity, test_homogeneity_many
 
@@ -98,6 +100,8 @@ def scaling():
 
 
 def import_time():
+    # As pip does on installing. Otherwise only our side would pay for compiling.
+    compileall.compile_dir(sparsehomog.__path__[0], quiet=1)
     code = (
         "from time import perf_counter as now; a = now(); import pandas, scipy.stats; "
         "b = now(); import sparsehomog; print((now() - b) / (b - a))"

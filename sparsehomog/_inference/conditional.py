@@ -105,13 +105,7 @@ class Margins:
 
     def draw(self, rng: Seed, advance: Advance = silent) -> Iterator[Batch]:
         """Return the resamples, in batches."""
-        size = self.options.n_resamples
-        if self.scorer.combined and size > montecarlo.MOST_COMBINED_RESAMPLES:
-            raise NotApplicableError(
-                f"{self.options.name} holds all its resamples in memory, so n_resamples"
-                f" can be at most {montecarlo.MOST_COMBINED_RESAMPLES:,}. Lower it."
-            )
-        return self.tables.batches(size, generator(rng), advance)
+        return self.tables.batches(self.options.n_resamples, generator(rng), advance)
 
     def resample(
         self, scores: Array, cutoffs: Array, rng: Seed, advance: Advance = silent

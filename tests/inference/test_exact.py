@@ -52,8 +52,7 @@ def test_equals_brute_force(method):
 
 
 @pytest.mark.parametrize("method", ["new2", "cochran", "tarone", "fisher"])
-def test_grid_alone_brackets_brute_force(method, monkeypatch):
-    monkeypatch.setattr(listing, "bracket", lambda problem: None)
+def test_grid_alone_brackets_brute_force(method, grid_alone):
     for n, events in small_designs(method, 8):
         pvalues = oracle.conditional_pvalues(n, events, method)
         ordered = sorted(pvalues, key=pvalues.get)

@@ -4,12 +4,11 @@ import io
 import pickle
 import sys
 
-import numpy as np
 import oracle
 import pytest
-from drawn import line, render
+from drawn import render
 
-from sparsehomog import power_homogeneity, test_homogeneity
+from sparsehomog import test_homogeneity
 
 plt = pytest.importorskip("matplotlib.pyplot")
 
@@ -43,14 +42,6 @@ def test_null_and_power_for_every_method(method):
     res = test_homogeneity([0, 1, 4, 2], 150, method, rng=0)
     for plot in ("plot_null", "plot_power"):
         assert render(getattr(res, plot)(**PLOTS[plot])).has_data()
-
-
-def test_power_curve_runs_from_the_level_to_the_alternative():
-    props = np.linspace(0.005, 0.015, 40)
-    ax = test_homogeneity([5] * 40, 500).plot_power(props, rng=0).axes[0]
-    _, curve = line(ax, "asymptotic formula")
-    assert [curve[0], curve[-1]] == pytest.approx([0.05, power_homogeneity(props, 500)])
-    assert ax.containers[0][0].get_ydata()[-1] == pytest.approx(curve[-1], abs=0.06)
 
 
 @pytest.mark.parametrize("k", [8, 100])

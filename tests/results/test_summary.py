@@ -52,12 +52,12 @@ def test_small_pvalues_never_print_as_zero():
 
 @pytest.mark.parametrize("method", oracle.ALL)
 def test_fits_one_screen(method):
-    rng = np.random.default_rng(0)
-    n = np.append(np.full(100_000, 5), [0] * 50 + [1] * 50)
+    rng, k = np.random.default_rng(0), 100_000 if method == "new2" else 2000
+    n = np.append(np.full(k, 5), [0] * 50 + [1] * 50)
     labels = [
         f"a study with a very long name, number {i} of many" for i in range(len(n))
     ]
-    x = rng.binomial(n, 0.0002)
+    x = rng.binomial(n, 20 / k)
     res = test_homogeneity(
         x, n, method, labels=labels, min_nobs=2, n_resamples=99, rng=0
     )

@@ -62,7 +62,7 @@ class Problem:
         return bool(1 - mean > _REMOTE * np.sqrt(variance))
 
 
-def _level(
+def level_scores(
     values: Array, starts: Array, repeats: Array, spare: int
 ) -> tuple[Array, float, float]:
     """Subtract a line from each group's terms, so that the least table scores 0.
@@ -121,7 +121,7 @@ def tabulate(null: Null, score: Score, cutoff: float, depth: float) -> Problem |
     counts = Ragged(low, high)
     x, study = counts.x, null.starts[counts.study]
     spare = null.total - int(repeats @ low)
-    scores, least, error = _level(score(x, study), counts.starts, repeats, spare)
+    scores, least, error = level_scores(score(x, study), counts.starts, repeats, spare)
     threshold = float(cutoff - least - error)
     if lattice := _as_lattice(scores, threshold):
         scores, threshold = lattice

@@ -9,9 +9,6 @@ from sparsehomog._inference.scores import Scorer
 from sparsehomog._methods.batches import Batch
 from sparsehomog._typing import Array, PerTable
 
-# Calibrating a combination keeps every resample's scores, so memory sets a limit.
-MOST_COMBINED_RESAMPLES = 5_000_000
-
 
 def resampled_pvalue(extreme: PerTable, size: int) -> PerTable:
     """Return the p-value that counts the observed table too, and so is valid."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from sparsehomog._families.null import Null, Score
 from sparsehomog._families.pmf import Ragged
-from sparsehomog._inference.exact.problem import _level
+from sparsehomog._inference.exact.problem import level_scores
 from sparsehomog._typing import Array
 
 # The probability of all the counts left out, which every upper bound must add.
@@ -74,7 +74,7 @@ class Terms:
             scores, offset = scores - least[runs.study], float(null.repeats @ least)
         else:
             spare = null.total - int(null.repeats @ low)
-            scores, offset, _ = _level(scores, runs.starts, null.repeats, spare)
+            scores, offset, _ = level_scores(scores, runs.starts, null.repeats, spare)
         log_weights = np.log(step)[runs.study] - laws.surprisal(x)
         return cls(null, runs, x - laws.mean, log_weights, scores, offset, thinned)
 
