@@ -19,7 +19,7 @@ from sparsehomog._results.rates import RateTestResult
 from sparsehomog._results.result import TestResult
 from sparsehomog._results.trend import TrendResult
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _stored.resolve_old_paths()
 
