@@ -8,7 +8,9 @@ import pytest
 
 from sparsehomog import (
     HomogeneityTest,
+    OddsRatioHomogeneityTest,
     PowerSolution,
+    RateHomogeneityTest,
     SimulatedPower,
     simulate_power_homogeneity,
     solve_power_homogeneity,
@@ -24,9 +26,9 @@ FITS = {
 }
 
 
-def stored(name):
+def stored(name, version="0.1.0"):
     return pickle.loads(
-        (Path(__file__).parent / f"data/{name}-0.1.0.pickle").read_bytes()
+        (Path(__file__).parent / f"data/{name}-{version}.pickle").read_bytes()
     )
 
 
@@ -75,3 +77,25 @@ def test_power_solution_of_0_1():
     assert type(plan) is PowerSolution
     assert plan.nobs.tolist() == fresh.nobs.tolist()
     assert plan.power == pytest.approx(fresh.power)
+
+
+def objects_of_0_2():
+    rates = RateHomogeneityTest(X, N, labels=list("abcde"))
+    odds = OddsRatioHomogeneityTest(X, N, [0, 3, 2, 2, 5], N, labels=list("abcde"))
+    results = [model.fit(pvalue_method="auto", rng=0) for model in (MODEL, rates, odds)]
+    trends = [res.test_trend(range(res.k)) for res in results]
+    return [MODEL, rates, odds], results + trends, [r.random_effects() for r in results]
+
+
+def test_models_and_results_of_0_2():
+    (models, tests, effects), fresh = stored("all", "0.2.0"), objects_of_0_2()
+    for old, new in zip(models, fresh[0], strict=True):
+        assert old.fit().pvalue == new.fit().pvalue
+    for old, new in zip(tests, fresh[1], strict=True):
+        assert tuple(old) == pytest.approx(tuple(new), rel=1e-6, abs=0)
+        assert old.summary().as_text() == new.summary().as_text()
+    for old, new in zip(effects, fresh[2], strict=True):
+        assert old.prediction_interval() == pytest.approx(
+            new.prediction_interval(), 1e-4
+        )
+        assert old.summary_frame().index.equals(new.summary_frame().index)
