@@ -60,6 +60,25 @@ def amount(value: float, digits: int = 4) -> str:
     return whole(value) if large else f"{value:.{digits}g}"
 
 
+def digits_apart(low: float, high: float, least: int) -> int:
+    """Return enough significant digits to tell an interval's two limits apart."""
+    if not 0 < high - low < math.inf:
+        return least
+    return min(max(least, 2 + int(math.log10(max(-low, high) / (high - low)))), 12)
+
+
+def interval(low: float, high: float) -> str:
+    """Return confidence limits, with the same number of digits."""
+    digits = digits_apart(low, high, 3)
+    limits = (
+        f"{limit:#.{digits}g}"
+        if 0 < limit < 10 ** (digits - 1)
+        else amount(limit, digits)
+        for limit in (low, high)
+    )
+    return " to ".join(limits)
+
+
 def span(low: float, high: float) -> str:
     """Return a range, or one number if its ends are equal."""
     return amount(low) if low == high else f"{amount(low)} to {amount(high)}"

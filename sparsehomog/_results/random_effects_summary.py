@@ -19,15 +19,8 @@ _OPEN_SIDES = {
 }
 
 
-def _digits(low: float, high: float) -> int:
-    """Return enough significant digits to tell an interval's two limits apart."""
-    if not 0 < high - low < math.inf:
-        return 4
-    return min(max(4, 2 + int(math.log10(max(-low, high) / (high - low)))), 12)
-
-
 def _row(name: str, scale: str, value: float | None, limits: Array) -> list[str]:
-    digits = _digits(*limits)
+    digits = formats.digits_apart(limits[0], limits[1], 4)
     cells = ["" if each is None else f"{each:.{digits}g}" for each in (value, *limits)]
     return [name, scale, *cells]
 

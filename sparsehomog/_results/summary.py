@@ -37,7 +37,7 @@ def _data_rows(sample: Sample, description: Description) -> list[tuple[str, str]
         ("Studies:", formats.whole(len(sample.count))),
         *description.data,
         (f"Pooled {sample.family.words.parameter}:", formats.amount(sample.pooled)),
-        ("95% interval:", f"{formats.amount(low, 3)} to {formats.amount(high, 3)}"),
+        ("95% interval:", formats.interval(low, high)),
     ]
 
 

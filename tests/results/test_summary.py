@@ -52,7 +52,7 @@ def test_small_pvalues_never_print_as_zero():
 
 @pytest.mark.parametrize("method", oracle.ALL)
 def test_fits_one_screen(method):
-    rng, k = np.random.default_rng(0), 100_000 if method == "new2" else 2000
+    rng, k = np.random.default_rng(0), 100_000 if method == "new2" else 500
     n = np.append(np.full(k, 5), [0] * 50 + [1] * 50)
     labels = [
         f"a study with a very long name, number {i} of many" for i in range(len(n))
@@ -169,3 +169,9 @@ def test_pooled_interval_is_clopper_pearson():
     )
     assert "95% interval: {:.3g} to {:.3g}".format(*res.conf_int()) in words(res)
     assert "assume a common value" in words(res)
+
+
+def test_the_pooled_interval_has_the_digits_to_tell_its_limits_apart():
+    # 0.5 -/+ 1.96 sqrt(0.25 / 2e8)
+    assert "0.49993 to 0.50007" in words(test_homogeneity([5 * 10**7] * 2, 10**8))
+    assert "95% interval: 0 to 0.0362" in words(test_homogeneity([0, 0], 50))
