@@ -33,7 +33,7 @@ def resample(x, n, method="new2", rng=0, **options):
 def drawn_tables(batch, n):
     """Read the counts back through the sums."""
     columns = [batch.sum(lambda x, i, own=own: x * own[i]) for own in np.eye(len(n))]
-    return Counter(map(tuple, np.column_stack(columns).astype(int).tolist()))
+    return Counter(zip(*np.array(columns, int).tolist(), strict=True))
 
 
 @pytest.mark.parametrize(

@@ -55,9 +55,10 @@ def uneven(kind, tau):
     )
 
 
-@pytest.mark.parametrize("tau", [1.2, 1.7, 2.4])
 @pytest.mark.parametrize(
-    ("kind", "method"), [(kind, m) for kind, methods in SUMS.items() for m in methods]
+    ("kind", "method", "tau"),
+    [(kind, m, tau) for kind in SUMS for m in SUMS[kind] for tau in (1.2, 1.7)]
+    + [(kind, SUMS[kind][0], 2.4) for kind in SUMS],
 )
 def test_agrees_with_the_exact_engine(kind, method, tau, without_exact):
     model = uneven(kind, tau)

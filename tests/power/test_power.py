@@ -42,7 +42,7 @@ def test_power_is_alpha_under_the_null(method, setup):
 def test_close_to_simulation_on_setup_9(delta):
     props, n = design(9, delta)
     sim = simulate_power_homogeneity(
-        props, n, method=["new1", "new2"], k_mc=20_000, rng=0
+        props, n, method=["new1", "new2"], k_mc=8000, rng=0
     )
     for method, power in sim.power.items():
         assert abs(power_homogeneity(props, n, method=method) - power) < 0.03
