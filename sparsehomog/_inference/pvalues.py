@@ -39,7 +39,7 @@ def from_bracket(lower: float, upper: float) -> Conditional:
 
 def from_bound(lower: float, upper: float, untrusted: bool = False) -> Conditional:
     """Return an upper bound. `untrusted` says that an estimate was tried first."""
-    note = "The p-value is a guaranteed upper bound: the true one may be far smaller."
+    note = "The upper bound is guaranteed, and the true p-value may be far smaller."
     if untrusted:
         note += " Importance sampling gave no estimate that could be trusted."
     return Conditional(upper, "bound", bounds=(lower, upper), notes=(note,))

@@ -73,8 +73,8 @@ def summarize(
     ]
     median = (
         f"The estimate is the median study's {parameter}: half of all studies have a "
-        f"higher one. It is not the pooled {parameter}, which leans to the largest "
-        "studies."
+        f"higher one. It is not the crude or the pooled {parameter}, in which the "
+        "largest studies count most."
     )
     summary = LiteralSummary()
     summary.tables = [

@@ -403,7 +403,7 @@ def test_summary_names_each_scale():
         "[0.05 0.95]",
         "tau2 logit 0.497",
         "mean logit -6.308",
-        "not the pooled proportion",
+        "not the crude",
     ):
         assert part in shown
     assert "Pooled proportion: 0.0023" in shown
