@@ -99,3 +99,20 @@ def test_models_and_results_of_0_2():
             new.prediction_interval(), 1e-4
         )
         assert old.summary_frame().index.equals(new.summary_frame().index)
+
+
+def test_results_of_0_2_that_had_been_summarized_and_plotted():
+    used, (models, _, effects) = stored("used", "0.2.0"), objects_of_0_2()
+    for old, model in zip(used["results"], models, strict=True):
+        new = model.fit(old.method, pvalue_method="asymptotic")
+        assert old.summary().as_text() == new.summary().as_text()
+        assert old.posthoc().equals(new.posthoc())
+    for old, new in zip(used["effects"], effects, strict=True):
+        assert old.summary().as_text() == new.summary().as_text()
+    assert "Test of homogeneity of proportions" in used["summary"].as_html()
+    assert used["combined"].mean_effect_re == pytest.approx(-4.361402)
+    assert (used["simulated"].k_mc, used["solution"].k) == (1000, 2)
+
+
+def test_summary_of_0_1():
+    assert "Test of homogeneity of proportions" in stored("used")["s"].as_text()
