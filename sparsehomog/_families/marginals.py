@@ -12,7 +12,12 @@ from sparsehomog._families import logpmf
 from sparsehomog._families.family import Family
 from sparsehomog._families.null import Null
 from sparsehomog._families.pmf import Ragged, tabulate
-from sparsehomog._families.rest import Cumulants, chances_of_rest, of_others
+from sparsehomog._families.rest import (
+    Cumulants,
+    chances_of_rest,
+    of_others,
+    pooled_without,
+)
 from sparsehomog._families.unimodal import SMALLEST, Table, Unimodal
 from sparsehomog._families.windows import bennett_window
 from sparsehomog._typing import Array
@@ -21,6 +26,8 @@ from sparsehomog._typing import Array
 _SADDLEPOINT_FROM = 1e4
 _DEPTH = 30 - np.log(SMALLEST)
 _LEAST_SHARE = 1e-290
+# Chernoff's bound holds at any theta. These many are tried, this far from the pooled.
+_MOST_TILTS, _LONGEST_TILT = 16, 30.0
 
 
 def _with_replacement(size: Array, rest: Array, total: Array) -> Unimodal:
@@ -59,7 +66,10 @@ def _from_urn(replace: bool, size: Array, rest: Array, total: Array) -> Unimodal
     return law(size * 1.0, rest * 1.0, total * 1.0)
 
 
-def _is_wide(null: Null) -> bool:
+def uses_saddlepoint(null: Null) -> bool:
+    """Tell whether the laws given the total, and their means, are approximate."""
+    if null.family.urn or null.certain:
+        return False
     return bool(of_others(null.laws.variance).min() >= _SADDLEPOINT_FROM)
 
 
@@ -94,7 +104,27 @@ def given_total(null: Null) -> Unimodal:
     if urn := null.family.urn:
         total = np.full(null.k, null.total)
         return _from_urn(urn.replace, urn.sizes, of_others(urn.sizes), total)
-    return _by_saddlepoint(null) if _is_wide(null) else _convolved(null)
+    return _by_saddlepoint(null) if uses_saddlepoint(null) else _convolved(null)
+
+
+def log_bounds(null: Null, count: Array, studies: Array) -> Array:
+    """Bound the log p-values of some studies from above, if they are below SMALLEST.
+
+    The chance that the others make up the total is at most their likelihood ratio
+    against any other theta, which is least at their own estimate (Chernoff's bound).
+    """
+    family, laws = null.family, null.laws
+    shifts = family.link(pooled_without(family, count)[studies]) - laws.theta
+    shifts = np.unique(shifts.clip(-_LONGEST_TILT, _LONGEST_TILT))
+    tried = np.linspace(0, len(shifts) - 1, min(len(shifts), _MOST_TILTS))
+    misfit, rest = family.misfit(count, laws), np.zeros(null.k)
+    for shift in shifts[tried.round().astype(int)]:
+        ratios = family.misfit(count, family.at(laws.theta + shift)) - misfit
+        rest = np.minimum(rest, of_others(ratios))
+    # The total has a probability of at least 1/sqrt(1 + 12 variance).
+    own = rest - laws.surprisal(count) + np.log1p(12 * laws.variance.sum()) / 2
+    # A log-concave law that has fallen by exp(-600) goes on falling at least as fast.
+    return (own + np.log(2 + family.highest / 600))[studies]
 
 
 def mean_shifts(null: Null) -> Array:
@@ -102,7 +132,7 @@ def mean_shifts(null: Null) -> Array:
     laws = null.laws
     if null.family.urn:
         return np.zeros(null.k)
-    if _is_wide(null):
+    if uses_saddlepoint(null):
         # The derivative, in one study's theta, of the saddlepoint's log P(total).
         below, above = (null.family.at(laws.theta + h).variance for h in (-0.01, 0.01))
         third, variance = (above - below) / 0.02, laws.variance.sum()

@@ -43,10 +43,20 @@ class Null:
         return self.family.fitted(self.total)
 
     @functools.cached_property
+    def parts(self) -> Parts:
+        """The laws as they are tabulated, for a family that has no urn."""
+        return Parts(self.laws, self.total)
+
+    @property
+    def smoothed(self) -> bool:
+        """Whether some laws are too wide to tabulate, and so are approximated."""
+        return not (self.family.urn or self.certain) and bool(self.parts.smooth.any())
+
+    @functools.cached_property
     def total_probability(self) -> float:
         """The probability that independent counts from `laws` make the total."""
         if self.family.urn is None:
-            return Parts(self.laws, self.total).total_probability()
+            return self.parts.total_probability()
         return self.family.total_probability(self.total, self.laws)
 
     @functools.cached_property

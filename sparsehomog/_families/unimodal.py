@@ -52,6 +52,16 @@ def two_sided(laws: Unimodal, observed: Array) -> Array:
     return np.clip(pvalues, SMALLEST, 1.0)
 
 
+def log_two_sided(laws: Unimodal, rows: Array, observed: Array) -> Array:
+    """Return the log of p-values that underflow, for laws that are not a `Table`."""
+    mode = _find_modes(laws, rows) if laws.mode is None else laws.mode[rows]
+    peak, own = laws.log_weight(mode, rows), laws.log_weight(observed * 1.0, rows)
+    with np.errstate(under="ignore"):
+        tails, whole = _masses(laws, rows, mode, own + TIE, (own, peak))
+    # The observed count is in the tails, even if rounding of huge logs loses it.
+    return own - peak + np.log(np.maximum(tails, 1) / whole)
+
+
 class Table:
     """Log weights that are looked up, and so exist at whole numbers only."""
 
@@ -85,13 +95,21 @@ def _from_tails(laws: Unimodal, rows: Array, observed: Array) -> Array:
     pvalues = 1.0 * (level >= peak)
     open_ = (level < peak) & (level - peak > np.log(SMALLEST) - _FALL)
     rows, mode, peak, level = (a[open_] for a in (rows, mode, peak, level))
+    tails, whole = _masses(laws, rows, mode, level, (peak, peak))
+    pvalues[open_] = tails / whole
+    return pvalues
+
+
+def _masses(
+    laws: Unimodal, rows: Array, mode: Array, level: Array, units: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """Add up the weights up to `level`, and all weights, each in its own log unit."""
     tails, whole = np.zeros((2, len(rows)))
     for side, end in ((-1, laws.low[rows]), (1, laws.high[rows])):
         start = _first_below(laws, rows, level, mode, end + side)
-        tails += _tail(laws, rows, start, side, peak)
-        whole += _tail(laws, rows, mode + (side > 0), side, peak)
-    pvalues[open_] = tails / whole
-    return pvalues
+        tails += _tail(laws, rows, start, side, units[0])
+        whole += _tail(laws, rows, mode + (side > 0), side, units[1])
+    return tails, whole
 
 
 def _find_modes(laws: Unimodal, rows: Array) -> Array:

@@ -6,16 +6,50 @@ import numpy as np
 import pandas as pd
 
 from sparsehomog._families.family import Family
-from sparsehomog._families.marginals import given_pair, given_total
-from sparsehomog._families.null import condition
+from sparsehomog._families.marginals import (
+    given_pair,
+    given_total,
+    log_bounds,
+    uses_saddlepoint,
+)
+from sparsehomog._families.null import Null, condition
 from sparsehomog._families.rest import pooled_without
-from sparsehomog._families.unimodal import two_sided
+from sparsehomog._families.unimodal import SMALLEST, Unimodal, log_two_sided, two_sided
 from sparsehomog._inference.multiplicity import adjust, check_multitest
 from sparsehomog._input.options import check_choice, check_fraction
 from sparsehomog._typing import Array
 
 MOST_PAIRED = 500
 _NO_INFORMATION = "has no events, or only events, and so no {}"
+_SADDLEPOINT = "The p-value is a saddlepoint approximation, as the counts are large."
+_FLOOR = (
+    f"The p-value is <{SMALLEST:g}: pvalue and pvalue_adjusted are upper bounds{{}}. "
+    "Rank by log10_pvalue."
+)
+
+
+class Tails(NamedTuple):
+    """Two-sided p-values, floored at SMALLEST, and their logarithms, which are not.
+
+    `bounded` says that the logarithms past the floor are upper bounds.
+    """
+
+    pvalue: Array
+    log: Array
+    bounded: bool = False
+    saddlepoint: bool = False
+
+    def among(self, size: int, tested: Array) -> "Tails":
+        """Return `size` rows: these at `tested`, and a p-value of 1 elsewhere."""
+        pvalue, log = np.ones(size), np.zeros(size)
+        pvalue[tested], log[tested] = self.pvalue, self.log
+        return self._replace(pvalue=pvalue, log=log)
+
+    def notes(self) -> Array:
+        """Say of each p-value if it is a bound or an approximation."""
+        floor = _FLOOR.format(", and so is log10_pvalue" * self.bounded)
+        notes = np.array([_SADDLEPOINT * self.saddlepoint, floor], object)
+        return notes[1 * (self.pvalue <= SMALLEST)]
 
 
 class _Comparisons(NamedTuple):
@@ -23,18 +57,42 @@ class _Comparisons(NamedTuple):
 
     labels: pd.Index
     estimates: dict[str, Array]
-    pvalue: Array
+    tails: Tails
     note: Array
+
+
+def _tails(laws: Unimodal, count: Array) -> Tails:
+    pvalue = two_sided(laws, count)
+    log = np.log(pvalue)
+    if len(far := np.flatnonzero(pvalue <= SMALLEST)):
+        log[far] = log_two_sided(laws, far, count[far])
+    return Tails(pvalue, log)
+
+
+def _tails_given_total(null: Null, count: Array) -> Tails:
+    if null.family.urn:
+        return _tails(given_total(null), count)
+    # Without an urn, the law of the rest is known only as far as the floor.
+    pvalue = two_sided(given_total(null), count)
+    log = np.log(pvalue)
+    if len(far := np.flatnonzero(pvalue <= SMALLEST)):
+        log[far] = np.minimum(log_bounds(null, count, far), log[far])
+    return Tails(pvalue, log, bounded=True, saddlepoint=uses_saddlepoint(null))
+
+
+def tails_against_rest(family: Family, count: Array) -> Tails:
+    """Test each study given the total. An uninformative one has a p-value of 1."""
+    k = len(count)
+    if family.informative.sum() > 1:
+        table = condition(family, count)
+        if not table.null.certain:
+            return _tails_given_total(table.null, table.count).among(k, table.studies)
+    return Tails(np.ones(k), np.zeros(k))
 
 
 def against_rest(family: Family, count: Array) -> Array:
     """Return each study's two-sided p-value given the total, or 1 if uninformative."""
-    pvalues = np.ones(len(count))
-    if family.informative.sum() > 1:
-        table = condition(family, count)
-        if not table.null.certain:
-            pvalues[table.studies] = two_sided(given_total(table.null), table.count)
-    return pvalues
+    return tails_against_rest(family, count).pvalue
 
 
 def _each_study(family: Family, count: Array, labels: pd.Index) -> _Comparisons:
@@ -50,7 +108,9 @@ def _each_study(family: Family, count: Array, labels: pd.Index) -> _Comparisons:
         note[used] = f"Not tested: every other study {lacks}."
     note[~used] = f"Not tested: the study {lacks}."
     estimates = {words.column: family.estimates(count), f"{words.column}_rest": rest}
-    return _Comparisons(labels.copy(), estimates, against_rest(family, count), note)
+    return _Comparisons(
+        labels.copy(), estimates, tails_against_rest(family, count), note
+    )
 
 
 def _pair_labels(labels: pd.Index, first: Array, second: Array) -> pd.MultiIndex:
@@ -70,9 +130,9 @@ def _each_pair(family: Family, count: Array, labels: pd.Index) -> _Comparisons:
             "studies that you want to compare."
         )
     first, second = np.triu_indices(k, 1)
-    pvalue, tested = np.ones(len(first)), used[first] & used[second]
+    tested = used[first] & used[second]
     i, j = first[tested], second[tested]
-    pvalue[tested] = two_sided(given_pair(family, i, j, count[i] + count[j]), count[i])
+    tails = _tails(given_pair(family, i, j, count[i] + count[j]), count[i])
     lacks = _NO_INFORMATION.format(words.parameter)
     who = ["each study", "the second study", "the first study"]
     notes = np.array([*(f"Not tested: {study} {lacks}." for study in who), ""], object)
@@ -80,7 +140,7 @@ def _each_pair(family: Family, count: Array, labels: pd.Index) -> _Comparisons:
     return _Comparisons(
         _pair_labels(labels, first, second),
         {f"{words.column}_first": own[first], f"{words.column}_second": own[second]},
-        pvalue,
+        tails.among(len(first), tested),
         notes[used[first] + 2 * used[second]],
     )
 
@@ -98,13 +158,15 @@ def posthoc(
     check_multitest(multitest)
     alpha = check_fraction(alpha, "alpha")
     rows = (_each_study if compare == "rest" else _each_pair)(family, count, labels)
-    adjusted, tested = rows.pvalue.copy(), rows.note == ""
-    adjusted[tested] = adjust(rows.pvalue[tested], multitest, alpha)
+    pvalue, tested = rows.tails.pvalue, rows.note == ""
+    adjusted = pvalue.copy()
+    adjusted[tested] = adjust(pvalue[tested], multitest, alpha)
     columns = {
         **rows.estimates,
-        "pvalue": rows.pvalue,
+        "pvalue": pvalue,
         "pvalue_adjusted": adjusted,
         "reject": adjusted <= alpha,
-        "note": rows.note,
+        "note": np.where(tested, rows.tails.notes(), rows.note),
+        "log10_pvalue": rows.tails.log / np.log(10),
     }
     return pd.DataFrame(columns, index=rows.labels)

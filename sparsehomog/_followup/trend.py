@@ -11,10 +11,10 @@ import numpy as np
 from scipy import special
 
 from sparsehomog._families.family import Family
-from sparsehomog._families.marginals import mean_shifts
+from sparsehomog._families.marginals import mean_shifts, uses_saddlepoint
 from sparsehomog._families.null import Observed, Score
 from sparsehomog._followup.spacing import standard_table
-from sparsehomog._inference import trust
+from sparsehomog._inference import pvalues, trust
 from sparsehomog._inference.conditional import Margins
 from sparsehomog._inference.options import NotApplicableError, Options
 from sparsehomog._inference.pvalues import Conditional
@@ -30,6 +30,10 @@ SIDES = {"two-sided": 0, "larger": 1, "smaller": -1}
 _TIE = 1e-9
 _LOOSE = 1.05
 _PART_BOUNDED = "One tail is an upper bound, so the p-value may be conservative."
+_SADDLEPOINT = (
+    "The p-value is approximate: the mean about which its two tails are mirrored comes "
+    "from a saddlepoint."
+)
 _ONE = Conditional(1.0, "exact", bounds=(1.0, 1.0))
 
 
@@ -172,9 +176,13 @@ def trend(
     pvalue = float(special.ndtr(-side * z) if side else 2 * special.ndtr(-abs(z)))
     result = Verdict(z, pvalue, "normal", None, ())
     if route != "asymptotic":
-        return result.conditional(test.conditional(table.sign * side, options, rng))
+        found = test.conditional(table.sign * side, options, rng)
+        if not side and uses_saddlepoint(table.null):
+            result = replace(result, notes=(_SADDLEPOINT,))
+        return result.conditional(pvalues.with_approximations(found, table.null))
     # z squared is Pearson's statistic on one degree of freedom: the same rule applies.
     small = trust.doubtful(
         pvalue, METHODS["cochran"], 2, test.density, lambda: special.chdtri(1, pvalue)
     )
-    return replace(result, notes=(trust.DOUBTFUL,) * bool(small))
+    underflowed = (pvalues.UNDERFLOWED,) * (pvalue < pvalues.UNDERFLOW)
+    return replace(result, notes=underflowed + (trust.DOUBTFUL,) * bool(small))

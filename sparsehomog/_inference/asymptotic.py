@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from sparsehomog._inference import trust
+from sparsehomog._inference import pvalues, trust
 from sparsehomog._inference.options import Options
-from sparsehomog._methods import classical, park
+from sparsehomog._methods import classical, park, terms
 from sparsehomog._methods.statistic import Statistic
 from sparsehomog._methods.tables import Tables
 from sparsehomog._typing import PerTable
@@ -96,6 +96,17 @@ def heterogeneity(t: Tables, smallest: PerTable) -> tuple[PerTable, ...]:
         return distance, tau2, tau2 / t.pq
 
 
+def underflows(
+    statistic: PerTable, pvalue: PerTable, options: Options
+) -> dict[str, Any]:
+    """Return, for each note on a number too small for a float, where it applies."""
+    if options.method.term is terms.surprisal:
+        return {pvalues.TABLE_UNDERFLOWED: statistic < pvalues.UNDERFLOW}
+    if options.pvalue_method == "asymptotic":
+        return {pvalues.UNDERFLOWED: pvalue < pvalues.UNDERFLOW}
+    return {}
+
+
 def caveats(
     t: Tables, options: Options, test: Asymptotic, smallest: PerTable
 ) -> dict[str, Any]:
@@ -105,6 +116,7 @@ def caveats(
     notes = {_CONSTANT: ~varied, _SINGLE_SUBJECT: smallest < 2}
     if method.statistic:
         notes[_UNINFORMATIVE] = varied & np.isnan(test.statistic)
+    notes |= underflows(test.statistic, test.pvalue, options)
     if options.pvalue_method != "asymptotic":
         return notes
     if np.count_nonzero(undefined := np.isinf(test.statistic)):

@@ -4,7 +4,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from sparsehomog._inference import screening
+from sparsehomog._inference import pvalues, screening
 from sparsehomog._inference.asymptotic import asymptotic_test, caveats, heterogeneity
 from sparsehomog._inference.conditional import conditional_tests
 from sparsehomog._inference.grouping import by_margins
@@ -61,6 +61,7 @@ def fit_tables(
         columns["pvalue"], columns["pvalue_method"] = found.pvalue, found.route
         noted = found.note != ""
         add_note(columns["note"], noted, found.note[noted])
+        add_note(columns["note"], ~noted & (found.route == "bound"), pvalues.BOUND)
     else:
         _fill_conditional(columns, t, options, rng, advance)
     return columns

@@ -206,7 +206,12 @@ def conditional_tests(
     if null.certain:
         advance(len(counts))
         return [_certain(options)] * len(counts)
-    return Margins.of(null, options).test(counts, rng, advance)
+    return [
+        pvalues.with_approximations(found, null)
+        if isinstance(found, Conditional)
+        else found
+        for found in Margins.of(null, options).test(counts, rng, advance)
+    ]
 
 
 def conditional_test(
@@ -233,4 +238,5 @@ def quick_test(table: Observed, options: Options) -> Conditional | None:
     if (bracket := margins.bracket(cutoffs[0, 0])) is None:
         return None
     wide = bracket[1] > _TOO_WIDE * bracket[0]
-    return (pvalues.from_bound if wide else pvalues.from_bracket)(*bracket)
+    found = (pvalues.from_bound if wide else pvalues.from_bracket)(*bracket)
+    return pvalues.with_approximations(found, table.null)

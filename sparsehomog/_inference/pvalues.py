@@ -1,14 +1,30 @@
 """A conditional p-value from each route, with what the reader must be told about it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sparsehomog._families.null import Null
+from sparsehomog._inference.exact.search import SMALLEST
 from sparsehomog._inference.options import Options
 from sparsehomog._inference.resampling import montecarlo
 from sparsehomog._methods.registry import METHODS_FOR
 
 _LOOSE = 1.05
+# Floats lose their digits a little below this, and then become 0.
+UNDERFLOW = 1e-300
+# The exact search stops within a factor of 10 of its floor.
+EXACT_FLOOR = 10 * SMALLEST
+UNDERFLOWED = f"The p-value is <{UNDERFLOW:g}, too small for its digits to be given."
+TABLE_UNDERFLOWED = f"The table's probability is <{UNDERFLOW:g}, and may be given as 0."
+BOUND = "The p-value is an upper bound: the true one may be far smaller."
+_CORNISH_FISHER = (
+    "The p-value is approximate: the largest studies were resampled from a "
+    "Cornish-Fisher expansion of their laws."
+)
+_NORMAL_TOTAL = (
+    "The p-value is approximate: it takes the total of the largest studies as normal."
+)
 
 
 @dataclass(frozen=True)
@@ -29,6 +45,8 @@ class Conditional:
 
 def from_bracket(lower: float, upper: float) -> Conditional:
     """Return the upper end of the exact p-value's bracket."""
+    if upper <= EXACT_FLOOR:
+        return replace(from_bound(lower, upper), pvalue_method="exact")
     note = (
         f"The exact p-value is only known to lie between {lower:.3g} and {upper:.3g}. "
         "The upper end is reported, which is valid but may be conservative."
@@ -39,10 +57,18 @@ def from_bracket(lower: float, upper: float) -> Conditional:
 
 def from_bound(lower: float, upper: float, untrusted: bool = False) -> Conditional:
     """Return an upper bound. `untrusted` says that an estimate was tried first."""
-    note = "The upper bound is guaranteed, and the true p-value may be far smaller."
+    note, upper = BOUND, max(upper, UNDERFLOW)
     if untrusted:
         note += " Importance sampling gave no estimate that could be trusted."
     return Conditional(upper, "bound", bounds=(lower, upper), notes=(note,))
+
+
+def with_approximations(found: Conditional, null: Null) -> Conditional:
+    """Add a note if the laws behind a p-value were too wide to tabulate."""
+    if not null.smoothed:
+        return found
+    note = _CORNISH_FISHER if found.pvalue_method == "montecarlo" else _NORMAL_TOTAL
+    return replace(found, notes=(*found.notes, note))
 
 
 def _way_past_floor(options: Options) -> str:

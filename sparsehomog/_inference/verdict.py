@@ -8,7 +8,7 @@ import numpy as np
 
 from sparsehomog._families.null import Observed
 from sparsehomog._inference import trust
-from sparsehomog._inference.asymptotic import upper_tail
+from sparsehomog._inference.asymptotic import underflows, upper_tail
 from sparsehomog._inference.conditional import conditional_test
 from sparsehomog._inference.options import Options
 from sparsehomog._inference.progress import Advance
@@ -69,7 +69,9 @@ def _asymptotic(table: Observed, options: Options) -> Verdict:
         null.laws.variance.min(),
         lambda: batch.sum(null.bind(terms.pearson)).item(),
     )
-    return Verdict(value, pvalue, method.law, df, (trust.DOUBTFUL,) * bool(doubtful))
+    remarks = underflows(value, pvalue, options) | {trust.DOUBTFUL: doubtful}
+    notes = tuple(note for note, applies in remarks.items() if applies)
+    return Verdict(value, pvalue, method.law, df, notes)
 
 
 def verdict(table: Observed, options: Options, rng: Seed, advance: Advance) -> Verdict:

@@ -11,10 +11,10 @@ import pandas as pd
 
 from sparsehomog._followup.posthoc import posthoc
 from sparsehomog._inference.conditional import quick_test
-from sparsehomog._inference.pvalues import Conditional
+from sparsehomog._inference.pvalues import TABLE_UNDERFLOWED, UNDERFLOW, Conditional
 from sparsehomog._inference.verdict import Verdict
 from sparsehomog._input.options import check_fraction
-from sparsehomog._results import frames
+from sparsehomog._results import formats, frames
 from sparsehomog._results.descriptions import Description
 from sparsehomog._results.display import Pair, ShownAsSummary
 from sparsehomog._results.plotting import Plots
@@ -43,9 +43,12 @@ class Result(Pair, ShownAsSummary, Plots):
     _studies: Any
 
     def __repr__(self) -> str:
+        underflowed = TABLE_UNDERFLOWED in self.notes
+        statistic = f"<{UNDERFLOW:g}" if underflowed else f"={self.statistic:.4g}"
+        pvalue = formats.pvalue_field(self.pvalue, self.pvalue_method)
         return (
-            f"{type(self).__name__}(statistic={self.statistic:.4g}, "
-            f"pvalue={self.pvalue:.4g}, method={self.method!r}, "
+            f"{type(self).__name__}(statistic{statistic}, "
+            f"{pvalue}, method={self.method!r}, "
             f"pvalue_method={self.pvalue_method!r}, k={self.k})"
         )
 
@@ -96,7 +99,8 @@ class Result(Pair, ShownAsSummary, Plots):
         It inverts two one-sided tests on the total count. That is the interval of
         Clopper and Pearson for a proportion, of Garwood for a rate, and of R's
         ``mantelhaen.test(exact=TRUE)`` for an odds ratio. If the studies differ it is
-        too narrow: use `random_effects`.
+        too narrow: use `random_effects`. For an odds ratio from millions of events it
+        is the normal limit of that interval, and the summary says so.
 
         Parameters
         ----------
@@ -135,7 +139,8 @@ class Result(Pair, ShownAsSummary, Plots):
         -------
         pandas.DataFrame
             A row per study left out: `statistic`, `pvalue`, the pooled value of the
-            others, for proportions `tau2`, and `note`.
+            others, for proportions `tau2`, and `note`, which says if a p-value is a
+            bound.
 
         Examples
         --------
@@ -174,7 +179,9 @@ class Result(Pair, ShownAsSummary, Plots):
         -------
         pandas.DataFrame
             A row per study, or per pair, in the studies' order: the two estimates
-            compared, `pvalue`, `pvalue_adjusted` and `reject`.
+            compared, `pvalue`, `pvalue_adjusted`, `reject`, `note` and `log10_pvalue`.
+            `pvalue` stops at 1e-280, so rank by `log10_pvalue`. `note` marks a bound,
+            an approximation or a row that was not tested.
 
         Raises
         ------

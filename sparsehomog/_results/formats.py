@@ -2,6 +2,8 @@
 
 import math
 
+from sparsehomog._inference.pvalues import EXACT_FLOOR, UNDERFLOW
+
 # Where a p-value comes from, by `pvalue_method`.
 ROUTES = {
     "asymptotic": "asymptotic",
@@ -20,14 +22,24 @@ def statistic(value: float) -> str:
     return f"{0 if abs(value) < _NOISE else value:.4g}"
 
 
+def _is_bound(value: float, route: str) -> bool:
+    floored = route == "exact" and value <= EXACT_FLOOR
+    return route == "bound" or floored or value < UNDERFLOW
+
+
 def pvalue(value: float, route: str = "") -> str:
     """Return a p-value to three digits, never as 0, and a bound as a bound."""
-    if value < 1e-300:
-        return "<1e-300"
-    if route != "bound":
+    if not _is_bound(value, route):
         return f"{value:#.3g}"
+    value = max(value, UNDERFLOW)
     unit = 10.0 ** (math.floor(math.log10(value)) - 1)
-    return f"<{math.ceil(value / unit) * unit:.2g}"
+    return f"<{math.ceil(round(value / unit, 9)) * unit:.2g}"
+
+
+def pvalue_field(value: float, route: str) -> str:
+    """Return a repr's "pvalue=0.0133", or "pvalue<1e-300" for a bound."""
+    shown = pvalue(value, route) if _is_bound(value, route) else f"={value:.4g}"
+    return f"pvalue{shown}"
 
 
 def pvalue_row(value: float, route: str) -> tuple[str, str]:
@@ -39,7 +51,7 @@ def accuracy_rows(
     bounds: tuple[float, float] | None, se: float | None
 ) -> list[tuple[str, str]]:
     """Return a summary's rows on how well the p-value is known."""
-    if bounds and bounds[0]:
+    if bounds and bounds[0] >= UNDERFLOW:
         return [("Its lower bound:", pvalue(bounds[0]))]
     return [] if se is None else [("Its standard error:", f"{se:.2g}")]
 

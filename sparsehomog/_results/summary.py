@@ -4,15 +4,25 @@ from itertools import zip_longest
 
 import numpy as np
 
-from sparsehomog._followup.posthoc import against_rest
+from sparsehomog._families.inversion import _NORMAL_FROM
+from sparsehomog._families.marginals import uses_saddlepoint
+from sparsehomog._families.null import Observed
+from sparsehomog._families.unimodal import SMALLEST
+from sparsehomog._followup.posthoc import tails_against_rest
 from sparsehomog._inference.asymptotic import INFLATED
 from sparsehomog._inference.multiplicity import adjust
 from sparsehomog._inference.options import Options
-from sparsehomog._inference.pvalues import Conditional
+from sparsehomog._inference.pvalues import (
+    TABLE_UNDERFLOWED,
+    UNDERFLOW,
+    UNDERFLOWED,
+    Conditional,
+)
 from sparsehomog._inference.trust import DOUBTFUL
 from sparsehomog._inference.verdict import Verdict
 from sparsehomog._input.labels import short_labels
 from sparsehomog._methods import terms
+from sparsehomog._methods.batches import Counts
 from sparsehomog._results import formats
 from sparsehomog._results.descriptions import Description
 from sparsehomog._results.markup import LiteralSummary, LiteralTable
@@ -29,6 +39,8 @@ _COMBINED = (
     "The statistic is the least of several p-values, with no allowance for picking "
     "it. Do not report it as a p-value."
 )
+_SURPRISAL = "The statistic is -log10 of the table's probability, given its margins."
+_SADDLEPOINT = "The p-values against the rest are saddlepoint approximations."
 
 
 def _data_rows(sample: Sample, description: Description) -> list[tuple[str, str]]:
@@ -41,20 +53,30 @@ def _data_rows(sample: Sample, description: Description) -> list[tuple[str, str]
     ]
 
 
-def _statistic_row(value: float, options: Options) -> tuple[str, str]:
+def _surprisal(probability: float, table: Observed) -> float:
+    """Return -log10 of the table's probability: from its terms, if that underflows."""
+    if not probability < UNDERFLOW:
+        return float(-np.log10(probability))
+    null = table.null
+    total = Counts(null, table.count[None]).sum(null.bind(terms.surprisal)).item()
+    return float((total + np.log(null.total_probability)) / np.log(10))
+
+
+def _statistic_row(value: float, options: Options, table: Observed) -> tuple[str, str]:
     if options.method.parts:
         return "Min-p statistic:", f"{value:.4g}"
     if options.method.term is terms.surprisal:
-        return "Table probability:", f"{value:.4g}" if value else formats.pvalue(0)
+        # The probability itself would be read as a p-value.
+        value = _surprisal(value, table)
     return "Statistic:", formats.statistic(value)
 
 
 def _test_rows(
-    test: Verdict, options: Options, check: Conditional | None
+    test: Verdict, options: Options, check: Conditional | None, table: Observed
 ) -> list[tuple[str, str]]:
     df = "" if test.df is None else f"({test.df:.6g})"
     rows = [
-        _statistic_row(test.statistic, options),
+        _statistic_row(test.statistic, options, table),
         ("Distribution:", f"{test.distribution}{df}"),
         formats.pvalue_row(test.pvalue, test.pvalue_method),
     ]
@@ -76,7 +98,9 @@ def _differs(asymptotic: float, check: Conditional) -> bool:
 
 
 def _test_notes(test: Verdict, check: Conditional | None) -> list[str]:
-    notes = list(test.notes)
+    # The rows show an underflow as a bound, and the table's probability as its log.
+    shown = (UNDERFLOWED, TABLE_UNDERFLOWED)
+    notes = [note for note in test.notes if note not in shown]
     if check is None:
         return notes + [_TOO_COSTLY] * (test.pvalue_method == "asymptotic")
     if _differs(test.pvalue, check):
@@ -89,21 +113,34 @@ def _test_notes(test: Verdict, check: Conditional | None) -> list[str]:
     return [*notes, *check.notes]
 
 
+def _pooled_note(sample: Sample) -> str:
+    null = sample.table.null
+    tabulated = null.k and null.total and not null.family.urn
+    normal = tabulated and null.laws.variance.sum() >= _NORMAL_FROM
+    return (
+        f"The pooled {sample.family.words.parameter} and its "
+        f"{'interval, a normal approximation,' if normal else 'exact interval'} assume "
+        "a common value. If the studies differ, use random_effects()."
+    )
+
+
 def _furthest_studies(sample: Sample, heads: list[str]) -> LiteralTable:
     """Tabulate the studies with the smallest p-values against the rest."""
     family = sample.family
     tested = np.flatnonzero(family.informative)
-    pvalues = against_rest(family, sample.count)[tested]
+    found = tails_against_rest(family, sample.count)
+    pvalues = found.pvalue[tested]
     adjusted = adjust(pvalues, "holm")
     # Among equal p-values, such as 1, a study with events says more than one without.
     residual = np.abs(sample.count - sample.expected)[tested]
-    top = np.lexsort((-residual, pvalues))[:_STUDIES_SHOWN]
+    top = np.lexsort((-residual, found.log[tested]))[:_STUDIES_SHOWN]
     data = family.columns(sample.count).values()
     rows = [["Against the rest", *heads, "Expected", "P-value", "Adjusted"]]
     for j, label in zip(top, short_labels(sample.labels, tested[top]), strict=True):
         counts = [formats.amount(values[tested[j]]) for values in data]
         expected = formats.amount(sample.expected[tested[j]], 3)
-        tails = map(formats.pvalue, (pvalues[j], adjusted[j]))
+        route = "bound" if pvalues[j] <= SMALLEST else ""
+        tails = [formats.pvalue(p, route) for p in (pvalues[j], adjusted[j])]
         rows.append([label, *counts, expected, *tails])
     return LiteralTable(rows, "l" + "r" * (len(rows[0]) - 1), header=True)
 
@@ -121,7 +158,7 @@ def summarize(
     heading = [[line] for line in (*description.hypotheses, f"Method: {method}")]
     sides = zip_longest(
         _data_rows(sample, description),
-        [*_test_rows(test, options, check), *description.estimates],
+        [*_test_rows(test, options, check, sample.table), *description.estimates],
         fillvalue=("", ""),
     )
     summary = LiteralSummary()
@@ -134,8 +171,9 @@ def summarize(
     notes = [
         *_test_notes(test, check),
         *[_COMBINED] * bool(options.method.parts),
-        f"The pooled {sample.family.words.parameter} and its exact interval assume a "
-        "common value. If the studies differ, use random_effects().",
+        *[_SURPRISAL] * (options.method.term is terms.surprisal),
+        *[_SADDLEPOINT] * uses_saddlepoint(sample.table.null),
+        _pooled_note(sample),
         *description.notes,
     ]
     summary.add_extra_txt(formats.numbered(notes))

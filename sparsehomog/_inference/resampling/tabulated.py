@@ -5,7 +5,6 @@ import functools
 import numpy as np
 
 from sparsehomog._families.null import Null
-from sparsehomog._families.parts import Parts
 from sparsehomog._inference.resampling.plan import Drawn, Plan
 from sparsehomog._inference.resampling.tree import Tree
 from sparsehomog._methods.batches import Batch
@@ -22,7 +21,7 @@ class FromLaws:
     """Independent counts at the pooled value, given that they make the total."""
 
     def __init__(self, null: Null) -> None:
-        self.null, self._parts = null, Parts(null.laws, null.total)
+        self.null, self._parts = null, null.parts
 
     @functools.cached_property
     def _tree(self) -> Tree:
