@@ -5,7 +5,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import special
 
-from sparsehomog._families import logpmf
+from sparsehomog._families import logpmf, quantiles
 from sparsehomog._families.family import Family, Laws, Urn, Words
 from sparsehomog._typing import Array
 
@@ -79,9 +79,9 @@ class Binomial(Family):
 
     def intervals(self, count: Array, alpha: float) -> tuple[Array, Array]:
         """Return the intervals of Clopper and Pearson."""
-        from statsmodels.stats.proportion import proportion_confint
-
-        return proportion_confint(count, self.nobs, alpha, method="beta")
+        others = self.nobs - count
+        low = quantiles.beta(count, others + 1, alpha / 2)
+        return low, quantiles.beta(count + 1, others, alpha / 2, upper=True)
 
     def columns(self, count: Array) -> dict[str, Array]:
         return {"count": count, "nobs": self.nobs.astype(np.int64)}

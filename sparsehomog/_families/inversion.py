@@ -7,10 +7,10 @@ are measured from the least possible one, as the family's normaliser is.
 from collections.abc import Callable
 
 import numpy as np
-from scipy import special
 
+from sparsehomog._families import quantiles
 from sparsehomog._families.family import Family, Laws
-from sparsehomog._families.pmf import Ragged, likely_counts, total_pmf
+from sparsehomog._families.pmf import Ragged, likely_blocks, likely_counts, total_pmf
 from sparsehomog._typing import Array
 
 _LONGEST_STEP, _CONVERGED, _MOST_STEPS = 3.0, 1e-10, 500
@@ -58,12 +58,17 @@ def lower_limits(family: Family, excess: Array, tail: float, pooled: bool) -> Ar
     target = np.minimum(excess, (room.sum() if pooled else room) - 0.5)
     centre = match_means(family, target, pooled)
     variance = _moments(family.at(centre), pooled)[2]
-    limits = centre + special.ndtri(tail) / np.sqrt(variance)
-    if (exact := variance < _NORMAL_FROM).any():
-        family = family if pooled else family[exact]
-        start = np.maximum(limits, centre - _LONGEST_STEP)[exact]
-        log_tail = _log_tail(family, excess[exact], centre[exact], pooled, tail)
-        limits[exact] = _root(log_tail, start)
+    limits = centre + quantiles.normal(tail) / np.sqrt(variance)
+    exact = np.flatnonzero(variance < _NORMAL_FROM)
+    if not len(exact):
+        return limits
+    start = np.maximum(limits, centre - _LONGEST_STEP)
+    if pooled:
+        return _root(_log_tail(family, excess, centre, pooled, tail), start)
+    for block in likely_blocks(family[exact].at(centre[exact])):
+        some = exact[block]
+        log_tail = _log_tail(family[some], excess[some], centre[some], pooled, tail)
+        limits[some] = _root(log_tail, start[some])
     return limits
 
 

@@ -59,6 +59,14 @@ class Ragged:
         return np.split(values, self.starts[1:])
 
 
+def blocks(widths: Array) -> list[slice]:
+    """Split studies into runs that need few values at once, given each one's need."""
+    if widths.sum() <= _CHUNK:
+        return [slice(0, len(widths))]
+    starts = np.unique((widths.cumsum() - widths) // _CHUNK, return_index=True)[1]
+    return list(map(slice, starts, [*starts[1:], len(widths)]))
+
+
 def _likely(laws: Laws) -> Window:
     ends = laws.family.lowest, laws.family.highest
     return bennett_window(laws.mean, [laws.variance], ends, DEPTH)
@@ -67,6 +75,12 @@ def _likely(laws: Laws) -> Window:
 def likely_counts(laws: Laws) -> Ragged:
     """Return all the counts of each study that have a probability worth adding."""
     return Ragged(*_likely(laws))
+
+
+def likely_blocks(laws: Laws) -> list[slice]:
+    """Split studies into runs with few likely counts."""
+    low, high = _likely(laws)
+    return blocks(high - low + 1)
 
 
 def add(one: Pmf, other: Pmf) -> Pmf:
@@ -105,4 +119,8 @@ def tabulate(laws: Laws, low: Array, high: Array) -> list[Pmf]:
 
 def total_pmf(laws: Laws) -> Pmf:
     """Return the law of the total of independent counts."""
-    return add_all(tabulate(laws, *_likely(laws)))
+    low, high = _likely(laws)
+    parts = (
+        tabulate(laws[some], low[some], high[some]) for some in blocks(high - low + 1)
+    )
+    return add_all([add_all(part) for part in parts])

@@ -5,7 +5,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import special
 
-from sparsehomog._families import logpmf
+from sparsehomog._families import logpmf, quantiles
 from sparsehomog._families.family import Family, Laws, Urn, Words
 from sparsehomog._typing import Array
 
@@ -71,8 +71,8 @@ class Poisson(Family):
 
     def intervals(self, count: Array, alpha: float) -> tuple[Array, Array]:
         """Return Garwood's intervals."""
-        low = special.gammaincinv(np.maximum(count, 1), alpha / 2) * (count > 0)
-        high = special.gammainccinv(count + 1, alpha / 2)
+        low = quantiles.gamma(count, alpha / 2)
+        high = quantiles.gamma(count + 1, alpha / 2, upper=True)
         return low / self.exposure, high / self.exposure
 
     def columns(self, count: Array) -> dict[str, Array]:

@@ -3,8 +3,8 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
+from sparsehomog._families import quantiles
 from sparsehomog._methods.classical import q_null_variance
 from sparsehomog._methods.park import null_variance
 from sparsehomog._typing import Array, PerTable
@@ -69,7 +69,7 @@ def _v(truth: Truth, theta: Array, variance: str) -> Array:
 def _park(truth: Truth, theta: Array, alpha: float, variance: str) -> Limit:
     skew = (1 - 2 * truth.props) / truth.subjects
     extra = 4 * truth.sum(truth.n * truth.gap * truth.theta * (truth.gap + skew))
-    critical = -special.ndtri(alpha) * np.sqrt(_v(truth, theta, variance))
+    critical = quantiles.normal(alpha, upper=True) * np.sqrt(_v(truth, theta, variance))
     spread = _v(truth, truth.theta, variance) + extra
     return Limit(truth.distance, spread, critical)
 
@@ -97,15 +97,15 @@ def _cochran(truth: Truth, critical: Array) -> Limit:
 
 def cochran(truth: Truth, alpha: float, variance: str) -> Limit:
     """Return the limit of Q, against the chi-square quantile."""
-    return _cochran(truth, special.chdtri(truth.k - 1, alpha))
+    return _cochran(truth, quantiles.chi2(truth.k - 1, alpha, upper=True))
 
 
 def cochran_normal(truth: Truth, alpha: float, variance: str) -> Limit:
     """Return the limit of Q, against the normal quantile for large studies."""
-    return _cochran(truth, truth.k - special.ndtri(alpha) * np.sqrt(2 * truth.k))
+    return _cochran(truth, truth.k - quantiles.normal(alpha) * np.sqrt(2 * truth.k))
 
 
 def cochran_modified(truth: Truth, alpha: float, variance: str) -> Limit:
     """Return the limit of Q, against the normal quantile at these sizes."""
     null = q_null_variance(truth.k, truth.sum(1 / truth.n), truth.pooled_theta)
-    return _cochran(truth, truth.k - special.ndtri(alpha) * np.sqrt(null))
+    return _cochran(truth, truth.k - quantiles.normal(alpha) * np.sqrt(null))

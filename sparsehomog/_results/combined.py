@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.meta_analysis import CombineResults, combine_effects
 
+from sparsehomog._families import quantiles
 from sparsehomog._input.labels import short_labels
 from sparsehomog._input.options import check_fraction
 from sparsehomog._results.plots import canvas
@@ -54,10 +55,25 @@ class CombinedEffects(CombineResults):  # type: ignore[misc]
     def _level(self, alpha: float | None) -> float:
         return self.alpha if alpha is None else check_fraction(alpha, "alpha")
 
+    def _critical(self, alpha: float | None, df: Any) -> Any:
+        """Return the quantile of t, or with no `df` the normal one."""
+        tail = self._level(alpha) / 2
+        if df is None:
+            return quantiles.normal(tail, upper=True)
+        return quantiles.student(df, tail, upper=True)
+
     def conf_int(self, alpha: float | None = None, use_t: Any = None) -> Any:
         """Return the intervals of the four pooled effects, as CombineResults does."""
-        use_t = bool(self.use_t if use_t is None else use_t)
-        return super().conf_int(self._level(alpha), use_t)
+        use_t = self.use_t if use_t is None else use_t
+        arms = np.array([-1, 1]) * self._critical(
+            alpha, self.df_resid if use_t else None
+        )
+        return (
+            self.mean_effect_fe + arms * self.sd_eff_w_fe,
+            self.mean_effect_re + arms * self.sd_eff_w_re,
+            self.mean_effect_fe + arms * np.sqrt(self.var_hksj_fe),
+            self.mean_effect_re + arms * np.sqrt(self.var_hksj_re),
+        )
 
     def conf_int_samples(
         self,
@@ -67,11 +83,16 @@ class CombinedEffects(CombineResults):  # type: ignore[misc]
         ci_func: Any = None,
     ) -> Any:
         """Return each study's interval. It is normal, unless given `nobs` for a t."""
-        # The cache would answer for other values of nobs and ci_func.
-        self.cache_ci.clear()
-        if nobs is None and ci_func is None:
-            use_t = False
-        return super().conf_int_samples(self._level(alpha), use_t, nobs, ci_func)
+        if ci_func is not None:
+            # The cache would answer for another ci_func.
+            self.cache_ci.clear()
+            return super().conf_int_samples(self._level(alpha), use_t, nobs, ci_func)
+        use_t = nobs is not None and (self.use_t if use_t is None else use_t)
+        self.ci_sample_distr = "t" if use_t else "normal"
+        arm = (
+            self._critical(alpha, np.asarray(nobs) - 1 if use_t else None) * self.sd_eff
+        )
+        return self.eff - arm, self.eff + arm
 
     def summary_array(self, alpha: float | None = None, use_t: Any = None) -> Any:
         """Return the values and column names of `summary_frame`."""

@@ -7,6 +7,7 @@ seldom when studies or events are few. These allow for how little is then known 
 import numpy as np
 from scipy import optimize, special
 
+from sparsehomog._families import quantiles
 from sparsehomog._followup.random_effects.estimate import Estimate
 from sparsehomog._followup.random_effects.likelihood import Likelihood
 from sparsehomog._followup.random_effects.surface import Rows, Surface
@@ -26,7 +27,7 @@ def mean_cutoff(likelihood: Likelihood, alpha: float) -> float:
     many studies this is the chi-square quantile.
     """
     df = max(likelihood.inside / 2, min(len(likelihood.kind) - 1, 2))
-    return float((df + 1) * np.log1p(special.stdtrit(df, alpha / 2) ** 2 / df))
+    return float((df + 1) * np.log1p(quantiles.student(df, alpha / 2) ** 2 / df))
 
 
 def depth_needed(likelihood: Likelihood, alpha: float) -> float:
@@ -69,7 +70,7 @@ def tau2_interval(surface: Surface, fit: Estimate, alpha: float) -> tuple[float,
     """Return the likelihood ratio interval, with the mean integrated out."""
     rows = surface.rows(_fine_spreads(surface, fit))
     log = rows.log + np.log(rows.slope @ np.exp(-(surface.roots**2) / 2))
-    room = special.chdtri(1, alpha) - 2 * (log.max() - log)
+    room = quantiles.chi2(1, alpha, upper=True) - 2 * (log.max() - log)
     first, last = np.flatnonzero(room >= 0)[[0, -1]]
 
     def crossing(outside: int, inside: int) -> float:
@@ -105,7 +106,7 @@ def prediction_interval(
     weight = np.exp(log_weight[:, None] - surface.roots**2 / 2) * rows.slope
     weight /= weight.sum()
     tau = rows.tau[:, None]
-    reach = (1 - special.ndtri(alpha / 2)) * tau
+    reach = (1 - quantiles.normal(alpha / 2)) * tau
 
     def upper_limit(mean: Array) -> float:
         def excess(theta: float) -> float:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sparsehomog._families import quantiles
 from sparsehomog._families.null import Observed
 from sparsehomog._inference.conditional import Margins
 from sparsehomog._inference.options import Options
@@ -20,6 +21,8 @@ from sparsehomog._results.sample import Sample
 from sparsehomog._typing import Array, Seed
 
 _BINS = 60
+# The asymptotic density is drawn at least between these quantiles.
+_DRAWN = (0.001, 0.999)
 # Further than this many widths of the histogram, the observed value is off the axis.
 _FURTHEST = 2
 _MINUS_LOG = "\N{MINUS SIGN}log\N{SUBSCRIPT ONE}\N{SUBSCRIPT ZERO}"
@@ -34,6 +37,7 @@ class _Resampled(NamedTuple):
     label: str
     law: Any = None
     law_name: str = ""
+    law_range: tuple[float, ...] = ()
 
 
 def _combined(margins: Margins, own: Batch, null: Any) -> _Resampled:
@@ -73,9 +77,12 @@ def _measured(options: Options, own: Batch, null: Any) -> _Resampled:
         values = np.hstack([method.measure(b, options.variance).value for b in null])
     found = _Resampled(np.asarray(value).item(), values, f"{options.name} statistic")
     if method.law == "normal":
-        return found._replace(law=stats.norm(), law_name="normal limit")
+        ends = tuple(map(quantiles.normal, _DRAWN))
+        return found._replace(law=stats.norm(), law_name="normal limit", law_range=ends)
     if method.law and (df := np.asarray(df).item()) > 0:
-        return found._replace(law=stats.chi2(df), law_name="chi-square limit")
+        ends = tuple(float(quantiles.chi2(df, level)) for level in _DRAWN)
+        name = "chi-square limit"
+        return found._replace(law=stats.chi2(df), law_name=name, law_range=ends)
     return found
 
 
@@ -128,7 +135,7 @@ def plot(sample: Sample, options: Options, n_resamples: int, rng: Seed, ax: Any)
     name = f"observed: {formats.amount(round(found.observed, 10) + 0.0, 3)}"
     near = found.observed <= high + _FURTHEST * (high - low)
     if law := found.law:
-        ends = [low, high, *law.ppf([0.001, 0.999]), *[found.observed] * bool(near)]
+        ends = [low, high, *found.law_range, *[found.observed] * bool(near)]
         x = np.linspace(min(ends), max(ends), 400)
         x = x[x > law.support()[0]]
         ax.plot(x, law.pdf(x), color=canvas.ink(), linewidth=1.2, label=found.law_name)
