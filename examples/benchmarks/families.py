@@ -35,6 +35,14 @@ def default_fits():
         report("  its bracket", f"{width:.2%} wide", "5%", width <= 0.05)
 
 
+def peak_memory(call):
+    tracemalloc.start()
+    call()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
 def large(k, sizes, rate):
     rng = np.random.default_rng(0)
     n1, n2 = rng.integers(*sizes, (2, k))
@@ -48,10 +56,7 @@ def large(k, sizes, rate):
             model.fit(rng=0, progress=False).conf_int()
 
         seconds = best(answer, 2)
-        tracemalloc.start()
-        answer()
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
+        peak = peak_memory(answer)
         report(
             f"{kind}, k = {k:,}, {x1.sum():,} events",
             f"{seconds:.2g} s and {peak / 1e6:.0f} MB, with conf_int",
@@ -60,7 +65,17 @@ def large(k, sizes, rate):
         )
 
 
+def study_intervals(k, size):
+    x1, x2 = np.random.default_rng(0).binomial(size, 0.1, (2, k))
+    model = OddsRatioHomogeneityTest(x1, size, x2, size)
+    peak = peak_memory(model.fit("score", pvalue_method="asymptotic").summary_frame)
+    work = f"summary_frame, {k:,} odds ratios, n = {size:,}"
+    report(work, f"{peak / 1e6:.0f} MB", "150 MB", peak < 150e6)
+
+
 def main():
     default_fits()
     large(2000, (20, 2000), 0.002)
     large(100, (10_000, 50_000), 0.1)
+    study_intervals(5000, 15_000)
+    study_intervals(2000, 1_000_000)

@@ -1,17 +1,20 @@
 """Arm 1's share of a study's events. theta is the log odds ratio, arm 1 over arm 2."""
 
 import functools
+import math
 from typing import Any, Self
 
 import numpy as np
 
 from sparsehomog._families import inversion, logpmf
 from sparsehomog._families.family import Family, Laws, Words
-from sparsehomog._families.pmf import Ragged, total_pmf
+from sparsehomog._families.pmf import Ragged, blocks, total_pmf
 from sparsehomog._typing import Array
 
 _POINTS = 128
-_MOST_TABULATED = 2_000_000
+_MOST_TABULATED, _TABULATED_AT_ONCE = 2_000_000, 50_000
+# A search asks for the laws about this often, which a table must repay.
+_REUSES = 6
 
 
 class Hypergeometric(Family):
@@ -64,17 +67,29 @@ class Hypergeometric(Family):
         return np.where(self.informative, logs, 0.0)
 
     @functools.cached_property
-    def _table(self) -> tuple[Array, Array] | None:
+    def _table(self) -> tuple[Array, Array]:
         """Log b at every possible count, and where each study's counts start."""
-        if np.sum(self.highest - self.lowest) > _MOST_TABULATED:
-            return None
-        counts = Ragged(self.lowest, self.highest)
-        return self[counts.study]._log_base(counts.x), counts.starts
+        widths = (self.highest - self.lowest + 1).astype(np.int64)
+        starts, log_base = widths.cumsum() - widths, np.empty(widths.sum())
+        for first in range(0, len(log_base), _TABULATED_AT_ONCE):
+            place = np.arange(first, min(first + _TABULATED_AT_ONCE, len(log_base)))
+            study = starts.searchsorted(place, side="right") - 1
+            x = self.lowest[study] + (place - starts[study])
+            log_base[place] = self[study]._log_base(x)
+        return log_base, starts
+
+    @functools.cached_property
+    def _room(self) -> float:
+        return float(np.sum(self.highest - self.lowest))
+
+    @functools.cached_property
+    def _widths(self) -> Array:
+        """The number of counts that each study's sums run over."""
+        return np.minimum(self.highest - self.lowest + 1, _POINTS)
 
     @functools.cached_property
     def _points(self) -> Ragged:
-        room = self.highest - self.lowest
-        return Ragged(0 * room, np.minimum(room, _POINTS - 1))
+        return Ragged(0 * self._widths, self._widths - 1)
 
     def _spacing(self, theta: Any) -> tuple[Array, Array]:
         """Return the first of the counts to sum over, less the lowest, and their step.
@@ -100,23 +115,37 @@ class Hypergeometric(Family):
         return np.clip(np.rint(y) - _POINTS // 2 * step, 0, last_start), step
 
     def _laws(self, theta: Any, common: Any) -> Laws:
-        points, study = self._points, self._points.study
         each = theta + np.zeros(len(self))
         first, step = self._spacing(each)
+        needed = self._widths * math.prod(each.shape[:-1])
+        worth = max(_REUSES * needed.sum(), _TABULATED_AT_ONCE)
+        tabulated = self._room <= min(worth, _MOST_TABULATED)
+        sums = np.empty((3, *each.shape))
+        for some in blocks(needed):
+            where = each[..., some], first[..., some], step[..., some]
+            sums[..., some] = self._sums(some, tabulated, *where)
+        mean, variance, normaliser = sums
+        return Laws(self, theta, common, self.lowest + mean, variance, normaliser)
+
+    def _sums(
+        self, some: slice, tabulated: bool, theta: Array, first: Array, step: Array
+    ) -> tuple[Array, Array, Array]:
+        """Return some studies' mean above the lowest count, variance and normaliser."""
+        points = self._points if some == slice(0, len(self)) else self[some]._points
+        study, among_all = points.study, some.start + points.study
         excess = first[..., study] + step[..., study] * points.x
-        if self._table is None:
-            logs = self[study]._log_base(self.lowest[study] + excess)
-        else:
+        if tabulated:
             log_base, starts = self._table
-            logs = log_base[starts[study] + excess.astype(np.int64)]
-        logs += each[..., study] * excess
+            logs = log_base[starts[among_all] + excess.astype(np.int64)]
+        else:
+            logs = self[among_all]._log_base(self.lowest[among_all] + excess)
+        logs += theta[..., study] * excess
         peak = np.maximum.reduceat(logs, points.starts, axis=-1)
         weights = np.exp(logs - peak[..., study])
         mass = points.sum(weights)
         mean = points.sum(weights * excess) / mass
         variance = points.sum(weights * (excess - mean[..., study]) ** 2) / mass
-        normaliser = peak + np.log(mass * step)
-        return Laws(self, theta, common, self.lowest + mean, variance, normaliser)
+        return mean, variance, peak + np.log(mass * step)
 
     def surprisal(self, x: Any, laws: Laws) -> Array:
         return self.misfit(x, laws) - self._log_base(x)
@@ -130,7 +159,7 @@ class Hypergeometric(Family):
 
     def pooled(self, total: float) -> float:
         """Return the conditional estimate; NaN if no study is informative."""
-        excess, room = total - self.lowest.sum(), np.sum(self.highest - self.lowest)
+        excess, room = total - self.lowest.sum(), self._room
         if not 0 < excess < room:
             return np.nan if not room else np.inf if excess else 0.0
         theta = inversion.match_means(self, np.array([excess]), pooled=True)
