@@ -7,9 +7,12 @@ from scipy import stats
 
 from sparsehomog import test_homogeneity
 from sparsehomog._families.binomial import Binomial
+from sparsehomog._families.hypergeometric import Hypergeometric
 from sparsehomog._families.null import Null
+from sparsehomog._families.poisson import Poisson
 from sparsehomog._inference.options import read_options
 from sparsehomog._inference.screening import inversion, screen, sequential
+from sparsehomog._methods import terms
 from sparsehomog._methods.registry import METHODS
 
 ORDERINGS = ["new2", "cochran", "tarone", "likelihood-ratio", "fisher"]
@@ -102,6 +105,49 @@ def test_dense_counts_reach_the_chi_square_limit(k, size):
     cutoffs = stats.chi2.isf(truth, k - 1)
     lower, upper = brackets(nobs, int(nobs.sum()) // 3, "cochran", cutoffs)
     assert ((lower < truth) & (truth < upper) & (upper < 1.25 * lower)).all()
+
+
+def squares_beside_a_dominant_study(law, dominant, others, cutoffs):
+    """Return the tails of the sum of squared residuals, where all means are whole.
+
+    `law` is that of each of the equal `others`, which are added one at a time.
+    """
+    reach = 90
+    joint = np.zeros((2 * reach + 1, 900))
+    joint[reach, 0] = 1
+    for _ in range(others):
+        before, joint = joint, 0 * joint
+        for r in range(-10, 23):
+            joint[:, r * r :] += law(r) * np.roll(before, r, 0)[:, : 900 - r * r]
+    r = np.arange(-reach, reach + 1)[:, None]
+    joint *= dominant(-r)
+    sums = r * r + np.arange(900)
+    return np.array([joint[sums >= c].sum() for c in cutoffs]) / joint.sum()
+
+
+SIZES = np.r_[np.full(20, 100), 8000]
+
+
+@pytest.mark.parametrize(
+    ("family", "law"),
+    [
+        (Binomial(SIZES), lambda n: stats.binom(n, 0.1)),
+        (Poisson(SIZES), lambda n: stats.poisson(n // 10)),
+        (
+            Hypergeometric(SIZES, SIZES, SIZES // 5),
+            lambda n: stats.hypergeom(2 * n, n, n // 5),
+        ),
+    ],
+)
+def test_one_dominant_study(family, law):
+    small, large = law(100), law(8000)
+    cutoffs = (np.array([14, 20]) * 20 * small.var()).astype(int)
+    truth = squares_beside_a_dominant_study(
+        lambda r: small.pmf(10 + r), lambda r: large.pmf(800 + r), 20, cutoffs
+    )
+    null = Null(family, 1000)
+    lower, upper = inversion.brackets(null, null.bind(terms.squared), cutoffs - 0.5)
+    assert ((lower <= truth) & (truth <= upper) & (upper < 1.2 * truth)).all()
 
 
 def test_one_small_study_among_two_thousand():

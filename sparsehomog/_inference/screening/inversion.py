@@ -125,10 +125,15 @@ class _Inversion:
             thresholds = self._unit * np.ceil(thresholds / self._unit - 1e-7)
         below, above = envelope(self._law.tilt[0] * self._period / number, number)
         turns = np.outer(thresholds / self._period, np.arange(number))
-        values = np.exp(-2j * np.pi * turns) * self._transform.values(number)
-        upper = (values * above).real.sum(axis=1)
-        lower = upper if self._unit else (values * below).real.sum(axis=1)
+        waves, values = np.exp(-2j * np.pi * turns), self._transform.values(number)
+        upper, lower = (
+            np.einsum("tf,fa->at", waves, values * side[:, None]).real
+            for side in (above, above if self._unit else below)
+        )
+        # What a coarser average of the angles changes is the measure of their error.
+        upper = upper[0] + np.ptp(upper, axis=0)
+        lower = lower[0] - np.ptp(lower, axis=0)
         factor = np.exp(self._law.exponent(thresholds)) / self._null.total_probability
-        error = _ROUNDING * (self._null.k + number) * abs(self._transform.values(1)[0])
+        error = _ROUNDING * (self._null.k + number) * abs(values[0, 0])
         leak = np.exp(-_DAMPING_BELOW)
         return factor * (lower - error) - leak, factor * (upper + error) + LEFT_OUT

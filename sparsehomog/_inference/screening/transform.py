@@ -15,16 +15,20 @@ from sparsehomog._inference.screening.terms import Terms
 from sparsehomog._typing import Array
 
 _MOST_ANGLES = 256
-# In standard deviations of the total, without the study that varies most.
-_BLUR = 0.2
-# Blurring would split ties, which are small only among this many typical tables.
+# The last angle, times the standard deviation of the total without the study that
+# varies most; and the same for the coarser average that checks the result.
+_REACH, _CHECK_REACH = 17.5, 12.0
+# Leaving out angles would split ties, which are small only among this many tables.
 _SMOOTH_FROM = 300
 # So many frequencies by so many counts stay in the processor's cache.
 _FREQUENCIES, _COUNTS = 256, 256
 
 
 class Angles(NamedTuple):
-    """Evenly spaced angles from `first`, by their weights in the average."""
+    """Evenly spaced angles from `first`, by their weights in the average.
+
+    `weights` has a row per angle. Any second column is for a coarser average.
+    """
 
     first: float
     step: float
@@ -34,20 +38,22 @@ class Angles(NamedTuple):
 def choose_angles(terms: Terms, totals: int) -> Angles | None:
     """Return the angles that tell so many totals apart, unless they are too many.
 
-    A large total is matched only to within a narrow normal blur. That takes a few dozen
-    angles however large it is, and moves a tilted tail by a percent or two.
+    The law of a large total is smooth, so all but a few dozen angles add next to
+    nothing. Those near 0 must keep their full weight. Any less would blur the total,
+    and a score that leans on one dominant study would take the blur for a signal.
     """
     step = 2 * np.pi / totals
     if totals <= _MOST_ANGLES and not terms.thinned:
-        return Angles(0.0, step, np.full(totals, 1 / totals))
+        return Angles(0.0, step, np.full((totals, 1), 1 / totals))
     variances = np.sort(terms.null.laws.variance)[:-1]
     if np.log1p(variances).sum() / 2 < np.log(_SMOOTH_FROM):
         return None
-    blur = _BLUR * np.sqrt(variances.sum())
-    reach = min(int(3.5 / blur / step) + 1, totals // 2)
-    weights = np.exp(-((blur * step * np.arange(-reach, reach + 1)) ** 2) / 2) / totals
-    # Make up for the blur's lowering of the peak of the total's law.
-    return Angles(-reach * step, step, weights * np.hypot(1, _BLUR))
+    ends = np.array([_REACH, _CHECK_REACH]) / np.sqrt(variances.sum())
+    reach = min(int(ends[0] / step), (totals - 1) // 2)
+    angles = step * np.arange(-reach, reach + 1)
+    # The weights fall smoothly to 0 over the outer half of the angles.
+    outer = np.clip(2 * np.abs(angles)[:, None] / ends - 1, 0, 1)
+    return Angles(angles[0], step, np.cos(np.pi / 2 * outer) ** 2 / totals)
 
 
 def _waves(values: Array, first: float, step: float, number: int) -> Array:
@@ -72,7 +78,7 @@ class Transform:
     ) -> None:
         self._terms, self._weights, self._angles = terms, weights, angles
         self._step = 2 * np.pi / period
-        self._values = np.zeros(0, complex)
+        self._values = np.zeros((0, angles.weights.shape[1]), complex)
 
     @property
     def cost(self) -> float:
@@ -81,10 +87,10 @@ class Transform:
         return len(self._angles.weights) * (len(self._weights) + products)
 
     def values(self, number: int) -> Array:
-        """Return the first so many."""
+        """Return the first so many, with a column for each average."""
         while (done := len(self._values)) < number:
             block = self._block(done, min(number - done, _FREQUENCIES))
-            self._values = np.append(self._values, block)
+            self._values = np.concatenate([self._values, block])
         return self._values[:number]
 
     def _block(self, done: int, number: int) -> Array:
