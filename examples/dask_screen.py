@@ -17,6 +17,11 @@ def screen(events, pvalue_method="screen", rng=0, **options):
 
     With an integer seed, the result does not depend on the partitions.
     """
+    if options.get("absent") == "zero":
+        raise ValueError(
+            "A partition may lack a study altogether, and could not fill it in. Add "
+            "the rows with no events to the table first."
+        )
 
     def test(part):
         table = test_homogeneity_many(

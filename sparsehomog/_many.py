@@ -16,9 +16,10 @@ from sparsehomog._inference.options import (
     unsuitable,
 )
 from sparsehomog._inference.progress import Advance, progress_bar
-from sparsehomog._input import gaps, totals
-from sparsehomog._input.messages import names, warn
-from sparsehomog._input.options import check_keywords
+from sparsehomog._input import gaps, subtotals, totals
+from sparsehomog._input.absent import CHOICES, absent_note
+from sparsehomog._input.messages import names, sentence, warn
+from sparsehomog._input.options import check_choice, check_keywords
 from sparsehomog._input.outcomes import Block, Outcomes, read_long
 from sparsehomog._input.studies import (
     MISSING,
@@ -100,6 +101,9 @@ class _Table:
         n = n[0] if (n == n[0]).all() else n
         part = batch.fit_tables(x, n, self._options, self._rng, advance)
         self.has_total[outcomes] = (total | totals.sums_the_rest(x, n)).any(axis=1)
+        self.has_total[outcomes] |= subtotals.have_subtotals(
+            [x, n], len(self.has_total)
+        )
         suspect = self.has_total[outcomes]
         batch.add_note(part["note"], suspect, totals.totals_note("One row"))
         batch.fill(self.columns, outcomes, part)
@@ -135,6 +139,14 @@ def _add_doubts(table: _Table, outcomes: Outcomes) -> None:
         batch.add_note(notes, outcomes.margins, totals.margin_note("This"))
         who = names(index, outcomes.margins, "outcome")
         warn(totals.margin_note(f"The outcome {who}"))
+    if outcomes.lacking is not None and outcomes.lacking.any():
+        batch.add_note(notes, outcomes.lacking, absent_note("This outcome"))
+        who = names(index, outcomes.lacking, "outcome")
+        warn(
+            absent_note(
+                f"Each of {who}" if outcomes.lacking.sum() > 1 else sentence(who)
+            )
+        )
     for note in outcomes.notes:
         batch.add_note(notes, np.arange(len(notes)), note)
 
@@ -159,6 +171,7 @@ def test_homogeneity_many(
     *,
     data: Any = None,
     by: Any = None,
+    absent: str = "warn",
     axis: int = -1,
     multitest: str | None = "fdr_bh",
     **options: Any,
@@ -180,6 +193,11 @@ def test_homogeneity_many(
         The table in which column names are looked up.
     by : str, list of str or array_like, optional
         The outcome of each row of a long table. Outcomes may differ in their studies.
+    absent : {"warn", "zero", "skip"}, default "warn"
+        What it means that a long table has no row for a study in some outcome. "zero":
+        it had no events, and the size it has in the other outcomes; `labels` must name
+        the studies. "skip": it is no part of that test. "warn" skips it too, but warns
+        if the rows with no events seem to have been left out, as `groupby` does.
     axis : int, default -1
         The axis of the studies in a two-dimensional `count`.
     multitest : str or None, default "fdr_bh"
@@ -201,7 +219,7 @@ def test_homogeneity_many(
     -----
     HomogeneityWarning
         If an adjusted p-value of 0.05 or less rests on an asymptotic one that may be
-        far too small.
+        far too small, if rows look absent, and as in `HomogeneityTest`.
 
     Notes
     -----
@@ -228,6 +246,11 @@ def test_homogeneity_many(
     """
     check_keywords(options, ("labels", "missing", "min_nobs", *FIT_KEYWORDS))
     check_multitest(multitest)
+    if check_choice(absent, "absent", CHOICES) == "zero" and by is None:
+        raise ValueError(
+            'absent="zero" adds rows to a long table, and needs by=. If the blanks in '
+            "a table of outcomes by studies stand for 0, use .fillna(0)."
+        )
     labels, progress = options.pop("labels", None), options.pop("progress", True)
     selection = Selection.of(
         options.pop("missing", "raise"), options.pop("min_nobs", 1)
@@ -236,7 +259,7 @@ def test_homogeneity_many(
     if by is None:
         outcomes = read_wide(count, nobs, data, labels, axis)
     else:
-        outcomes = read_long(count, nobs, data, labels, by)
+        outcomes = read_long(count, nobs, data, labels, by, absent)
 
     index = outcomes.index
     table = _Table(len(index), selection, test, options.get("rng"))

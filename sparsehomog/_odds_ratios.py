@@ -40,7 +40,8 @@ class OddsRatioHomogeneityTest:
     Warns
     -----
     HomogeneityWarning
-        If a row looks like the total of the others.
+        As in `HomogeneityTest`. The sizes count all subjects, so metafor's columns of
+        non-events, such as "tneg" and "bi", warn.
 
     Examples
     --------
@@ -85,6 +86,8 @@ class OddsRatioHomogeneityTest:
         table : statsmodels.stats.contingency_tables.StratifiedTable
             2 x 2 tables of raw counts, with an arm per row and the events in the first
             column. The odds ratio is the one that statsmodels pools.
+            ``StratifiedTable.from_data`` sorts 0 before 1, which makes the zeros the
+            events: use `from_observations` instead. Over 80% of events warns.
         labels : array_like, optional
             The strata's names.
 

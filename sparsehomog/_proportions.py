@@ -59,8 +59,8 @@ class HomogeneityTest:
     Warns
     -----
     HomogeneityWarning
-        If a row looks like a total or repeats another, or the columns of `data` seem
-        shifted.
+        If a row looks like a total or repeats another, labels repeat throughout, or a
+        column seems to hold something else, such as percentages or non-events.
 
     References
     ----------
@@ -97,7 +97,7 @@ class HomogeneityTest:
     def _select(self, layout: layouts.Layout, selection: Selection) -> Self:
         studies = select_studies(layout.rows, selection)
         notes = (
-            *warn_of_rows((studies.count, studies.nobs), studies.labels),
+            *warn_of_rows([layout.rows], (studies.count, studies.nobs), studies.labels),
             *layout.notes,
             *studies.notes,
         )
@@ -212,7 +212,7 @@ class HomogeneityTest:
         table : statsmodels.stats.contingency_tables.StratifiedTable
             2 x 2 tables, with an arm per row and the events in the first column.
             ``StratifiedTable.from_data`` sorts 0 before 1, which makes the zeros the
-            events: the test is the same, and `prop_pooled` is their rate.
+            events: use `from_observations` instead. Over 80% of events warns.
         row : {0, 1}, default 0
             The arm to test.
         labels, min_nobs

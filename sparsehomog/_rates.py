@@ -39,7 +39,7 @@ class RateHomogeneityTest:
     Warns
     -----
     HomogeneityWarning
-        If a row looks like the total of the others.
+        As in `HomogeneityTest`, and if the dots or commas in `exposure` seem misread.
 
     Examples
     --------

@@ -42,7 +42,7 @@ SIGNATURES = {
     "HomogeneityTest.compare": "(self, methods=None, **fit_options)",
     "test_homogeneity": "(count, nobs, method='new2', **options)",
     "test_homogeneity_many": "(count, nobs, method='new2', *, data=None, by=None, "
-    "axis=-1, multitest='fdr_bh', **options)",
+    "absent='warn', axis=-1, multitest='fdr_bh', **options)",
     "power_homogeneity": "(props, nobs, *, alpha=0.05, method='new2', "
     "variance='published')",
     "simulate_power_homogeneity": "(props, nobs, *, alpha=0.05, method='new2', "

@@ -1,7 +1,7 @@
 """Read studies with two arms."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,12 +9,14 @@ import pandas as pd
 
 from sparsehomog._input.keys import key_columns, to_index
 from sparsehomog._input.kinds import ARMS
-from sparsehomog._input.messages import names
+from sparsehomog._input.messages import names, warn
 from sparsehomog._input.rows import read_sheet
 from sparsehomog._input.studies import Selection, check_total, select, warn_of_rows
 from sparsehomog._typing import Array
 
 _UNNAMED = ("arm 1", "arm 2")
+# With a larger share of events, a StratifiedTable more likely has its non-events first.
+_NEARLY_ALL = 0.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,8 +62,8 @@ def read_two_arm_studies(
     kept = select(sheet.arms, selection)
     x1, n1, x2, n2 = kept.columns
     check_total(n1 + n2, "nobs1 + nobs2")
-    notes = (*warn_of_rows(kept.columns, kept.labels), *kept.notes)
-    arms = _arm_names(sheet.headers)
+    notes = (*warn_of_rows(sheet.arms, kept.columns, kept.labels), *kept.notes)
+    arms = _arm_names([rows.headers[0] for rows in sheet.arms])
     return TwoArmStudies(x1, n1, x2, n2, kept.labels, kept.dropped, notes, arms)
 
 
@@ -86,6 +88,20 @@ def strata_cells(table: Any, labels: Any, otherwise: str) -> Array:
     return cube
 
 
+def first_column_note(count: Array, nobs: Array, instead: str) -> str:
+    """Say which column of a StratifiedTable held the events, and warn if in doubt."""
+    note = "The events are the first column of each table in the StratifiedTable."
+    if count.sum() > _NEARLY_ALL * nobs.sum():
+        note += (
+            f" So {count.sum():,} of {nobs.sum():,} subjects had the event. "
+            "StratifiedTable.from_data puts outcome 0 first: if those are the "
+            f"non-events, use {instead}. If they are the events, pass the counts and "
+            "sizes themselves to avoid this warning."
+        )
+        warn(note)
+    return note
+
+
 def read_strata(table: Any, labels: Any = None) -> TwoArmStudies:
     """Read a StratifiedTable: row 0 is arm 1, and column 0 holds the events."""
     (x1, rest1), (x2, rest2) = strata_cells(
@@ -94,4 +110,10 @@ def read_strata(table: Any, labels: Any = None) -> TwoArmStudies:
         "Wrap a list of 2 x 2 tables as StratifiedTable(tables), or pass columns to "
         "OddsRatioHomogeneityTest(count1, nobs1, count2, nobs2).",
     )
-    return read_two_arm_studies(x1, x1 + rest1, x2, x2 + rest2, labels=labels)
+    studies = read_two_arm_studies(x1, x1 + rest1, x2, x2 + rest2, labels=labels)
+    note = first_column_note(
+        studies.count1 + studies.count2,
+        studies.nobs1 + studies.nobs2,
+        "OddsRatioHomogeneityTest.from_observations(outcome, arm, groups, treated=...)",
+    )
+    return replace(studies, notes=(*studies.notes, f"{note} Arm 1 is the first row."))

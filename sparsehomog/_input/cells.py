@@ -91,6 +91,16 @@ TEXT = Fault(
     "of units or of repeated headers (skiprows=[1] skips the row below the header). "
     'Write a missing value as "NA".',
 )
+UNITS = Fault(
+    _NUMBERS,
+    "That looks like a row of units: remove it. If it is just below the header, read "
+    "the file with skiprows=[1].",
+)
+_UNIT = re.compile(
+    r"[(\[]\D*[)\]]|[n#%]|no\.|n \(%\)|(no\.?|number) of \D+|py|pyrs?|yrs?"
+    r"|(count|number|event|case|death|subject|patient|person|participant)s?|people"
+    r"|([a-z]+[ -])?(year|month|week|day|hour)s?"
+)
 _TEXT_FAULTS = {
     r"^[<>\u2264\u2265~]": SUPPRESSED,
     r"\d\s*/\s*\d": RATIO,
@@ -120,6 +130,11 @@ def is_blank(cell: Any) -> bool:
     if isinstance(cell, str):
         return not clean_text(cell)
     return cell is np.ma.masked or pd.isna(cell) is True
+
+
+def is_unit(cell: Any) -> bool:
+    """Tell whether a cell reads like a unit, such as "n" or "(person-years)"."""
+    return isinstance(cell, str) and bool(_UNIT.fullmatch(clean_text(cell)))
 
 
 def _read_text(text: str, whole: bool) -> float | State | Fault:

@@ -12,8 +12,11 @@ from sparsehomog._input.cells import (
     FRACTIONAL,
     LARGEST,
     PROPORTION,
+    TEXT,
+    UNITS,
     Fault,
     State,
+    is_unit,
     read_cell,
 )
 from sparsehomog._input.messages import having
@@ -78,6 +81,8 @@ class Cells:
         if fault is FRACTIONAL:
             numbers = pd.to_numeric(pd.Series(self.raw, dtype=object), errors="coerce")
             fault = PROPORTION if numbers.max() <= 1 else fault
+        if fault is TEXT and all(map(is_unit, self.raw[faulty])):
+            fault = UNITS
         raise ValueError(column.explain(fault, having(labels, faulty, self.raw, noun)))
 
 

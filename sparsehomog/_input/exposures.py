@@ -7,15 +7,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import xlogy
 
-from sparsehomog._input.cells import clean_text
+from sparsehomog._input.cells import State, clean_text
 from sparsehomog._input.kinds import RATES
-from sparsehomog._input.messages import having
+from sparsehomog._input.messages import having, warn
 from sparsehomog._input.rows import Rows, read_rows
 from sparsehomog._input.studies import Selection, check_total, select, warn_of_rows
 from sparsehomog._typing import Array
 
 _ONE_COMMA = re.compile(r"\+?\d{1,3},\d{3}")
+# Another reading of the exposures fits far better if it gains this in log-likelihood.
+_FAR_BETTER = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,8 +35,20 @@ class RateStudies:
     notes: tuple[str, ...] = ()
 
 
+def _fits_better(rows: Rows, unsure: Array, factor: float) -> bool:
+    """Tell whether the rates agree far better with some exposures times `factor`."""
+    used = rows.count.having(State.NUMBER) & (rows.nobs.values > 0)
+    count, exposure = rows.count.values[used], rows.nobs.values[used]
+    other = np.where(unsure[used], factor * exposure, exposure)
+    before, after = (xlogy(count, e / e.sum()).sum() for e in (exposure, other))
+    return bool(after > before + _FAR_BETTER)
+
+
 def _comma_notes(rows: Rows) -> list[str]:
-    """Say how "1,172" was read, unless a decimal point elsewhere settles it."""
+    """Say how "1,172" was read, unless a decimal point elsewhere settles it.
+
+    That reading is the usual one, so it warns only if the events speak against it.
+    """
     raw = rows.nobs.raw
     if raw.dtype.kind not in "OU":
         return []
@@ -41,31 +56,42 @@ def _comma_notes(rows: Rows) -> list[str]:
     unsure = np.array([bool(_ONE_COMMA.fullmatch(text)) for text in texts])
     if not unsure.any() or any(re.search(r"\d\.\d", text) for text in texts):
         return []
-    return [
+    note = (
         "Commas in exposure were read as thousands separators: "
         f"{having(rows.labels, unsure, raw)}. If they are decimal commas, read the "
         'file with decimal=",".'
-    ]
+    )
+    if _fits_better(rows, unsure, 1 / 1000):
+        warn(note)
+    return [note]
 
 
 def _dot_notes(rows: Rows) -> list[str]:
-    """Point out exposures such as 370, 729, 1.344, 12.012, whose dots may group digits.
+    """Warn of exposures such as 370, 729, 1.344, 12.012, whose dots may group digits.
 
-    Those with a dot then have three decimals, and seem smaller than all the others.
+    Those with a dot then have three decimals and seem smaller than all the others, or
+    have far too many events.
     """
     exposure = rows.nobs.values
+    if exposure.max() >= 1000:
+        return []
     dotted = exposure != np.floor(exposure)
-    small, plain = exposure[dotted], exposure[~dotted & (exposure >= 100)]
-    if not (small.size and plain.size and exposure.max() < 1000):
+    small, plain = exposure[dotted], exposure[~dotted & (exposure > 0)]
+    if not (small.size and plain.size and small.min() > 1):
         return []
-    three_decimals = (small.round(3) == small).all() and (small.round(2) != small).any()
-    if not (three_decimals and small.min() > 1 and small.max() < plain.min()):
+    if (small.round(3) != small).any():
         return []
-    return [
+    large = plain[plain >= 100]
+    apart = large.size and small.max() < large.min() and (small.round(2) != small).any()
+    if not (apart or _fits_better(rows, dotted, 1000)):
+        return []
+    note = (
         "Dots in exposure were read as decimal points: "
         f"{having(rows.labels, dotted, exposure)}. If they separate thousands, read "
         'the file with thousands="." and decimal=",".'
-    ]
+    )
+    warn(note)
+    return [note]
 
 
 def read_rate_studies(
@@ -85,7 +111,7 @@ def read_rate_studies(
         if time.sum() == np.inf:
             raise ValueError("exposure must have a finite sum. Use a larger unit.")
     notes = (
-        *warn_of_rows(kept.columns, kept.labels),
+        *warn_of_rows([rows], kept.columns, kept.labels),
         *_comma_notes(rows),
         *_dot_notes(rows),
         *kept.notes,

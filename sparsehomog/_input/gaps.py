@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from sparsehomog._input.cells import State
-from sparsehomog._input.columns import Cells
 from sparsehomog._input.messages import names
 from sparsehomog._input.rows import Rows
 from sparsehomog._typing import Array
@@ -19,26 +18,48 @@ LOST_ZEROS = (
     "Some counts are blank and none is 0. If a blank stands for 0, as after unstack() "
     "or pivot(), leaving those studies out biases the test: use .fillna(0) instead."
 )
+# A zero is plausible where the pooled rate expects up to this many events,
+_FEW = 3
+# or, if events are rare, where the lowest rate does up to this many: rates may differ.
+_SEVERAL, _RARE = 8, 0.3
 
 
-def _counted(rows: Rows) -> list[tuple[Cells, Array]]:
-    """Return each column that was counted, and its blanks that could be zeros."""
+def _plausible_zeros(rows: Rows, events: Array, blank: Array) -> Any:
+    """Tell, per outcome, whether there are blanks, and each could well be 0 events."""
+    size = rows.nobs.values
+    known = rows.count.having(State.NUMBER) & rows.nobs.having(State.NUMBER)
+    known &= size > 0
+    largest = np.max(size, axis=-1, where=blank, initial=0)
+    # With no study known, these are NaN and inf, and nothing speaks against a zero.
+    with np.errstate(all="ignore"):
+        pooled = np.sum(events, axis=-1, where=known) / np.sum(size, -1, where=known)
+        lowest = np.min(events / size, axis=-1, where=known, initial=np.inf)
+        common = rows.kind.size.whole & (pooled > _RARE)
+        too_many = (largest * pooled > _FEW) & (common | (largest * lowest > _SEVERAL))
+    return blank.any(axis=-1) & ~too_many
+
+
+def _counted(rows: Rows) -> list[tuple[Any, Array]]:
+    """For each counted column, tell if its blanks may be zeros, and mark its zeros."""
     count, nobs = rows.count, rows.nobs
-    columns = [(count, count.having(State.BLANK) & (nobs.values > 0))]
+    columns = [(count, count.values, nobs)]
     if rows.kind.sums_cells:
-        columns.append((nobs, nobs.having(State.BLANK) & (count.values > 0)))
-    return columns
+        columns.append((nobs, nobs.values - count.values, count))
+    return [
+        (
+            _plausible_zeros(
+                rows, events, own.having(State.BLANK) & (other.values > 0)
+            ),
+            own.having(State.NUMBER) & (events == 0),
+        )
+        for own, events, other in columns
+    ]
 
 
 def lost_zeros(rows: Rows) -> Any:
     """Tell, per outcome, whether a column has such blanks and not a single zero."""
-    lost = False
-    for cells, blank in _counted(rows):
-        # A table has no non-events where its size equals its events.
-        zero = 0 if cells is rows.count else rows.count.values
-        zeros = cells.having(State.NUMBER) & (cells.values == zero)
-        lost = lost | (blank.any(axis=-1) & ~zeros.any(axis=-1))
-    return lost
+    lost = [plausible & ~zeros.any(axis=-1) for plausible, zeros in _counted(rows)]
+    return np.any(lost, axis=0)
 
 
 def missing_error(arms: Sequence[Rows], mask: Array) -> str:
@@ -52,7 +73,7 @@ def missing_error(arms: Sequence[Rows], mask: Array) -> str:
         ]
         if (cells.missing & mask).any()
     ]
-    if np.any([blank for rows in arms for _, blank in _counted(rows)]):
+    if any(plausible for rows in arms for plausible, _ in _counted(rows)):
         advice = (
             "If a blank stands for 0, as after unstack() or pivot(), use .fillna(0): "
             "studies with no events belong in the test. Only for values that are "

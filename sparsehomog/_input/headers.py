@@ -1,6 +1,7 @@
-"""Tell from the headers of a table what its two columns hold."""
+"""Tell from the headers of a table what its columns hold."""
 
 import re
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from sparsehomog._input.cells import State, clean_text, read_cell
 from sparsehomog._input.columns import Cells, read_cells
 from sparsehomog._input.containers import to_array
 from sparsehomog._input.labels import one_line
-from sparsehomog._input.messages import show
+from sparsehomog._input.messages import show, warn
 from sparsehomog._input.totals import is_total
 
 _YES_NO = {"false": 0, "true": 1, "no": 0, "yes": 1, "n": 0, "y": 1}
@@ -29,6 +30,20 @@ _NAMES = {"id", "study", "trial", "site", "center", "centre", "group", "year", "
 _INITIALS = {"P", "S", "J", "O", "T"}
 # Beside one of these, "patients" is an outcome.
 _OPPOSITES = {"control", "controls", "healthy", "non", "not", "without"}
+# Events and non-events: the names in metafor and in a 2 x 2 table, and then words.
+_CELL_NAMES = {
+    *(("ai", "bi"), ("ci", "di"), ("tpos", "tneg"), ("cpos", "cneg"), ("xi", "mi")),
+    *(("a", "b"), ("c", "d")),
+}
+_OUTCOME_WORDS = {
+    *(("pos", "neg"), ("positive", "negative"), ("positives", "negatives")),
+    *(("success", "failure"), ("successes", "failures"), ("yes", "no")),
+    *(("dead", "alive"), ("died", "survived"), ("with", "without")),
+}
+# "Died (%)" and "pct_died" are percentages, but not "50% reduction" or "Died, n (%)".
+_PERCENT = {"pct", "perc", "percent", "percentage"}
+_THRESHOLD = re.compile(r"(?<!\d)\d{1,3}[ _]?(%|pct|perc)", re.I)
+_COUNTED = {"n", "no", "num", "number", "count"}
 
 
 def binary(value: Any) -> Any:
@@ -83,10 +98,53 @@ def _names_a_size(headers: pd.Index, i: int) -> bool:
     return bool(words) and words <= (_SIZES | _LATE_SIZES if late else _SIZES)
 
 
-def _negates(headers: pd.Index) -> bool:
+def _negates(headers: Iterable[Any]) -> bool:
     """Tell whether the second header is the first with "non" or "no" before it."""
     first, second = (re.sub(r"[\W_]", "", one_line(h).casefold()) for h in headers)
     return second in (f"non{first}", f"no{first}", f"not{first}")
+
+
+def _names_non_events(count: str, size: str) -> bool:
+    """Tell whether two headers are those of events and non-events."""
+    first, second = _words(count), _words(size)
+    own = " ".join(first - second), " ".join(second - first)
+    return (
+        (count.casefold(), size.casefold()) in _CELL_NAMES
+        or own in _OUTCOME_WORDS
+        or own in (("", "non"), ("", "not"), (own[0], f"non{own[0]}"))
+        or _negates([count, size])
+    )
+
+
+def percentage_notes(*headers: Any) -> list[str]:
+    """Warn of the columns of counts that are named as percentages."""
+    notes = []
+    for header in headers:
+        if not isinstance(header, str) or (words := _words(header)) & _COUNTED:
+            continue
+        named = "%" in header or words & _PERCENT
+        if named and not _THRESHOLD.search(header):
+            notes.append(
+                f"{show(header)} is named as a percentage, but was read as a count. If "
+                "it is one, pass the numbers themselves: round(percentage / 100 * "
+                "size), if it has enough digits. If not, rename it."
+            )
+            warn(notes[-1])
+    return notes
+
+
+def non_event_notes(count: Any, size: Any) -> list[str]:
+    """Warn if the column of subjects is named like one of non-events."""
+    named = isinstance(count, str) and isinstance(size, str)
+    if not (named and _names_non_events(count, size)):
+        return []
+    note = (
+        f"{show(size)} is named like the non-events, but was read as all subjects. If "
+        f"it holds the non-events, pass data[{count!r}] + data[{size!r}] in its place. "
+        "If not, rename it."
+    )
+    warn(note)
+    return [note]
 
 
 def numbers(table: pd.DataFrame) -> Cells:
@@ -138,6 +196,8 @@ def _reading_note(table: pd.DataFrame, event: int, turned: bool) -> str:
 def events_first(table: pd.DataFrame, turned: bool) -> tuple[pd.DataFrame, list[str]]:
     """Put the events in the first column, and note what the headers were taken for."""
     names, notes = table.columns, []
+    if len(names) == 2:
+        notes += percentage_notes(*names)
     if (flags := event_flags(names)) is None:
         if len(names) == 2 and any(isinstance(h, str | tuple) for h in names):
             _refuse_sizes(table, turned)

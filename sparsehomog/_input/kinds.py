@@ -121,6 +121,7 @@ def _arm(number: int) -> Kind:
         "OddsRatioHomogeneityTest.from_stratified_table.",
         if_excess="OddsRatioHomogeneityTest takes count1, nobs1, count2, nobs2 in that "
         "order: the subjects with an event, then all subjects, for each arm in turn. "
+        "If the second and fourth are the non-events, add the events to them. "
         + no_exposure,
     )
 

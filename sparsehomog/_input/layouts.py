@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sparsehomog._input import containers, headers
-from sparsehomog._input.arms import strata_cells
+from sparsehomog._input.arms import first_column_note, strata_cells
 from sparsehomog._input.cells import TEXT, read_cell
 from sparsehomog._input.columns import Cells
 from sparsehomog._input.files import shift_notes
@@ -168,4 +168,10 @@ def read_stratified(table: Any, row: Any, labels: Any) -> Layout:
         "effect. To ask whether that effect differs between strata, use "
         "OddsRatioHomogeneityTest.from_stratified_table."
     )
-    return Layout(_table_rows(cube[int(row)].T, labels), (note,))
+    rows = _table_rows(cube[int(row)].T, labels)
+    events = first_column_note(
+        rows.count.values,
+        rows.nobs.values,
+        "HomogeneityTest.from_observations(outcome, groups) on that arm's subjects",
+    )
+    return Layout(rows, (note, events))

@@ -9,6 +9,7 @@ from sparsehomog._input import cells, containers
 from sparsehomog._input.columns import Cells, Column, read_cells
 from sparsehomog._input.events import UNKNOWN, read_events
 from sparsehomog._input.files import column_names, file_notes
+from sparsehomog._input.headers import percentage_notes
 from sparsehomog._input.keys import blanks, group_codes, key_columns, to_index
 from sparsehomog._input.labels import one_line
 from sparsehomog._input.layouts import Layout
@@ -129,6 +130,7 @@ def read_observations(
         times, nobody = read.values, ~read.missing & (read.values == 0)
         gaps = {what: mask & ~nobody for what, mask in gaps.items()}
         gaps["weights"] = read.missing
+        notes += percentage_notes(getattr(columns["weights"], "name", None))
 
     lacking = np.any(list(gaps.values()), axis=0)
     if lacking.any():

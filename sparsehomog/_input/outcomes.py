@@ -7,11 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sparsehomog._input.keys import group_codes
+from sparsehomog._input import totals
+from sparsehomog._input.absent import fill_absent, look_absent
+from sparsehomog._input.cells import UNITS, is_unit
+from sparsehomog._input.keys import group_codes, unlabelled
 from sparsehomog._input.kinds import PROPORTIONS
-from sparsehomog._input.messages import plural
+from sparsehomog._input.messages import plural, warn
 from sparsehomog._input.rows import Rows, read_sheet
-from sparsehomog._input.totals import labelled_margin, labelled_total, repeats
+from sparsehomog._input.studies import warn_of_headers
 from sparsehomog._typing import Array
 
 
@@ -58,7 +61,8 @@ class Outcomes:
     """All outcomes, and the notes that concern every one.
 
     `unnamed` explains a last one made of the rows that have no key. `margins` marks
-    those that look like the total of the others.
+    those that look like the total of the others, and `lacking` those whose rows with
+    no events look absent.
     """
 
     index: pd.Index
@@ -66,13 +70,14 @@ class Outcomes:
     margins: Array
     notes: tuple[str, ...]
     unnamed: str = ""
+    lacking: Array | None = None
 
 
 def _long_blocks(rows: Rows, codes: Array, repeated: Array) -> Iterator[Block]:
     order = np.argsort(codes, kind="stable")[np.count_nonzero(codes < 0) :]
     lengths = np.bincount(codes[order])
     starts = lengths.cumsum() - lengths
-    total = labelled_total(rows.labels)
+    total = totals.labelled_total(rows.labels)
     for length in np.unique(lengths):
         outcomes = np.flatnonzero(lengths == length)
         study = order[starts[outcomes, None] + np.arange(length)]
@@ -81,25 +86,67 @@ def _long_blocks(rows: Rows, codes: Array, repeated: Array) -> Iterator[Block]:
         yield Block(outcomes, cells, study, total[study], repeated[study])
 
 
-def read_long(count: Any, nobs: Any, data: Any, labels: Any, by: Any) -> Outcomes:
+def _study_names(labels: pd.Index, keys: pd.Index, given: bool) -> pd.Index | None:
+    """Return what names each row's study, apart from its outcome, if anything does."""
+    # After set_index("term") or groupby(["term", "arm"]), the index has the outcome.
+    outcome = [name for name in labels.names if name is not None and name in keys.names]
+    if len(outcome) == labels.nlevels:
+        return None
+    labels = labels.droplevel(outcome)
+    if given or outcome:
+        return labels
+    return None if labels.is_unique or unlabelled(labels.unique()).all() else labels
+
+
+def shared_label_notes(
+    labels: pd.Index, copies: Array, line: str, within: Array | None = None
+) -> list[str]:
+    """Warn if labels repeat throughout each outcome, and return that as a note."""
+    if not (shared := totals.share_labels(labels, copies, within)).any():
+        return []
+    warn(note := totals.shared_label_note(labels, shared, line))
+    return [note]
+
+
+def _keyless_reason(rows: Rows, keyless: Array) -> str:
+    fix = "Fill in the `by` column; for merged cells, use .ffill()."
+    if all(map(is_unit, rows.count.raw[keyless])):
+        fix = UNITS.advice
+    number = plural(int(keyless.sum()), "row", "rows")
+    return f"The outcome is missing in {number}, which no test includes. {fix}"
+
+
+def read_long(
+    count: Any, nobs: Any, data: Any, labels: Any, by: Any, absent: str
+) -> Outcomes:
     """Read a row per outcome and study."""
     sheet = read_sheet([PROPORTIONS], [count, nobs], data, labels, by)
-    rows, keys = sheet.arms[0], sheet.keys
+    arms, keys = sheet.arms, sheet.keys
     assert keys is not None
+    rows = arms[0]
     codes, index = group_codes(keys)
-    repeated = np.zeros(len(codes), bool)
-    # An index of outcomes, as after set_index("term"), labels no study.
-    if rows.labels.name is None or rows.labels.name not in keys.names:
-        numbers = rows.count.values, rows.nobs.values
-        repeated = repeats(rows.labels, *numbers, within=codes)
-    blocks = list(_long_blocks(rows, codes, repeated))
+    studies = _study_names(rows.labels, keys, labels is not None)
+    notes = [*rows.notes, *warn_of_headers(arms)]
+    copies = np.zeros(len(codes), bool)
+    if studies is not None:
+        numbers = [cells.values for arm in arms for cells in (arm.count, arm.nobs)]
+        copies = totals.repeats(studies, *numbers, within=codes)
+        columns = [
+            name if arm.summable else None for arm in arms for name in arm.headers
+        ]
+        line = totals.groupby_line([*keys.names, *studies.names], columns)
+        notes += shared_label_notes(studies, copies, line, codes)
     keyless = codes < 0 if rows.empty is None else (codes < 0) & ~rows.empty
-    reason = ""
-    if keyless.any():
-        index = index.append(keys[keyless][:1])
-        reason = (
-            f"The outcome is missing in {plural(int(keyless.sum()), 'row', 'rows')}, "
-            "which no test includes. Fill in the `by` column; for merged cells, use "
-            ".ffill()."
-        )
-    return Outcomes(index, blocks, labelled_margin(index), rows.notes, reason)
+    reason = _keyless_reason(rows, keyless) if keyless.any() else ""
+
+    lacking = np.zeros(len(index), bool)
+    if absent == "warn":
+        lacking = look_absent(arms, codes, len(index), studies)
+    elif absent == "zero":
+        arms, codes = fill_absent(arms, codes, len(index), studies)
+        copies = np.pad(copies, (0, len(codes) - len(copies)))
+    blocks = list(_long_blocks(arms[0], codes, copies))
+    if reason:
+        index, lacking = index.append(keys[keyless][:1]), np.append(lacking, False)
+    margins = totals.labelled_margin(index)
+    return Outcomes(index, blocks, margins, tuple(notes), reason, lacking)

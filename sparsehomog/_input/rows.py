@@ -21,7 +21,8 @@ from sparsehomog._typing import Array
 class Rows:
     """Columns of equal length, and the notes made while reading them.
 
-    `empty` marks wholly empty rows, if there are any.
+    `empty` marks wholly empty rows, if there are any. `headers` are the user's names
+    for the two columns.
     """
 
     count: Cells
@@ -30,15 +31,21 @@ class Rows:
     empty: Array | None = None
     kind: Kind = PROPORTIONS
     notes: tuple[str, ...] = ()
+    headers: tuple[Any, Any] = (None, None)
+
+    @property
+    def summable(self) -> bool:
+        """Whether pandas would sum the user's columns rightly: no text and no gaps."""
+        both = self.count, self.nobs
+        return all(c.state is None and c.raw.dtype.kind in "iuf" for c in both)
 
 
 @dataclass(frozen=True)
 class Sheet:
-    """The rows of each arm, their `by` keys, and the names of the columns of events."""
+    """The rows of each arm, and their `by` keys."""
 
     arms: list[Rows]
     keys: pd.Index | None
-    headers: list[Any]
 
 
 @functools.lru_cache(maxsize=16)
@@ -87,6 +94,10 @@ def _read_numbers(
     return cells, own
 
 
+def _header(values: Any) -> Any:
+    return getattr(values, "name", None)
+
+
 def read_sheet(
     kinds: Sequence[Kind],
     values: Sequence[Any],
@@ -129,12 +140,12 @@ def read_sheet(
         if "by" in indexes:
             blank[blank] = unlabelled(indexes["by"][blank])
         empty = empty_rows(blank, names, data)
-    arms = [
-        Rows(cells[kind.count.name], cells[kind.size.name], names, empty, kind, notes)
-        for kind in kinds
-    ]
-    headers = [getattr(columns[what], "name", None) for what in titles[::2]]
-    return Sheet(arms, indexes.get("by"), headers)
+    arms = []
+    for kind in kinds:
+        count, size = kind.count.name, kind.size.name
+        headers = _header(columns[count]), _header(columns[size])
+        arms.append(Rows(cells[count], cells[size], names, empty, kind, notes, headers))
+    return Sheet(arms, indexes.get("by"))
 
 
 def _plain(values: Any) -> Any:

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sparsehomog._input import gaps, totals
+from sparsehomog._input import gaps, headers, subtotals, totals
 from sparsehomog._input.cells import LARGEST, State
+from sparsehomog._input.kinds import PROPORTIONS
 from sparsehomog._input.messages import is_nameless, names, plural, sentence, warn
 from sparsehomog._input.options import check_choice, check_whole
 from sparsehomog._input.rows import Rows
@@ -168,17 +169,50 @@ def select_studies(rows: Rows, selection: Selection) -> Studies:
     return Studies(count, nobs, labels, dropped, notes)
 
 
-def warn_of_rows(columns: Sequence[Array], labels: pd.Index) -> tuple[str, ...]:
-    """Warn of the rows that may be no study of their own, and return that as notes."""
+def warn_of_headers(arms: Sequence[Rows]) -> list[str]:
+    """Warn of columns that are named as something else, and return that as notes."""
     notes = []
-    total = totals.sums_the_rest(*columns)
+    for rows in arms:
+        if rows.headers[0] is not None:
+            notes += headers.percentage_notes(rows.headers[0])
+            if rows.kind.size.whole:
+                notes += headers.non_event_notes(*rows.headers)
+    return notes
+
+
+def _summing_line(arms: Sequence[Rows], labels: pd.Index) -> str:
+    """Return the line that sums the rows of each label."""
+    columns = [
+        name if rows.summable else None for rows in arms for name in rows.headers
+    ]
+    if line := totals.groupby_line(labels.names, columns):
+        return line
+    kinds = [PROPORTIONS if rows.kind.sums_cells else rows.kind for rows in arms]
+    columns = [column.name for kind in kinds for column in (kind.count, kind.size)]
+    level = list(range(labels.nlevels)) if labels.nlevels > 1 else 0
+    return f"res.summary_frame().groupby(level={level})[{columns}].sum()"
+
+
+def warn_of_rows(
+    arms: Sequence[Rows], columns: Sequence[Array], labels: pd.Index
+) -> tuple[str, ...]:
+    """Warn of what may have been misread, and return that as notes.
+
+    `columns` and `labels` are what `select` kept of `arms`.
+    """
+    notes = []
+    total = totals.sums_the_rest(*columns) | subtotals.sums_a_run(columns)
     if totals.mentions_total(labels):
         total |= totals.labelled_total(labels)
         total |= totals.sums_its_neighbours(labels, *columns)
     if np.count_nonzero(total):
         notes.append(totals.totals_note(sentence(names(labels, total))))
-    if np.count_nonzero(repeated := totals.repeats(labels, *columns)):
-        notes.append(totals.repeat_note(sentence(names(labels, repeated))))
+    if not labels.is_unique:
+        if (copies := totals.repeats(labels, *columns)).any():
+            notes.append(totals.repeat_note(sentence(names(labels, copies))))
+        if (shared := totals.share_labels(labels, copies)).any():
+            line = _summing_line(arms, labels)
+            notes.append(totals.shared_label_note(labels, shared, line))
     for note in notes:
         warn(note)
-    return tuple(notes)
+    return (*notes, *warn_of_headers(arms))

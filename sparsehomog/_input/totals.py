@@ -1,7 +1,7 @@
-"""Spot the rows that would count subjects twice: totals, and repeats."""
+"""Spot the rows that may be no study of their own: totals, and repeats."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 
 from sparsehomog._input.cells import clean_text
 from sparsehomog._input.keys import unlabelled
+from sparsehomog._input.messages import names
 from sparsehomog._typing import Array
 
 _TOTAL = re.compile(
@@ -27,10 +28,12 @@ _PART_TOTAL = re.compile(
 _TOTAL_WORD = re.compile(r"\b(totals?|all|sum|overall|pooled|combined)\b", re.I)
 _MAY_BE_TOTAL = re.compile("total|all|sum|pooled|combined|margin")
 # With three rows, one equals the other two too often by chance.
-_LEAST_ROWS = 4
+LEAST_ROWS = 4
 # A total of exposures that is off by a larger share is not put down to rounding.
 _MOST_ROUNDING = 0.02
 _LONGEST_RUN = 200
+# Labels repeat throughout if more than this share of the rows have a repeated one.
+_MOST_ROWS = 0.8
 
 
 def is_total(label: Any) -> bool:
@@ -90,11 +93,16 @@ def sums_its_neighbours(labels: pd.Index, *columns: Array) -> Array:
     return found
 
 
+def last_digit(exposure: Array) -> float:
+    """Return the unit, such as 0.1, to which exposures were rounded."""
+    places = (d for d in range(7) if np.array_equal(exposure.round(d), exposure))
+    return 10.0 ** -next(places, 7)
+
+
 def _rounding(exposure: Array) -> float:
     """Return how far rounded exposures may add up to other than their printed total."""
-    places = [d for d in range(7) if np.array_equal(exposure.round(d), exposure)]
-    last_digit = 10.0 ** -min(places, default=7)
-    return min(len(exposure) * last_digit / 2, _MOST_ROUNDING * exposure.max())
+    most = _MOST_ROUNDING * exposure.max()
+    return min(len(exposure) * last_digit(exposure) / 2, most)
 
 
 def sums_the_rest(*columns: Array) -> Array:
@@ -103,7 +111,7 @@ def sums_the_rest(*columns: Array) -> Array:
     The last column holds sizes, which rule out most tables at once.
     """
     sizes, none = columns[-1], np.zeros(columns[0].shape, bool)
-    if sizes.shape[-1] < _LEAST_ROWS:
+    if sizes.shape[-1] < LEAST_ROWS:
         return none
     if sizes.dtype.kind == "f":
         with np.errstate(over="ignore"):
@@ -130,7 +138,8 @@ def totals_note(who: str) -> str:
 def repeats(labels: pd.Index, *columns: Array, within: Array | None = None) -> Array:
     """Return the mask of the rows with the label and the numbers of an earlier row.
 
-    `within` gives each row's outcome, where there are several.
+    Rows with no events are often alike, and are no sign of a copy. `within` gives each
+    row's outcome, where there are several.
     """
     found = np.zeros(len(labels), bool)
     if labels.is_unique:
@@ -141,6 +150,7 @@ def repeats(labels: pd.Index, *columns: Array, within: Array | None = None) -> A
     if (shared := named & study.duplicated(keep=False)).any():
         table = np.column_stack([study[shared], *(c[shared] for c in columns)])
         found[shared] = pd.Index([row.tobytes() for row in table]).duplicated()
+        found &= np.column_stack(columns[::2]).any(axis=1)
         # Labels such as "treated", which many different rows share, name no study.
         if 3 * study[named].nunique() <= 2 * np.count_nonzero(named & ~found):
             found[:] = False
@@ -152,6 +162,45 @@ def repeat_note(who: str) -> str:
     return (
         f"{who} is repeated, with the same label and the same numbers, and was counted "
         "each time. If it is one study, remove the copy; if not, label them apart."
+    )
+
+
+def share_labels(labels: pd.Index, copies: Array, within: Array | None = None) -> Array:
+    """Return the mask of the rows that share a label, if nearly all rows do.
+
+    Two trials by one author do not count, nor do the `copies` that `repeats` found.
+    """
+    found = np.zeros(len(labels), bool)
+    if labels.is_unique:
+        return found
+    codes, distinct = labels.factorize(use_na_sentinel=False)
+    named = ~unlabelled(distinct.set_names(labels.names))
+    # Row numbers repeat after pd.concat, but start from 0.
+    named |= labels.dtype.kind == "i" and labels.min() > 0
+    rows = named[codes] & ~copies
+    study = codes if within is None else within * len(distinct) + codes
+    found[rows] = pd.Index(study[rows]).duplicated(keep=False)
+    throughout = found.sum() > _MOST_ROWS * np.count_nonzero(~copies)
+    return found & (throughout and len(pd.unique(codes[found])) > 1)
+
+
+def groupby_line(keys: Sequence[Any], columns: Sequence[Any]) -> str:
+    """Return the line that sums `columns` of the user's table, if all have names."""
+    if not all(isinstance(name, str) for name in (*keys, *columns)):
+        return ""
+    by = keys[0] if len(keys) == 1 else list(keys)
+    return f"data.groupby({by!r})[{list(dict.fromkeys(columns))!r}].sum()"
+
+
+def shared_label_note(labels: pd.Index, shared: Array, line: str) -> str:
+    """Return the warning about labels that repeat throughout."""
+    distinct = labels[shared].unique()
+    who = names(distinct, np.ones(len(distinct), bool), "label")
+    line = line or "group the counts and the sizes by label, and call .sum()."
+    return (
+        f"The labels repeat throughout ({who}), and each row was counted as a study "
+        "of its own. If that is meant, label the rows apart. To compare the labels "
+        f"instead, test their sums: {line}"
     )
 
 

@@ -10,10 +10,16 @@ from sparsehomog._input import containers
 from sparsehomog._input.cells import State
 from sparsehomog._input.columns import Cells, read_cells
 from sparsehomog._input.files import file_notes
+from sparsehomog._input.headers import non_event_notes, percentage_notes
 from sparsehomog._input.keys import key_columns, to_index
-from sparsehomog._input.outcomes import Block, Outcomes
+from sparsehomog._input.outcomes import Block, Outcomes, shared_label_notes
 from sparsehomog._input.rows import Rows, empty_rows
-from sparsehomog._input.totals import labelled_margin, labelled_total, repeats
+from sparsehomog._input.totals import (
+    groupby_line,
+    labelled_margin,
+    labelled_total,
+    repeats,
+)
 from sparsehomog._typing import Array
 
 
@@ -183,4 +189,15 @@ def read_wide(count: Any, nobs: Any, data: Any, labels: Any, axis: Any) -> Outco
     rows = Rows(x, n, studies)
     if x.state is not None and isinstance(table, pd.DataFrame):
         rows = replace(rows, empty=_empty_studies(rows, matched.ndim == 0, data))
-    return Outcomes(outcomes, [_block(rows)], _margins(outcomes, x.values), notes)
+    block = _block(rows)
+    copies = np.zeros(k, bool) if block.repeated is None else block.repeated[0]
+    line = ""
+    if named:
+        size_names = nobs if isinstance(nobs, list) else [nobs]
+        notes += tuple(percentage_notes(*count))
+        for pair in zip(count, size_names, strict=False):
+            notes += tuple(non_event_notes(*pair))
+        if rows.summable:
+            line = groupby_line(studies.names, [*count, *size_names])
+    notes += tuple(shared_label_notes(studies, copies, line))
+    return Outcomes(outcomes, [block], _margins(outcomes, x.values), notes)

@@ -85,7 +85,8 @@ def test_separators_that_could_be_either_get_a_note():
     assert not rates(t=["1,172", "40.5", "95", "310"]).notes
     text = "x;t\n7;1.344\n3;12.010\n1;370\n"
     data = pd.read_csv(io.StringIO(text), sep=";")
-    assert "decimal points" in read_rate_studies("x", "t", data).notes[0]
+    with pytest.warns(UserWarning, match="decimal points"):
+        assert "decimal points" in read_rate_studies("x", "t", data).notes[0]
     data = pd.read_csv(io.StringIO(text), sep=";", thousands=".", decimal=",")
     assert read_rate_studies("x", "t", data).exposure.tolist() == [1344, 12010, 370]
 

@@ -116,7 +116,9 @@ def test_a_repeated_row(read, index):
     assert read(data.set_axis(list("abcd"))) == ()
     assert read(frame(index("abcb"))) == ()
     litters = frame(index("aaaabbbb"), x=[0, 0, 1, 2, 0, 3, 4, 4], n=10)
-    assert read(litters) == ()
+    with pytest.warns(HomogeneityWarning, match="labels repeat throughout"):
+        assert len(read(litters)) == 1
+    assert read(frame(index("abcb"), x=[1, 0, 2, 0], n=[30, 40, 50, 40])) == ()
 
 
 def test_a_row_of_units():
