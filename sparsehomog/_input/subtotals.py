@@ -13,11 +13,13 @@ from sparsehomog._input import totals
 from sparsehomog._typing import Array
 
 # A table is suspect if the rough chance of its sums is below this.
-_LEVEL = 0.05
+_LEVEL = 0.02
 # A longer table is searched only if this many rows at its top are suspect.
 _FIRST_ROWS = 2000
 # Up to this many outcomes are searched one by one.
 _FEW_OUTCOMES = 200
+# The total of this many tables cannot overflow.
+_MOST_SUMMED = 1000
 
 
 def _may_have_sums(count: Array, nobs: Array) -> bool:
@@ -26,7 +28,7 @@ def _may_have_sums(count: Array, nobs: Array) -> bool:
     ends = key.cumsum()
     below, above = ends + key, ends - key - key
     found = ends.take(ends.searchsorted(below), mode="clip") == below
-    found |= ends.take(ends.searchsorted(above)) == above
+    found |= ends.take(ends.searchsorted(above), mode="clip") == above
     found |= above == 0
     return bool(np.count_nonzero(count[found])) and nobs.max() >= 2 * nobs.min()
 
@@ -71,7 +73,7 @@ def _heads(columns: Sequence[Array], level: float) -> Array:
     row, run, chance, several = (a[apart] for a in (row, run, chance, several))
     disjoint = len(row) > 1 and (row[1:] > (row + run)[:-1]).all()
     if disjoint and (run + 1).sum() >= k - 1:  # subgroups throughout, and a total
-        heads[row] = chance.prod() < level / 4
+        heads[row] = chance.prod() < level / 2
     else:  # any of the k rows could have been the one
         rare = several & (k * chance < 1)
         heads[row[rare]] = (k * chance[rare]).prod() < level
@@ -106,6 +108,7 @@ def have_subtotals(columns: Sequence[Array], outcomes: int) -> Array:
         return np.array([sums_a_run(table, _LEVEL / outcomes).any() for table in each])
     # A row that is a sum in every table is one in their total, and less by chance.
     tables = len(columns[0])
-    total = [c.sum(axis=0) if c.ndim > 1 else c * tables for c in columns]
+    summed = min(tables, _MOST_SUMMED)
+    total = [c[-summed:].sum(axis=0) if c.ndim > 1 else c * summed for c in columns]
     level = _LEVEL * max(tables / outcomes, 1 / _FEW_OUTCOMES)
     return np.full(tables, sums_a_run(total, level).any())

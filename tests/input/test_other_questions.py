@@ -63,6 +63,7 @@ def test_labels_that_repeat_throughout(build):
     build(summed, labels="site")
     pvalue = H("x", "n", data=summed).fit("fisher").pvalue
     assert pvalue == pytest.approx(A_AGAINST_B)
+    assert round(R("x", "n", data=summed).fit().pvalue, 4) == 0.0079
 
 
 @pytest.mark.parametrize("labels", [list("AAABBB"), [1, 1, 1, 2, 2, 2]])
