@@ -57,7 +57,7 @@ def from_bracket(lower: float, upper: float) -> Conditional:
 
 def from_bound(lower: float, upper: float, untrusted: bool = False) -> Conditional:
     """Return an upper bound. `untrusted` says that an estimate was tried first."""
-    note, upper = BOUND, max(upper, UNDERFLOW)
+    note = BOUND + f" Report it as <{UNDERFLOW:g}." * (upper < UNDERFLOW)
     if untrusted:
         note += " Importance sampling gave no estimate that could be trusted."
     return Conditional(upper, "bound", bounds=(lower, upper), notes=(note,))

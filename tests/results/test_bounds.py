@@ -80,11 +80,11 @@ def test_a_pvalue_that_underflows_is_a_bound_everywhere(route):
     assert "p < 1e-300" in wording.test_line(
         res._options, res.pvalue, res.pvalue_method
     )
-    note = "<1e-300" if route == "asymptotic" else "is an upper bound"
+    note = "<1e-300"
     assert note in model.compare(["new2"], pvalue_method=route)["note"].item()
     left_out = res.leave_one_out()
     assert left_out["note"].str.contains(note).tolist() == [False, True, True]
-    assert set(left_out["pvalue"][1:]) == {0 if route == "asymptotic" else 1e-300}
+    assert (left_out["pvalue"][1:] < 1e-300).all()
 
 
 def test_underflow_in_rates_trends_and_many_outcomes():
