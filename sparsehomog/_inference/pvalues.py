@@ -43,10 +43,18 @@ class Conditional:
     notes: tuple[str, ...] = ()
 
 
+def _bound_note(upper: float) -> str:
+    return BOUND + f" Report it as <{UNDERFLOW:g}." * (upper < UNDERFLOW)
+
+
 def from_bracket(lower: float, upper: float) -> Conditional:
     """Return the upper end of the exact p-value's bracket."""
     if upper <= EXACT_FLOOR:
-        return replace(from_bound(lower, upper), pvalue_method="exact")
+        note = (
+            f"The exact p-value is only known to lie between 0 and {EXACT_FLOOR:g}. "
+            + _bound_note(upper)
+        )
+        return Conditional(upper, "exact", bounds=(lower, upper), notes=(note,))
     note = (
         f"The exact p-value is only known to lie between {lower:.3g} and {upper:.3g}. "
         "The upper end is reported, which is valid but may be conservative."
@@ -57,7 +65,7 @@ def from_bracket(lower: float, upper: float) -> Conditional:
 
 def from_bound(lower: float, upper: float, untrusted: bool = False) -> Conditional:
     """Return an upper bound. `untrusted` says that an estimate was tried first."""
-    note = BOUND + f" Report it as <{UNDERFLOW:g}." * (upper < UNDERFLOW)
+    note = _bound_note(upper)
     if untrusted:
         note += " Importance sampling gave no estimate that could be trusted."
     return Conditional(upper, "bound", bounds=(lower, upper), notes=(note,))

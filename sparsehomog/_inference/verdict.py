@@ -12,7 +12,7 @@ from sparsehomog._inference.asymptotic import underflows, upper_tail
 from sparsehomog._inference.conditional import conditional_test
 from sparsehomog._inference.options import Options
 from sparsehomog._inference.progress import Advance
-from sparsehomog._inference.pvalues import Conditional
+from sparsehomog._inference.pvalues import TABLE_UNDERFLOWED, Conditional
 from sparsehomog._methods import terms
 from sparsehomog._methods.batches import Counts
 from sparsehomog._typing import Seed
@@ -38,13 +38,15 @@ class Verdict:
 
     def conditional(self, found: Conditional) -> Self:
         """Return the verdict with a conditional p-value instead."""
+        # What is said of the p-value matters more than a lost table probability.
+        notes = sorted(self.notes + found.notes, key=lambda n: n == TABLE_UNDERFLOWED)
         return replace(
             self,
             statistic=self.statistic if found.statistic is None else found.statistic,
             pvalue=found.pvalue,
             distribution="conditional",
             df=None,
-            notes=self.notes + found.notes,
+            notes=tuple(notes),
             pvalue_method=found.pvalue_method,
             pvalue_bounds=found.bounds,
             pvalue_se=found.se,
