@@ -4,7 +4,9 @@ from pathlib import Path
 
 from PIL import Image
 
-from sparsehomog import HomogeneityTest, OddsRatioHomogeneityTest, datasets
+from sparsehomog import HomogeneityTest
+from sparsehomog import OddsRatioHomogeneityTest
+from sparsehomog import datasets
 
 ARMS = {"infections_treated": "Treated", "infections_control": "Standard"}
 

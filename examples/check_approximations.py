@@ -9,15 +9,17 @@ from unittest.mock import patch
 import numpy as np
 from scipy import stats
 
-from sparsehomog._families import inversion, marginals, parts
+from sparsehomog._families import confidence as inversion
+from sparsehomog._families.conditional import convolution as parts
+from sparsehomog._families.conditional import marginals
+from sparsehomog._families.conditional.null import Null
 from sparsehomog._families.hypergeometric import Hypergeometric
-from sparsehomog._families.null import Null
 from sparsehomog._families.poisson import Poisson
+from sparsehomog._followup.funnel_limits import Spread
 from sparsehomog._followup.posthoc import against_rest
-from sparsehomog._inference.resampling.sampler import NullTables
-from sparsehomog._methods import outlier
-from sparsehomog._power import tables
-from sparsehomog._results.plots.limits import Spread
+from sparsehomog._power import alternatives as tables
+from sparsehomog._pvalues.montecarlo.sampler import NullTables
+from sparsehomog._statistics import adaptive as outlier
 
 TABULATE_ALL = ((np.inf, np.inf),)
 
@@ -91,7 +93,7 @@ def normal_score(variance):
     tails = []
     for start in 0, np.inf:
         with patch.object(outlier, "_NORMAL_FROM", start):
-            tails.append(np.exp(-outlier.Surprise(null)(x, np.zeros(len(x), int))))
+            tails.append(np.exp(-outlier.OutlierScore(null)(x, np.zeros(len(x), int))))
     return error(*tails)
 
 

@@ -18,7 +18,7 @@ import pandas as pd
 from scipy import special
 
 from sparsehomog import HomogeneityTest, HomogeneityWarning, datasets
-from sparsehomog._results import meta_analysis
+from sparsehomog._followup import combine_effects
 
 SIZES = 4 * datasets.load_rosiglitazone()["nobs_control"].to_numpy()
 SCALES = {
@@ -35,7 +35,7 @@ def one_data_set(transform, props, rng):
     count = rng.binomial(nobs, props)
     with warnings.catch_warnings(action="ignore", category=HomogeneityWarning):
         pooled = HomogeneityTest(count, nobs).fit().combine_effects(transform)
-    predicted = meta_analysis.likely_bias(count, nobs, transform, pooled.tau2)
+    predicted = combine_effects.likely_bias(count, nobs, transform, pooled.tau2)
     return pooled.mean_effect_re, pooled.sd_eff_w_re, predicted
 
 
@@ -51,7 +51,7 @@ def simulate(transform, tau, k, events, size):
         "bias": np.mean(effect - truth) / se.mean(),
         "predicted": predicted.mean(),
         "covered": np.mean(np.abs(effect - truth) < special.ndtri(0.975) * se),
-        "warned": np.mean(predicted > meta_analysis.MOST_BIAS),
+        "warned": np.mean(predicted > combine_effects.MOST_BIAS),
     }
 
 

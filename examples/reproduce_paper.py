@@ -12,11 +12,7 @@ import pandas as pd
 from scipy import stats
 from setups import SETUPS, design, published_power
 
-from sparsehomog import (
-    HomogeneityTest,
-    datasets,
-    simulate_power_homogeneity,
-)
+from sparsehomog import HomogeneityTest, datasets, simulate_power_homogeneity
 
 ALPHA = 0.05
 TOLERANCE, STANDARD_ERRORS = 0.02, 2

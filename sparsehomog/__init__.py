@@ -1,9 +1,15 @@
 """Do k groups share one event rate? Homogeneity tests for sparse counts."""
 
 from sparsehomog import _stored, datasets
-from sparsehomog._input.messages import HomogeneityWarning
-from sparsehomog._many import test_homogeneity_many
-from sparsehomog._odds_ratios import OddsRatioHomogeneityTest
+from sparsehomog._followup.random_effects import RandomEffectsResult
+from sparsehomog._followup.trend import TrendResult
+from sparsehomog._kinds.many import test_homogeneity_many
+from sparsehomog._kinds.odds_ratios.model import OddsRatioHomogeneityTest
+from sparsehomog._kinds.odds_ratios.result import OddsRatioTestResult
+from sparsehomog._kinds.proportions.model import HomogeneityTest, test_homogeneity
+from sparsehomog._kinds.proportions.result import TestResult
+from sparsehomog._kinds.rates.model import RateHomogeneityTest
+from sparsehomog._kinds.rates.result import RateTestResult
 from sparsehomog._planning import (
     power_homogeneity,
     simulate_power_homogeneity,
@@ -11,13 +17,7 @@ from sparsehomog._planning import (
 )
 from sparsehomog._power.simulate import SimulatedPower
 from sparsehomog._power.solve import PowerSolution
-from sparsehomog._proportions import HomogeneityTest, test_homogeneity
-from sparsehomog._rates import RateHomogeneityTest
-from sparsehomog._results.odds_ratios import OddsRatioTestResult
-from sparsehomog._results.random_effects import RandomEffectsResult
-from sparsehomog._results.rates import RateTestResult
-from sparsehomog._results.result import TestResult
-from sparsehomog._results.trend import TrendResult
+from sparsehomog._support.messages import HomogeneityWarning
 
 __version__ = "0.2.0"
 

@@ -6,17 +6,17 @@ from typing import Any
 
 import pandas as pd
 
-from sparsehomog._inference.options import (
+from sparsehomog._kinds.base_result import Result
+from sparsehomog._pvalues.options import (
     FIT_KEYWORDS,
     NotApplicableError,
     Options,
     read_method_names,
     read_options,
 )
-from sparsehomog._input.options import check_keywords
-from sparsehomog._methods.registry import METHODS_FOR
-from sparsehomog._results.base import Result
-from sparsehomog._typing import Seed
+from sparsehomog._statistics.registry import METHODS_FOR
+from sparsehomog._support.checks import check_keywords
+from sparsehomog._support.types import Seed
 
 _COLUMNS = ["statistic", "pvalue", "pvalue_method", "df", "note"]
 

@@ -5,23 +5,23 @@ from typing import Any
 
 import pandas as pd
 
-from sparsehomog._inference.options import (
+from sparsehomog._input.layouts.designs import one_scenario, read_design
+from sparsehomog._power.formula import design_power
+from sparsehomog._power.simulate import SimulatedPower, simulate
+from sparsehomog._power.solve import SOLVE_FOR, PowerSolution, solve
+from sparsehomog._pvalues.options import (
     check_sizes,
     read_method,
     read_method_names,
     read_options,
 )
-from sparsehomog._input.designs import one_scenario, read_design
-from sparsehomog._input.options import (
+from sparsehomog._support.checks import (
     check_choice,
     check_fraction,
     check_whole,
     generator,
 )
-from sparsehomog._power.formula import design_power
-from sparsehomog._power.simulate import SimulatedPower, simulate
-from sparsehomog._power.solve import FAMILIES, PowerSolution, solve
-from sparsehomog._typing import Array, Seed
+from sparsehomog._support.types import Array, Seed
 
 
 def power_homogeneity(
@@ -226,7 +226,7 @@ def solve_power_homogeneity(
     return solve(
         one_scenario(read_design(props, nobs)),
         check_fraction(power, "power"),
-        check_choice(solve_for, "solve_for", FAMILIES),
+        check_choice(solve_for, "solve_for", SOLVE_FOR),
         check_fraction(alpha, "alpha"),
         row,
         variance,

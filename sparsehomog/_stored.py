@@ -4,7 +4,7 @@ import importlib
 import sys
 
 _MOVED = {
-    "_model": "_proportions",
+    "_model": "_kinds.proportions.model",
     "_inference.simulate": "_power.simulate",
     "_inference.solve": "_power.solve",
 }

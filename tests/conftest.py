@@ -2,8 +2,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from sparsehomog import datasets
-from sparsehomog._inference import exact
-from sparsehomog._inference.exact import listing
+from sparsehomog._pvalues import exact
+from sparsehomog._pvalues.exact import listing
 
 settings.register_profile(
     "seeded",

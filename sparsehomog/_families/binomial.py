@@ -7,7 +7,7 @@ from scipy import special
 
 from sparsehomog._families import logpmf, quantiles
 from sparsehomog._families.family import Family, Laws, Urn, Words
-from sparsehomog._typing import Array
+from sparsehomog._support.types import Array
 
 
 class Binomial(Family):

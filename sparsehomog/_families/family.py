@@ -11,7 +11,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from sparsehomog._typing import Array
+from sparsehomog._support.types import Array
 
 
 class Words(NamedTuple):

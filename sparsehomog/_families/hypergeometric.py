@@ -6,10 +6,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from sparsehomog._families import inversion, logpmf
+from sparsehomog._families import confidence, logpmf
+from sparsehomog._families.conditional.convolution import Ragged, blocks, total_pmf
 from sparsehomog._families.family import Family, Laws, Words
-from sparsehomog._families.pmf import Ragged, blocks, total_pmf
-from sparsehomog._typing import Array
+from sparsehomog._support.types import Array
 
 _POINTS = 128
 _MOST_TABULATED, _TABULATED_AT_ONCE = 2_000_000, 50_000
@@ -162,14 +162,14 @@ class Hypergeometric(Family):
         excess, room = total - self.lowest.sum(), self._room
         if not 0 < excess < room:
             return np.nan if not room else np.inf if excess else 0.0
-        theta = inversion.match_means(self, np.array([excess]), pooled=True)
+        theta = confidence.match_means(self, np.array([excess]), pooled=True)
         return float(np.exp(theta.item()))
 
     def _pooled_lower_limit(self, total: float, alpha: float) -> float:
         if not (excess := total - self.lowest.sum()):
             return -np.inf
         used = self[self.informative]
-        return inversion.lower_limits(used, np.array([excess]), alpha / 2, True).item()
+        return confidence.lower_limits(used, np.array([excess]), alpha / 2, True).item()
 
     def pooled_interval(self, total: int, alpha: float) -> tuple[float, float]:
         low = self._pooled_lower_limit(total, alpha)
@@ -182,13 +182,13 @@ class Hypergeometric(Family):
         theta = np.select(ends, [np.nan, -np.inf, np.inf], 0.0)
         if (inside := theta == 0).any():
             excess = (count - self.lowest)[inside]
-            theta[inside] = inversion.match_means(self[inside], excess, pooled=False)
+            theta[inside] = confidence.match_means(self[inside], excess, pooled=False)
         return np.exp(theta)
 
     def _lower_limits(self, count: Array, alpha: float) -> Array:
         theta, excess = np.full(len(self), -np.inf), count - self.lowest
         if (some := excess > 0).any():
-            theta[some] = inversion.lower_limits(
+            theta[some] = confidence.lower_limits(
                 self[some], excess[some], alpha / 2, False
             )
         return theta

@@ -7,7 +7,7 @@ from scipy import special
 
 from sparsehomog._families import logpmf, quantiles
 from sparsehomog._families.family import Family, Laws, Urn, Words
-from sparsehomog._typing import Array
+from sparsehomog._support.types import Array
 
 # A share of the exposure below this could underflow once squared. An event in such a
 # study is past the smallest p-value either way.

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from sparsehomog._typing import Array
+from sparsehomog._support.types import Array
 
 # A quantile passes if its tail has the wanted probability, to this relative error.
 _TOLERANCE = 1e-8

@@ -5,19 +5,24 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sparsehomog._families.family import Family
-from sparsehomog._families.marginals import (
+from sparsehomog._families.conditional.marginals import (
     given_pair,
     given_total,
     log_bounds,
     uses_saddlepoint,
 )
-from sparsehomog._families.null import Null, condition
-from sparsehomog._families.rest import pooled_without
-from sparsehomog._families.unimodal import SMALLEST, Unimodal, log_two_sided, two_sided
-from sparsehomog._inference.multiplicity import adjust, check_multitest
-from sparsehomog._input.options import check_choice, check_fraction
-from sparsehomog._typing import Array
+from sparsehomog._families.conditional.null import Null, condition
+from sparsehomog._families.conditional.rest import pooled_without
+from sparsehomog._families.conditional.two_sided import (
+    SMALLEST,
+    Unimodal,
+    log_two_sided,
+    two_sided,
+)
+from sparsehomog._families.family import Family
+from sparsehomog._pvalues.multiplicity import adjust, check_multitest
+from sparsehomog._support.checks import check_choice, check_fraction
+from sparsehomog._support.types import Array
 
 MOST_PAIRED = 500
 _NO_INFORMATION = "has no events, or only events, and so no {}"

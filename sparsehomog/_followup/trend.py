@@ -1,188 +1,156 @@
-"""Does the parameter rise or fall with a score? Cochran-Armitage, for every family.
+"""The result of a test for trend."""
 
-The statistic is L, the sum of score times count. It is a sum over studies, so each of
-its tails is a job for the engine that serves the tests of homogeneity.
-"""
+from __future__ import annotations
 
-import math
-from dataclasses import replace
+from collections.abc import Hashable
+from dataclasses import dataclass
+from itertools import zip_longest
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
-from scipy import special
+import pandas as pd
 
 from sparsehomog._families.family import Family
-from sparsehomog._families.marginals import mean_shifts, uses_saddlepoint
-from sparsehomog._families.null import Observed, Score
-from sparsehomog._followup.spacing import standard_table
-from sparsehomog._inference import pvalues, trust
-from sparsehomog._inference.conditional import Margins
-from sparsehomog._inference.options import NotApplicableError, Options
-from sparsehomog._inference.pvalues import Conditional
-from sparsehomog._inference.scores import BySum, Ordering, Scorer
-from sparsehomog._inference.verdict import Verdict
-from sparsehomog._input.messages import sentence
-from sparsehomog._methods.batches import Batch, Counts
-from sparsehomog._methods.registry import METHODS
-from sparsehomog._typing import Array, Seed
+from sparsehomog._followup.linear_trend import SIDES, trend
+from sparsehomog._input.layouts.per_study import read_scores
+from sparsehomog._pvalues.options import read_options
+from sparsehomog._report import formats
+from sparsehomog._report.summary import Pair, ShownAsSummary
+from sparsehomog._support.checks import check_choice
+from sparsehomog._support.types import Array, Seed
 
-SIDES = {"two-sided": 0, "larger": 1, "smaller": -1}
-# Values of L this many standard deviations apart, or fewer, are ties.
-_TIE = 1e-9
-_LOOSE = 1.05
-_PART_BOUNDED = "One tail is an upper bound, so the p-value may be conservative."
-_SADDLEPOINT = (
-    "The p-value is approximate: the mean about which its two tails are mirrored comes "
-    "from a saddlepoint."
-)
-_ONE = Conditional(1.0, "exact", bounds=(1.0, 1.0))
+if TYPE_CHECKING:
+    from statsmodels.iolib.summary import Summary
+
+_CHANGES = {"two-sided": "rises or falls", "larger": "rises", "smaller": "falls"}
 
 
-class _Reaching(BySum):
-    """By a sum, where a table is extreme from a given cutoff on."""
+@dataclass(frozen=True, eq=False, repr=False)
+class TrendResult(Pair, ShownAsSummary):
+    """The result of `test_trend`. It unpacks as ``(statistic, pvalue)``.
 
-    def __init__(self, score: Score, cutoff: float) -> None:
-        super().__init__(score)
-        self._cutoff = cutoff
+    Attributes
+    ----------
+    statistic : float
+        The z statistic, positive if the proportion, rate or odds ratio rises with the
+        score. For proportions it is that of Cochran and Armitage. It is NaN, with a
+        note, if the data can show no trend.
+    pvalue : float
+        The p-value against `alternative`.
+    pvalue_method : str
+        How it was got: "exact", "montecarlo", "importance", "bound" or "asymptotic".
+    pvalue_bounds : tuple of float or None
+        For "exact" and "bound", the limits of the true p-value. `pvalue` is the upper.
+    pvalue_se : float or None
+        For "montecarlo" and "importance", the standard error of `pvalue`.
+    alternative : str
+        "two-sided", "larger" or "smaller".
+    scores : pandas.Series
+        The score of each study, by label.
+    notes : tuple of str
+        Anything that a reader of the p-value should know.
 
-    def tolerance(self, batch: Batch, values: Array) -> Array:
-        return values - self._cutoff
+    Examples
+    --------
+    >>> from sparsehomog import HomogeneityTest
+    >>> trend = HomogeneityTest([0, 1, 3, 6], 50).fit().test_trend([0, 1, 2, 3])
+    >>> trend
+    TrendResult(statistic=2.902, pvalue=0.004433, alternative='two-sided',
+                pvalue_method='exact')
+    >>> z, pvalue = trend
+    >>> "rises or falls with the score" in trend.summary().as_text()
+    True
+    """
 
+    statistic: float
+    pvalue: float
+    pvalue_method: str
+    pvalue_bounds: tuple[float, float] | None
+    pvalue_se: float | None
+    alternative: str
+    scores: pd.Series
+    notes: tuple[str, ...]
+    _parameter: str
 
-class _ByDistance(Ordering):
-    """By the distance of a sum from its centre."""
-
-    def __init__(self, score: Score, centre: float, tie: float) -> None:
-        self._score, self._centre, self._tie = score, centre, tie
-
-    def values(self, batch: Batch) -> Array:
-        return np.abs(batch.sum(self._score) - self._centre)
-
-    def tolerance(self, batch: Batch, values: Array) -> Array:
-        return np.full(values.shape, self._tie)
-
-
-def _both(near: Conditional, far: Conditional) -> Conditional:
-    """Add two tails, each of which is exact, bounded or estimated by importance."""
-    tails, pvalue = (near, far), min(near.pvalue + far.pvalue, 1.0)
-    if errors := [tail.se for tail in tails if tail.pvalue_method == "importance"]:
-        slack = sum(t.pvalue - t.bounds[0] for t in tails if t.bounds and t.se is None)
-        notes = (_PART_BOUNDED,) * (slack > (_LOOSE - 1) * pvalue)
-        se = math.hypot(*(error or 0.0 for error in errors))
-        return Conditional(pvalue, "importance", se=se, notes=notes)
-    lower = min(sum(tail.bounds[0] for tail in tails if tail.bounds), pvalue)
-    if pvalue <= _LOOSE * lower:
-        return Conditional(pvalue, "exact", bounds=(lower, pvalue))
-    route = "exact" if near.pvalue_method == far.pvalue_method == "exact" else "bound"
-    note = (
-        f"The p-value is only known to lie between {lower:.3g} and {pvalue:.3g}. The "
-        "upper end is reported, which is valid but may be conservative."
-    )
-    return Conditional(pvalue, route, bounds=(lower, pvalue), notes=(note,))
-
-
-class _Trend:
-    """L for one table, with counts and scores measured from whole numbers."""
-
-    def __init__(self, table: Observed) -> None:
-        self._table, self._null = table, table.null
-        scores, laws = table.null.covariate, table.null.laws
-        assert scores is not None
-        # From the score of the weightiest study, so that the small ones do not cancel.
-        self._scores = scores - scores[laws.variance.argmax()]
-        self._origin = np.rint(laws.mean)
-        centred = self._scores - np.average(self._scores, weights=laws.variance)
-        self._sd = np.sqrt(laws.variance @ centred**2)
-        self.z = float(centred @ (table.count - laws.mean) / self._sd)
-        # The variance of a single Poisson count that is at least as skewed as L.
-        self.density = (self._sd / np.cbrt(laws.variance @ np.abs(centred) ** 3)) ** 6
-
-    def _score(self, side: int) -> Score:
-        return lambda x, study: side * self._scores[study] * (x - self._origin[study])
-
-    def _greatest(self, side: int) -> float:
-        """Return the largest sum: the events fill the studies from the top score on."""
-        order = np.argsort(-side * self._scores)
-        room = np.minimum(self._null.family.highest[order], self._null.total)
-        count = np.clip(self._null.total - (room.cumsum() - room), 0, room)
-        return float(self._score(side)(count, order).sum())
-
-    def _test(self, ordering: Ordering, options: Options, rng: Seed) -> Conditional:
-        margins = Margins(self._null, Scorer([ordering]), options)
-        (found,) = margins.test(self._table.count[None], rng)
-        if isinstance(found, NotApplicableError):
-            raise found
-        return found
-
-    def conditional(self, side: int, options: Options, rng: Seed) -> Conditional:
-        """Return the p-value of a rise (1), a fall (-1) or either (0)."""
-        count, score = self._table.count, self._score(1)
-        observed = Counts(self._null, count[None]).sum(score).item()
-        tie = _TIE * self._sd + 1e-13 * np.abs(score(count, slice(None))).sum()
-
-        def tail(side: int, cutoff: float) -> Conditional:
-            return self._test(_Reaching(self._score(side), cutoff - tie), options, rng)
-
-        if side:
-            return tail(side, side * observed)
-        means = self._null.laws.mean - self._origin + mean_shifts(self._null)
-        centre = float(self._scores @ means)
-        if options.pvalue_method != "montecarlo":
-            if abs(observed - centre) <= tie:
-                return _ONE
-            side = 1 if observed > centre else -1
-            near, mirrored = tail(side, side * observed), side * (observed - 2 * centre)
-            if mirrored - tie > self._greatest(-side):
-                return near
-            if near.pvalue_method != "montecarlo":
-                far = tail(-side, mirrored)
-                if far.pvalue_method != "montecarlo":
-                    return _both(near, far)
-        # Resampled tails share their resamples, so that the data count only once.
-        return self._test(_ByDistance(score, centre, tie), options, rng)
-
-
-def _why_untestable(family: Family, count: Array, scores: Array) -> str:
-    """Say why all tables with these margins have the same L, if they do."""
-    used = family.informative
-    if used.sum() < 2:
-        return "Fewer than two studies have both events and non-events"
-    for end, meaning in zip(
-        (family.lowest, family.highest), family.extremes, strict=True
-    ):
-        if np.all(count == end):
-            return sentence(meaning)
-    if scores[used].min() == scores[used].max():
-        return "The studies that have both events and non-events share one score"
-    return ""
-
-
-def trend(
-    family: Family, count: Array, scores: Array, side: int, options: Options, rng: Seed
-) -> Verdict:
-    """Test for a rise with the scores (side 1), a fall (-1) or either (0)."""
-    route = options.pvalue_method
-    if cause := _why_untestable(family, count, scores):
-        note = (
-            f"{cause}, so no trend can show: the p-value is 1 and the statistic is "
-            "undefined (NaN)."
+    def __repr__(self) -> str:
+        return (
+            f"TrendResult(statistic={self.statistic:.4g}, pvalue={self.pvalue:.4g}, "
+            f"alternative={self.alternative!r}, pvalue_method={self.pvalue_method!r})"
         )
-        result = Verdict(math.nan, 1.0, "normal", None, (note,))
-        found = Conditional(1.0, route, se=0.0) if route == "montecarlo" else _ONE
-        return result if route == "asymptotic" else result.conditional(found)
-    used = family.informative
-    table = standard_table(family[used], count[used], scores[used])
-    test = _Trend(table)
-    z = table.sign * test.z + 0.0
-    pvalue = float(special.ndtr(-side * z) if side else 2 * special.ndtr(-abs(z)))
-    result = Verdict(z, pvalue, "normal", None, ())
-    if route != "asymptotic":
-        found = test.conditional(table.sign * side, options, rng)
-        if not side and uses_saddlepoint(table.null):
-            result = replace(result, notes=(_SADDLEPOINT,))
-        return result.conditional(pvalues.with_approximations(found, table.null))
-    # z squared is Pearson's statistic on one degree of freedom: the same rule applies.
-    small = trust.doubtful(
-        pvalue, METHODS["cochran"], 2, test.density, lambda: special.chdtri(1, pvalue)
+
+    def summary(self) -> Summary:
+        """Summarize the hypotheses, the scores and the test.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            Print it, or call `as_text`, `as_html`, `as_latex` or `as_csv`.
+
+        Examples
+        --------
+        >>> from sparsehomog import HomogeneityTest
+        >>> trend = HomogeneityTest([0, 1, 3, 6], 50).fit().test_trend()
+        >>> "P-value (exact):" in trend.summary().as_text()
+        True
+        """
+        # Importing statsmodels is slow, and the test does not need it.
+        from sparsehomog._report.markup import LiteralSummary, LiteralTable
+
+        k, scores = formats.whole(len(self.scores)), self.scores
+        hypotheses = [
+            [f"H0: all {k} studies share one {self._parameter}."],
+            [f"H1: the {self._parameter} {_CHANGES[self.alternative]} with the score."],
+        ]
+        data = [
+            ("Studies:", k),
+            ("Distinct scores:", formats.whole(scores.nunique())),
+            ("Scores:", f"{scores.min():.7g} to {scores.max():.7g}"),
+        ]
+        test = [
+            ("Statistic (z):", formats.statistic(self.statistic)),
+            formats.pvalue_row(self.pvalue, self.pvalue_method),
+            *formats.accuracy_rows(self.pvalue_bounds, self.pvalue_se),
+        ]
+        sides = zip_longest(data, test, fillvalue=("", ""))
+        summary = LiteralSummary()
+        summary.tables = [
+            LiteralTable(hypotheses, "l", title="Test for trend"),
+            LiteralTable([[*left, *right] for left, right in sides], "lrlr"),
+        ]
+        caution = (
+            "Studies that differ for other reasons, or one study at an end of the "
+            "scores, can also give a small p-value."
+        )
+        summary.add_extra_txt(formats.numbered([*self.notes, caution]))
+        return summary
+
+
+def trend_result(
+    family: Family,
+    count: Array,
+    labels: pd.Index,
+    dropped: tuple[Hashable, ...],
+    scores: Any = None,
+    *,
+    alternative: Any = "two-sided",
+    pvalue_method: Any = "auto",
+    n_resamples: Any = 9999,
+    rng: Seed = None,
+) -> TrendResult:
+    """Validate the scores and options, and test the studies of a fit for trend."""
+    side = SIDES[check_choice(alternative, "alternative", SIDES)]
+    route = "auto" if pvalue_method is None else pvalue_method
+    # Only the route is read from these options. Pearson's test has every route.
+    options = read_options("cochran", route, n_resamples=n_resamples, rng=rng)
+    values = read_scores(scores, labels, dropped)
+    test = trend(family, count, values, side, options, rng)
+    return TrendResult(
+        test.statistic,
+        test.pvalue,
+        test.pvalue_method,
+        test.pvalue_bounds,
+        test.pvalue_se,
+        alternative,
+        pd.Series(values, labels.copy(), name="score"),
+        test.notes,
+        family.words.parameter,
     )
-    underflowed = (pvalues.UNDERFLOWED,) * (pvalue < pvalues.UNDERFLOW)
-    return replace(result, notes=underflowed + (trust.DOUBTFUL,) * bool(small))

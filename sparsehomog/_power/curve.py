@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparsehomog._inference.options import Options
-from sparsehomog._inference.progress import progress_bar
-from sparsehomog._input.designs import Design
-from sparsehomog._input.messages import warn
-from sparsehomog._methods.power import Truth
+from sparsehomog._input.layouts.designs import Design
 from sparsehomog._power import plan as plans
 from sparsehomog._power.price import Prices
 from sparsehomog._power.simulate import run, warn_if_undefined
-from sparsehomog._typing import Array
+from sparsehomog._pvalues.options import Options
+from sparsehomog._statistics.power_functions import Scenario
+from sparsehomog._support.messages import warn
+from sparsehomog._support.progress import progress_bar
+from sparsehomog._support.types import Array
 
 _POINTS = 9
 _RESAMPLES = 999
@@ -70,7 +70,7 @@ def _warn_if_long(prices: Prices, test: Options, alpha: float, k_mc: int) -> Non
 
 def _reach(design: Design, prices: Prices, test: Options, alpha: float) -> float:
     """Return the share of the way to the design within which the power rises."""
-    truth = Truth(design.props, design.nobs)
+    truth = Scenario(design.props, design.nobs)
     pilot = plans.with_shortcuts(prices, [test], alpha, _PILOT_TABLES, _PILOT_SECONDS)
     if pilot.strata and pilot.seconds > _PILOT_SECONDS:
         pilot = replace(pilot, strata=_PILOT_TOTALS)
@@ -99,7 +99,7 @@ def simulated_curve(
     progress: bool,
 ) -> tuple[Array, Array, Array]:
     """Return shares of the way to the design, the power at each, and its error."""
-    test, truth = _test_to_simulate(options, alpha), Truth(design.props, design.nobs)
+    test, truth = _test_to_simulate(options, alpha), Scenario(design.props, design.nobs)
     # The total varies most, so a point costs most, where the rates are equal.
     prices = Prices(truth.scaled(np.zeros(1))[0], design.nobs)
     _warn_if_long(prices, test, alpha, k_mc)

@@ -4,14 +4,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from sparsehomog._inference.options import NotApplicableError, check_sizes
-from sparsehomog._input.designs import Design
-from sparsehomog._input.messages import name, warn
-from sparsehomog._input.options import check_fraction
-from sparsehomog._methods.method import Method
-from sparsehomog._methods.power import Truth, signal_events
-from sparsehomog._methods.registry import METHODS
-from sparsehomog._typing import Array, PerTable
+from sparsehomog._input.layouts.designs import Design
+from sparsehomog._pvalues.options import NotApplicableError, check_sizes
+from sparsehomog._statistics.method import Method
+from sparsehomog._statistics.power_functions import Scenario, signal_events
+from sparsehomog._statistics.registry import METHODS
+from sparsehomog._support.checks import check_fraction
+from sparsehomog._support.messages import name, warn
+from sparsehomog._support.types import Array, PerTable
 
 # Both are checked against simulation by examples/check_power_function.py.
 _FEWEST_EVENTS = 4
@@ -30,7 +30,7 @@ def check_has_power(method: Method) -> None:
 
 
 def _evaluate(
-    truth: Truth, method: Method, alpha: float, variance: str
+    truth: Scenario, method: Method, alpha: float, variance: str
 ) -> tuple[Array, PerTable]:
     """Return the power and the statistic's null skewness, in each scenario."""
     assert method.power is not None
@@ -42,14 +42,14 @@ def _evaluate(
 
 
 def asymptotic_power(
-    truth: Truth, method: Method, alpha: float, variance: str
+    truth: Scenario, method: Method, alpha: float, variance: str
 ) -> Array:
     """Return the power in each scenario."""
     return _evaluate(truth, method, alpha, variance)[0]
 
 
 def checked_power(
-    truth: Truth, method: Method, alpha: float, variance: str, labels: pd.Index
+    truth: Scenario, method: Method, alpha: float, variance: str, labels: pd.Index
 ) -> Array:
     """Return the power, and warn if the normal limit is a poor guide to it."""
     power, skewness = _evaluate(truth, method, alpha, variance)
@@ -59,7 +59,7 @@ def checked_power(
     return power
 
 
-def _warn_if_unreliable(truth: Truth, skewed: Array, labels: pd.Index) -> None:
+def _warn_if_unreliable(truth: Scenario, skewed: Array, labels: pd.Index) -> None:
     with np.errstate(all="ignore"):
         events = signal_events(truth).ravel()
     few = events < _FEWEST_EVENTS
@@ -88,6 +88,6 @@ def design_power(
     alpha = check_fraction(alpha, "alpha")
     check_has_power(method)
     check_sizes(method, design.nobs, design.labels, planned=True)
-    truth = Truth(design.props, design.nobs)
+    truth = Scenario(design.props, design.nobs)
     power = checked_power(truth, method, alpha, variance, design.labels)
     return power if power.ndim else float(power)

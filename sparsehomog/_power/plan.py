@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from sparsehomog._inference.options import Options
-from sparsehomog._input.messages import join, warn
+from sparsehomog._power.alternatives import PER_STRATUM
 from sparsehomog._power.price import Prices
-from sparsehomog._power.tables import PER_STRATUM
+from sparsehomog._pvalues.options import Options
+from sparsehomog._support.messages import join, warn
 
 # In seconds. A quick run takes no shortcut, and a long one is announced.
 QUICK, LONG = 12.0, 25.0

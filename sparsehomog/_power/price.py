@@ -9,14 +9,14 @@ import numpy as np
 from scipy import special
 
 from sparsehomog._families.binomial import Binomial
-from sparsehomog._families.null import Null
-from sparsehomog._inference.conditional import Margins
-from sparsehomog._inference.exact import AUTO_LIMIT, EXACT_LIMIT
-from sparsehomog._inference.exact.grid import Grid
-from sparsehomog._inference.exact.problem import Problem, tabulate
-from sparsehomog._inference.options import Options
-from sparsehomog._inference.resampling.sampler import BATCH_CELLS, NullTables
-from sparsehomog._typing import Array
+from sparsehomog._families.conditional.null import Null
+from sparsehomog._pvalues.conditional import ConditionalTest
+from sparsehomog._pvalues.exact import AUTO_LIMIT, EXACT_LIMIT
+from sparsehomog._pvalues.exact.grid import Grid
+from sparsehomog._pvalues.exact.problem import Problem, tabulate
+from sparsehomog._pvalues.montecarlo.sampler import BATCH_CELLS, NullTables
+from sparsehomog._pvalues.options import Options
+from sparsehomog._support.types import Array
 
 # For one count of a simulated table: to draw it, to score it, and to fix its total.
 _DRAW, _SCORE, _FIX = 1.1e-7, 3e-8, 3e-7
@@ -139,7 +139,7 @@ class Prices:
 
     def _problem(self, test: Options) -> Problem | None:
         """Pose the exact problem for the most extreme of 19 null tables."""
-        margins = Margins.of(self._null, replace(test, n_resamples=19))
+        margins = ConditionalTest.of(self._null, replace(test, n_resamples=19))
         cutoff = max(margins.scorer.scores(batch).max() for batch in margins.draw(0))
         assert margins.scorer.summand is not None
         return tabulate(self._null, margins.scorer.summand, cutoff, _DEPTH)

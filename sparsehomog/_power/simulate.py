@@ -6,11 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsehomog._inference.options import Options
-from sparsehomog._inference.progress import Advance, progress_bar, silent
-from sparsehomog._input.messages import warn
-from sparsehomog._methods.tables import Dense
-from sparsehomog._power import tables
+from sparsehomog._power import alternatives
 from sparsehomog._power.plan import (
     Plan,
     choose,
@@ -19,7 +15,11 @@ from sparsehomog._power.plan import (
 )
 from sparsehomog._power.price import Prices
 from sparsehomog._power.tally import ConditionalTally, Tally, new_tally
-from sparsehomog._typing import Array
+from sparsehomog._pvalues.options import Options
+from sparsehomog._statistics.tables import Dense
+from sparsehomog._support.messages import warn
+from sparsehomog._support.progress import Advance, progress_bar, silent
+from sparsehomog._support.types import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +54,7 @@ class SimulatedPower:
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Rejections:
     """For each test: its power, the standard error, and the tables with no p-value."""
 
     power: Array
@@ -91,15 +91,15 @@ def _at_every_total(
     alpha: float,
     rng: np.random.Generator,
     advance: Advance,
-) -> Estimate:
+) -> Rejections:
     # Resampling has streams of its own, so a test's power ignores the other tests.
     seed, k_mc = int(rng.integers(2**63)), plan.k_mc
-    batches = tables.draw(props, nobs, k_mc, rng)
+    batches = alternatives.draw(props, nobs, k_mc, rng)
     tallies = _count(batches, nobs, plan, alpha, seed, advance)
     power = np.array([tally.rejected for tally in tallies]) / k_mc
     shared = np.array([tally.null_variance for tally in tallies]) / k_mc**2
     se = np.sqrt(power * (1 - power) / k_mc + shared)
-    return Estimate(power, se, np.array([tally.undefined for tally in tallies]))
+    return Rejections(power, se, np.array([tally.undefined for tally in tallies]))
 
 
 def _at_few_totals(
@@ -109,12 +109,12 @@ def _at_few_totals(
     alpha: float,
     rng: np.random.Generator,
     advance: Advance,
-) -> Estimate:
+) -> Rejections:
     """Average the power over a stratified sample of totals."""
     strata, k_mc = plan.strata, plan.k_mc
     assert strata is not None
-    totals = tables.stratified_totals(props, nobs, strata, rng)
-    given = tables.GivenTotal(props, nobs)
+    totals = alternatives.stratified_totals(props, nobs, strata, rng)
+    given = alternatives.GivenTotal(props, nobs)
     sizes = np.diff(np.arange(strata + 1) * k_mc // strata)
     shares, undefined = [], np.zeros(len(plan.tests), int)
     for total, size in zip(totals, sizes, strict=True):
@@ -128,7 +128,7 @@ def _at_few_totals(
     # few strata that estimate is rough, so the tables' own error is its floor.
     between = np.mean(np.diff(shares, axis=0) ** 2, axis=0) / (2 * strata)
     se = np.sqrt(np.maximum(between, power * (1 - power) / k_mc))
-    return Estimate(power, se, undefined)
+    return Rejections(power, se, undefined)
 
 
 def run(
@@ -138,7 +138,7 @@ def run(
     alpha: float,
     rng: np.random.Generator,
     advance: Advance = silent,
-) -> Estimate:
+) -> Rejections:
     """Carry out a plan, reporting the share that is done."""
     estimate = _at_every_total if plan.strata is None else _at_few_totals
     return estimate(props, nobs, plan, alpha, rng, advance)

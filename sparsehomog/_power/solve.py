@@ -1,4 +1,4 @@
-"""Find the smallest design in a family that reaches a given asymptotic power."""
+"""Find the smallest design in a ladder that reaches a given asymptotic power."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,16 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from sparsehomog._inference.options import check_sizes
-from sparsehomog._input.designs import Design
-from sparsehomog._methods.method import Method
-from sparsehomog._methods.power import Truth
-from sparsehomog._power.formula import (
-    asymptotic_power,
-    check_has_power,
-    checked_power,
-)
-from sparsehomog._typing import Array
+from sparsehomog._input.layouts.designs import Design
+from sparsehomog._power.formula import asymptotic_power, check_has_power, checked_power
+from sparsehomog._pvalues.options import check_sizes
+from sparsehomog._statistics.method import Method
+from sparsehomog._statistics.power_functions import Scenario
+from sparsehomog._support.types import Array
 
 _MOST_SUBJECTS = 10**15
 _MOST_STUDIES = 10**7
@@ -62,7 +58,7 @@ class PowerSolution:
 
 
 @dataclass(frozen=True)
-class _Family:
+class _Ladder:
     """Designs numbered `first` to `last`, growing with their number.
 
     `member` gives their proportions, sizes and repeats; `unit` is the number of the
@@ -77,7 +73,7 @@ class _Family:
     jagged: bool = False
 
 
-def _by_size(design: Design, method: Method) -> _Family:
+def _by_size(design: Design, method: Method) -> _Ladder:
     """Index the designs by their largest study; the others are rounded up."""
     nobs, largest = design.nobs, int(design.nobs.max())
 
@@ -88,10 +84,10 @@ def _by_size(design: Design, method: Method) -> _Family:
 
     first = (method.min_nobs - 1) * largest // int(nobs.min()) + 1
     last = max(_MOST_SUBJECTS * largest // int(nobs.sum()), first)
-    return _Family(member, first, last, largest, "up to 1e15 subjects", jagged=True)
+    return _Ladder(member, first, last, largest, "up to 1e15 subjects", jagged=True)
 
 
-def _by_repeats(design: Design, method: Method) -> _Family:
+def _by_repeats(design: Design, method: Method) -> _Ladder:
     check_sizes(method, design.nobs, design.labels, planned=True)
     k, subjects = len(design.nobs), int(design.nobs.sum())
     last = max(min(_MOST_STUDIES // k, _MOST_SUBJECTS // subjects), 1)
@@ -99,12 +95,12 @@ def _by_repeats(design: Design, method: Method) -> _Family:
     def member(repeats: Array) -> tuple[Array, Array, Any]:
         return np.broadcast_to(design.props, (len(repeats), k)), design.nobs, repeats
 
-    return _Family(member, 1, last, 1, f"up to {last * k:,} studies")
+    return _Ladder(member, 1, last, 1, f"up to {last * k:,} studies")
 
 
-def _by_effect(design: Design, method: Method) -> _Family:
+def _by_effect(design: Design, method: Method) -> _Ladder:
     check_sizes(method, design.nobs, design.labels, planned=True)
-    truth = Truth(design.props, design.nobs)
+    truth = Scenario(design.props, design.nobs)
     gap, mean = truth.gap, truth.mean.item()
     most = float(1 / max(gap.max() / (1 - mean), -gap.min() / mean))
     unit = _EFFECT_STEPS / most
@@ -113,14 +109,14 @@ def _by_effect(design: Design, method: Method) -> _Family:
         return truth.scaled(steps / unit), design.nobs, 1
 
     extent = f"up to {most:.3g} times the departures, where a proportion reaches 0 or 1"
-    return _Family(member, 1, _EFFECT_STEPS, unit, extent)
+    return _Ladder(member, 1, _EFFECT_STEPS, unit, extent)
 
 
-FAMILIES = {"nobs": _by_size, "k": _by_repeats, "effect": _by_effect}
+SOLVE_FOR = {"nobs": _by_size, "k": _by_repeats, "effect": _by_effect}
 
 
 def _smallest(
-    family: _Family, power_of: Callable[[Array], Array], target: float, k: int
+    ladder: _Ladder, power_of: Callable[[Array], Array], target: float, k: int
 ) -> int:
     """Scan upwards, because power need not be monotone; then look between steps."""
     best = 0.0
@@ -135,13 +131,13 @@ def _smallest(
                 return start + int((power >= target).argmax())
         return None
 
-    steps = int(np.log(family.last / family.first) / np.log(_COARSE_RATIO)) + 2
-    numbers = np.geomspace(family.first, family.last, steps).round().astype(np.int64)
-    numbers = np.unique(numbers.clip(family.first, family.last))
+    steps = int(np.log(ladder.last / ladder.first) / np.log(_COARSE_RATIO)) + 2
+    numbers = np.geomspace(ladder.first, ladder.last, steps).round().astype(np.int64)
+    numbers = np.unique(numbers.clip(ladder.first, ladder.last))
     if (hit := first_hit(numbers)) is None:
         raise ValueError(
             f"No design reaches a power of {target:g}: the most is {best:.3g}, "
-            f"searching {family.extent}. Ask for less power, or use another "
+            f"searching {ladder.extent}. Ask for less power, or use another "
             "solve_for or method."
         )
     while hit and numbers[hit] - numbers[hit - 1] > 1:
@@ -150,8 +146,8 @@ def _smallest(
         hit = first_hit(numbers)
         assert hit is not None
     found = int(numbers[hit])
-    if family.jagged:
-        below = np.arange(max(family.first, found - _EXHAUSTIVE // k), found)
+    if ladder.jagged:
+        below = np.arange(max(ladder.first, found - _EXHAUSTIVE // k), found)
         if (hit := first_hit(below)) is not None:
             return int(below[hit])
     return found
@@ -165,7 +161,7 @@ def solve(
     method: Method,
     variance: str,
 ) -> PowerSolution:
-    """Return the smallest design of the family that reaches the target power."""
+    """Return the smallest design of the ladder that reaches the target power."""
     check_has_power(method)
     if target <= alpha:
         raise ValueError(
@@ -177,15 +173,17 @@ def solve(
             "No design reaches that power: all props are equal, so there is no "
             "difference to detect. Pass the unequal proportions you want to detect."
         )
-    family = FAMILIES[solve_for](design, method)
+    ladder = SOLVE_FOR[solve_for](design, method)
 
     def power_of(numbers: Array) -> Array:
-        return asymptotic_power(Truth(*family.member(numbers)), method, alpha, variance)
+        return asymptotic_power(
+            Scenario(*ladder.member(numbers)), method, alpha, variance
+        )
 
-    number = np.array([_smallest(family, power_of, target, len(design.nobs))])
-    props, nobs, repeats = (np.squeeze(part) for part in family.member(number))
-    truth = Truth(props, nobs, repeats)
+    number = np.array([_smallest(ladder, power_of, target, len(design.nobs))])
+    props, nobs, repeats = (np.squeeze(part) for part in ladder.member(number))
+    truth = Scenario(props, nobs, repeats)
     power = checked_power(truth, method, alpha, variance, design.labels).item()
     props, nobs = np.tile(props, repeats), np.tile(nobs, repeats)
-    scale = number.item() / family.unit
+    scale = number.item() / ladder.unit
     return PowerSolution(props, nobs, len(nobs), power, scale, solve_for)

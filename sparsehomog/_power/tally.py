@@ -6,16 +6,16 @@ from collections import defaultdict
 import numpy as np
 
 from sparsehomog._families.binomial import Binomial
-from sparsehomog._families.null import Null
-from sparsehomog._inference.asymptotic import asymptotic_test
-from sparsehomog._inference.conditional import Margins
-from sparsehomog._inference.grouping import equal_rows
-from sparsehomog._inference.options import Options
-from sparsehomog._inference.progress import Advance
-from sparsehomog._inference.resampling.montecarlo import resampled_pvalue
-from sparsehomog._methods.batches import Counts
-from sparsehomog._methods.tables import Dense
-from sparsehomog._typing import Array
+from sparsehomog._families.conditional.null import Null
+from sparsehomog._pvalues.asymptotic import asymptotic_test
+from sparsehomog._pvalues.conditional import ConditionalTest
+from sparsehomog._pvalues.grouping import equal_rows
+from sparsehomog._pvalues.montecarlo.counting import resampled_pvalue
+from sparsehomog._pvalues.options import Options
+from sparsehomog._statistics.batches import Counts
+from sparsehomog._statistics.tables import Dense
+from sparsehomog._support.progress import Advance
+from sparsehomog._support.types import Array
 
 
 class Tally:
@@ -43,8 +43,8 @@ class ConditionalTally(Tally):
         self._family = Binomial(nobs[self._order])
         self._kept: dict[int, list[tuple[Array, Array]]] = defaultdict(list)
 
-    def _margins(self, total: int) -> Margins:
-        return Margins.of(Null(self._family, total), self.options)
+    def _margins(self, total: int) -> ConditionalTest:
+        return ConditionalTest.of(Null(self._family, total), self.options)
 
     def add(self, t: Dense) -> None:
         """Score a batch of tables."""
@@ -72,7 +72,7 @@ class ConditionalTally(Tally):
                 self.null_variance += (first - again) ** 2 / 4
             advance(1 / len(self._kept))
 
-    def _decide_exactly(self, margins: Margins, cutoffs: Array) -> bool:
+    def _decide_exactly(self, margins: ConditionalTest, cutoffs: Array) -> bool:
         """Bisect for the critical value: p-values fall as scores rise."""
         affordable = True
 
@@ -89,7 +89,11 @@ class ConditionalTally(Tally):
         return affordable
 
     def _resample(
-        self, margins: Margins, scores: Array, cutoffs: Array, rng: np.random.Generator
+        self,
+        margins: ConditionalTest,
+        scores: Array,
+        cutoffs: Array,
+        rng: np.random.Generator,
     ) -> int:
         """Return how many tables are rejected against one set of resamples."""
         extreme, _ = margins.resample(scores, cutoffs, rng)

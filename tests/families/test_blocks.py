@@ -4,7 +4,8 @@ import tracemalloc
 
 import numpy as np
 
-from sparsehomog._families import hypergeometric, pmf
+from sparsehomog._families import hypergeometric
+from sparsehomog._families.conditional import convolution
 from sparsehomog._families.hypergeometric import Hypergeometric
 
 
@@ -20,13 +21,13 @@ def test_small_blocks_give_the_same_results(monkeypatch):
         return np.hstack([*each, *laws.mean, *laws.normaliser, pooled])
 
     whole = results()
-    monkeypatch.setattr(pmf, "_CHUNK", 150)
+    monkeypatch.setattr(convolution, "_CHUNK", 150)
     monkeypatch.setattr(hypergeometric, "_TABULATED_AT_ONCE", 70)
     np.testing.assert_allclose(results(), whole, rtol=1e-9)
 
 
 def test_memory_does_not_grow_with_the_studies(monkeypatch):
-    monkeypatch.setattr(pmf, "_CHUNK", 2000)
+    monkeypatch.setattr(convolution, "_CHUNK", 2000)
 
     def peak(k):
         family = Hypergeometric(*np.tile([[1e5], [1e5], [2e4]], k))

@@ -6,8 +6,8 @@ from scipy import stats
 from scipy.stats.contingency import odds_ratio
 
 from sparsehomog._families.binomial import Binomial
+from sparsehomog._families.conditional.null import condition
 from sparsehomog._families.hypergeometric import Hypergeometric
-from sparsehomog._families.null import condition
 from sparsehomog._families.poisson import Poisson
 
 STRATA = np.array(

@@ -8,8 +8,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
-from sparsehomog._families import marginals, unimodal
 from sparsehomog._families.binomial import Binomial
+from sparsehomog._families.conditional import marginals
+from sparsehomog._families.conditional import two_sided as unimodal
 from sparsehomog._families.hypergeometric import Hypergeometric
 from sparsehomog._families.poisson import Poisson
 from sparsehomog._followup.posthoc import against_rest, posthoc

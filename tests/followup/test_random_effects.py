@@ -20,7 +20,8 @@ from sparsehomog import (
 from sparsehomog._families.binomial import Binomial
 from sparsehomog._families.hypergeometric import Hypergeometric
 from sparsehomog._families.poisson import Poisson
-from sparsehomog._followup.random_effects import likelihood, newton
+from sparsehomog._followup.mixed import likelihood
+from sparsehomog._support import roots
 
 REFERENCE = pd.read_csv(Path(__file__).parents[1] / "data" / "reference_values.csv")
 REFERENCE = REFERENCE[REFERENCE["quantity"].isin(["mean", "se", "tau2"])]
@@ -355,7 +356,7 @@ def test_names_the_cause_when_there_is_no_estimate(fit, data, cause):
 
 
 def test_an_unconverged_value_is_no_estimate(monkeypatch):
-    monkeypatch.setattr(newton, "_MOST_STEPS", 2)
+    monkeypatch.setattr(roots, "_MOST_STEPS", 2)
     with pytest.raises(RuntimeError, match="no estimate"):
         proportions(X, N)
 

@@ -9,12 +9,12 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from sparsehomog._families import marginals
 from sparsehomog._families.binomial import Binomial
+from sparsehomog._families.conditional import marginals
+from sparsehomog._families.conditional.null import condition
 from sparsehomog._families.hypergeometric import Hypergeometric
-from sparsehomog._families.null import condition
 from sparsehomog._families.poisson import Poisson
-from sparsehomog._results.trend import trend_result
+from sparsehomog._followup.trend import trend_result
 
 DOSES = Binomial([50] * 4), [0, 1, 3, 6]
 

@@ -18,15 +18,15 @@ from sparsehomog import (
     test_homogeneity_many,
 )
 from sparsehomog._families.binomial import Binomial
+from sparsehomog._families.conditional.null import Null, condition
 from sparsehomog._families.hypergeometric import Hypergeometric
-from sparsehomog._families.null import Null, condition
 from sparsehomog._families.poisson import Poisson
 from sparsehomog._followup.posthoc import against_rest
-from sparsehomog._inference.conditional import conditional_tests
-from sparsehomog._inference.options import read_options
-from sparsehomog._inference.resampling.sampler import NullTables
-from sparsehomog._methods.batches import Counts, Sparse, Tabulated
-from sparsehomog._methods.outlier import Surprise
+from sparsehomog._pvalues.conditional import conditional_tests
+from sparsehomog._pvalues.montecarlo.sampler import NullTables
+from sparsehomog._pvalues.options import read_options
+from sparsehomog._statistics.adaptive import OutlierScore
+from sparsehomog._statistics.batches import Counts, Sparse, Tabulated
 
 
 def moments(weights, odds):
@@ -132,7 +132,7 @@ def test_size(family, total):
 )
 def test_the_tails_are_those_of_posthoc(family, x, rtol):
     table = condition(family, np.array(x))
-    tails = np.exp(-Surprise(table.null)(table.count * 1.0, slice(None)))
+    tails = np.exp(-OutlierScore(table.null)(table.count * 1.0, slice(None)))
     assert_allclose(tails, against_rest(family, np.array(x))[table.studies], rtol)
 
 
@@ -141,7 +141,7 @@ def test_every_kind_of_batch_finds_the_largest_score(sizes):
     null = Null(Binomial(sizes), 5)
     counts = np.random.default_rng(0).multivariate_hypergeometric(sizes, 5, 200)
     events = np.array([np.repeat(np.arange(null.k), row) for row in counts])
-    score = Surprise(null)
+    score = OutlierScore(null)
     expected = [score(row * 1.0, slice(None)).max() for row in counts]
     for batch in Counts(null, counts), Sparse(null, events), Tabulated(null, counts.T):
         assert_allclose(batch.largest(score), expected)

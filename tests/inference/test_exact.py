@@ -13,7 +13,7 @@ import pytest
 from scipy import stats
 
 from sparsehomog import test_homogeneity, test_homogeneity_many
-from sparsehomog._inference.exact import grid, listing
+from sparsehomog._pvalues.exact import grid, listing
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*looks like a row of totals")
 

@@ -11,9 +11,9 @@ from scipy import stats
 
 from sparsehomog import simulate_power_homogeneity, test_homogeneity
 from sparsehomog._families.binomial import Binomial
-from sparsehomog._families.null import Null
-from sparsehomog._inference.resampling import sampler, urn
-from sparsehomog._methods.batches import Counts
+from sparsehomog._families.conditional.null import Null
+from sparsehomog._pvalues.montecarlo import sampler, urn
+from sparsehomog._statistics.batches import Counts
 
 SAMPLERS = {
     "study": lambda null: null._by_study,

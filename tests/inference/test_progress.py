@@ -9,7 +9,7 @@ import pytest
 
 import sparsehomog
 from sparsehomog import simulate_power_homogeneity, test_homogeneity
-from sparsehomog._inference import progress
+from sparsehomog._support import progress
 
 
 class Terminal(io.StringIO):
@@ -66,7 +66,7 @@ def test_notebook_bar_is_live_only_and_leaves_nothing():
     )
     sources = [
         "import sys\nsys.modules['ipywidgets'] = sys.modules['tqdm'] = None\n"
-        "from sparsehomog._inference import progress\nprogress.DELAY = -1",
+        "from sparsehomog._support import progress\nprogress.DELAY = -1",
         work,
         work,
         "%%capture\n" + work,

@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from sparsehomog._families import parts
+from sparsehomog._families.conditional import convolution
+from sparsehomog._families.conditional.convolution import Pmf
+from sparsehomog._families.conditional.null import Null
 from sparsehomog._families.hypergeometric import Hypergeometric
-from sparsehomog._families.null import Null
-from sparsehomog._families.pmf import Pmf
 from sparsehomog._families.poisson import Poisson
-from sparsehomog._inference.resampling import tree
-from sparsehomog._inference.resampling.sampler import NullTables
+from sparsehomog._pvalues.montecarlo import tree
+from sparsehomog._pvalues.montecarlo.sampler import NullTables
 
 
 def draw(null, size):
@@ -102,7 +102,7 @@ def test_smooth_laws_match_the_tabulated_ones(monkeypatch):
     family = Hypergeometric([1e4] * 201, [9e4] * 201, [3] + [300] * 200)
     exact = Null(family, 6000)
     expected = exact.total_probability
-    monkeypatch.setattr(parts, "_LIMITS", parts._LIMITS[-1:])
+    monkeypatch.setattr(convolution, "_LIMITS", convolution._LIMITS[-1:])
     null = Null(family, 6000)
     assert null.total_probability == pytest.approx(expected, rel=1e-4)
     (batch,) = NullTables(null).batches(2000, np.random.default_rng(0))

@@ -13,7 +13,7 @@ from sparsehomog import (
     test_homogeneity,
     test_homogeneity_many,
 )
-from sparsehomog._methods.registry import METHODS
+from sparsehomog._statistics.registry import METHODS
 
 N = np.array([40, 300, 75, 120])
 X = np.array([[8, 1, 0, 1], [1, 4, 2, 1], [0, 0, 0, 0], [32, 299, 75, 119]])
@@ -53,7 +53,7 @@ def test_working_in_parts_changes_no_row_and_no_input(monkeypatch):
     counts = np.vstack([X, [41, 0, 0, 0], X[::-1]])
     counts.flags.writeable = False
     whole = test_homogeneity_many(counts, N, **SCREEN)
-    monkeypatch.setattr("sparsehomog._many._CELLS_AT_ONCE", 8)
+    monkeypatch.setattr("sparsehomog._kinds.many._CELLS_AT_ONCE", 8)
     pd.testing.assert_frame_equal(test_homogeneity_many(counts, N, **SCREEN), whole)
 
 

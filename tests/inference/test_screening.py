@@ -7,13 +7,13 @@ from scipy import stats
 
 from sparsehomog import test_homogeneity
 from sparsehomog._families.binomial import Binomial
+from sparsehomog._families.conditional.null import Null
 from sparsehomog._families.hypergeometric import Hypergeometric
-from sparsehomog._families.null import Null
 from sparsehomog._families.poisson import Poisson
-from sparsehomog._inference.options import read_options
-from sparsehomog._inference.screening import inversion, screen, sequential
-from sparsehomog._methods import terms
-from sparsehomog._methods.registry import METHODS
+from sparsehomog._pvalues.options import read_options
+from sparsehomog._pvalues.screen import inversion, routes, screen
+from sparsehomog._statistics import terms
+from sparsehomog._statistics.registry import METHODS
 
 ORDERINGS = ["new2", "cochran", "tarone", "likelihood-ratio", "fisher"]
 
@@ -169,7 +169,7 @@ def test_resampled_pvalues_are_valid_and_not_wasteful():
     for _ in range(200):
         x = rng.multivariate_hypergeometric(nobs, 40, 200)
         cutoffs = score(x, slice(None)).sum(axis=1) - 1e-9
-        pvalues.append(sequential.rough_pvalues(null, score, cutoffs, rng))
+        pvalues.append(routes.rough_pvalues(null, score, cutoffs, rng))
     for level in (0.05, 0.2, 0.5):
         size = np.mean(np.nan_to_num(pvalues) <= level)
         assert size == pytest.approx(level, rel=0.08)

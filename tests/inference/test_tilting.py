@@ -14,8 +14,8 @@ from sparsehomog import (
     test_homogeneity,
     test_homogeneity_many,
 )
-from sparsehomog._inference import exact
-from sparsehomog._inference.tilting import Tail
+from sparsehomog._pvalues import exact
+from sparsehomog._pvalues.importance import Tail
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*looks like a row of totals")
 

@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 
 from sparsehomog import HomogeneityWarning, test_homogeneity_many
-from sparsehomog._input.absent import fill_absent, look_absent
-from sparsehomog._input.keys import group_codes
-from sparsehomog._input.kinds import ARMS, RATES
-from sparsehomog._input.rows import read_sheet
+from sparsehomog._input.cells.keys import group_codes
+from sparsehomog._input.layouts.absent import fill_absent, look_absent
+from sparsehomog._input.layouts.arms import ARMS, RATES
+from sparsehomog._input.layouts.rows import read_sheet
 
 FULL = pd.DataFrame(
     {

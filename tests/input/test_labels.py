@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sparsehomog import HomogeneityTest
-from sparsehomog._input.labels import short_labels
+from sparsehomog._support.labels import short_labels
 
 SITE = "University Hospital of {} and the surrounding district, site {}"
 

@@ -13,9 +13,9 @@ from sparsehomog import (
     test_homogeneity,
     test_homogeneity_many,
 )
-from sparsehomog._input.arms import read_two_arm_studies
-from sparsehomog._input.exposures import read_rate_studies
-from sparsehomog._input.options import suggestion
+from sparsehomog._input.diagnostics.separators import read_rate_studies
+from sparsehomog._input.layouts.strata import read_two_arm_studies
+from sparsehomog._support.checks import suggestion
 
 ASYMPTOTIC = pytest.mark.filterwarnings(
     "ignore:Asymptotic p-values can be far too small"

@@ -9,9 +9,9 @@ import pytest
 from scipy import stats
 
 from sparsehomog import HomogeneityWarning, simulate_power_homogeneity, test_homogeneity
-from sparsehomog._inference.options import read_options
-from sparsehomog._power import plan, simulate, tables
+from sparsehomog._power import alternatives, plan, simulate
 from sparsehomog._power.price import Prices
+from sparsehomog._pvalues.options import read_options
 
 SIZES = np.random.default_rng(0).integers(100, 1000, 200)
 DENSE = np.linspace(0.186, 0.214, 200)
@@ -41,7 +41,7 @@ def at_few_totals(props, nobs, method, k_mc, strata, seed):
 @pytest.mark.parametrize("props", [[0.3, 0.3, 0.3], [0.15, 0.25, 0.5]])
 def test_tables_have_the_law_given_the_total(props, total):
     props, nobs, rng = np.array(props), np.array([20, 45, 25]), np.random.default_rng(0)
-    (drawn,) = tables.GivenTotal(props, nobs).draw(total, 40_000, rng)
+    (drawn,) = alternatives.GivenTotal(props, nobs).draw(total, 40_000, rng)
     assert (drawn.sum(axis=1) == total).all()
     every = np.array(list(itertools.product(*map(range, nobs + 1))))
     every = every[every.sum(axis=1) == total]
@@ -55,7 +55,7 @@ def test_tables_have_the_law_given_the_total(props, total):
 def test_wide_tables_have_the_law_given_the_total():
     props, nobs, total = np.array([0.1, 0.6]), np.array([9000, 6000]), 4560
     rng = np.random.default_rng(0)
-    (drawn,) = tables.GivenTotal(props, nobs).draw(total, 40_000, rng)
+    (drawn,) = alternatives.GivenTotal(props, nobs).draw(total, 40_000, rng)
     odds = props / (1 - props)
     law = stats.nchypergeom_fisher(nobs.sum(), nobs[0], total, odds[0] / odds[1])
     assert abs(drawn[:, 0].mean() - law.mean()) < 3 * law.std() / 200
@@ -66,7 +66,9 @@ def test_wide_tables_have_the_law_given_the_total():
 def test_certain_studies_stay_as_they_are(size):
     props, nobs = np.array([0, 1, 0.3, 1e-13]), np.array([9, 9, size, size])
     total = 3 * size // 10 + 12
-    (drawn,) = tables.GivenTotal(props, nobs).draw(total, 50, np.random.default_rng(0))
+    (drawn,) = alternatives.GivenTotal(props, nobs).draw(
+        total, 50, np.random.default_rng(0)
+    )
     assert (drawn.sum(axis=1) == total).all()
     assert (drawn[:, :2] == [0, 9]).all()
 

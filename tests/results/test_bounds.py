@@ -16,8 +16,8 @@ from sparsehomog import (
     RateHomogeneityTest,
     test_homogeneity_many,
 )
-from sparsehomog._families import parts
-from sparsehomog._results.plots import wording
+from sparsehomog._families.conditional import convolution
+from sparsehomog._plots import wording
 
 COUNT, NOBS = [30000, 1500, 900, 10], [100000, 2000, 1000, 5000]
 
@@ -139,5 +139,5 @@ def test_laws_too_wide_to_tabulate_are_named(route, word, monkeypatch):
         return [" ".join(one.notes) for one in (res, res.test_trend(**options))]
 
     assert not any("approximate" in note for note in notes())
-    monkeypatch.setattr(parts, "_LIMITS", parts._LIMITS[-1:])
+    monkeypatch.setattr(convolution, "_LIMITS", convolution._LIMITS[-1:])
     assert all(word in note for note in notes())

@@ -13,7 +13,7 @@ from sparsehomog import (
     datasets,
     test_homogeneity,
 )
-from sparsehomog._results.plots import wording
+from sparsehomog._plots import wording
 
 plt = pytest.importorskip("matplotlib.pyplot")
 

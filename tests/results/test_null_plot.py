@@ -11,7 +11,7 @@ from sparsehomog import (
     RateHomogeneityTest,
     test_homogeneity,
 )
-from sparsehomog._methods.registry import METHODS_FOR
+from sparsehomog._statistics.registry import METHODS_FOR
 
 plt = pytest.importorskip("matplotlib.pyplot")
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 from sparsehomog import HomogeneityTest, test_homogeneity
-from sparsehomog._methods import leave_one_out
+from sparsehomog._statistics import tables as leave_one_out
 
 X, N = [0, 1, 9, 2, 12], [120, 150, 160, 400, 12]
 

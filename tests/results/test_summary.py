@@ -13,7 +13,7 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.stats.multitest import multipletests
 
 from sparsehomog import test_homogeneity
-from sparsehomog._inference import conditional, exact
+from sparsehomog._pvalues import conditional, exact
 
 
 def words(res):

@@ -1,0 +1,1 @@
+"""Counts given their total: the null law, convolutions and marginals."""

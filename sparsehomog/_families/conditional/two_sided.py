@@ -1,0 +1,183 @@
+"""Two-sided p-values of many log-concave laws, each known up to a constant factor.
+
+The p-value of a count is the probability of the counts that are no likelier. Narrow
+laws are written out. For wide ones, those counts are two tails, found by bisection and
+added up from a few dozen points each, however many counts they span.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from scipy.linalg import eigh_tridiagonal
+
+from sparsehomog._families.conditional.convolution import Ragged
+from sparsehomog._support.types import Array
+
+# log_weight(x, row): the log probability of x in the laws `row`, plus a constant each.
+LogWeight: TypeAlias = Callable[[Any, Any], Array]
+
+# Smaller p-values are reported as this: products of probabilities underflow below it.
+SMALLEST = 1e-280
+# Probabilities this close, relatively, are ties, as in R and in SciPy's binomtest.
+TIE = 1e-7
+# A tail ends where it has fallen by exp(-30), and is one of these lengths.
+_FALL = 30.0
+_LENGTHS = np.unique(np.ceil(2 ** np.arange(0, 54, 0.25)))
+_NODES = 20
+# This far from the ends of a law, its log weights hold between whole numbers too.
+_SMOOTH_FROM = 30
+_ROWS_AT_ONCE, _MOST_WRITTEN_OUT = 2000, 30_000
+
+
+class Unimodal(NamedTuple):
+    """Laws on the counts from `low` to `high`, with their modes if these are known."""
+
+    log_weight: LogWeight
+    low: Array
+    high: Array
+    mode: Array | None = None
+
+
+def two_sided(laws: Unimodal, observed: Array) -> Array:
+    """Return the p-value of one count from each law. Any other count gets SMALLEST."""
+    pvalues = np.empty(len(observed))
+    for start in range(0, len(observed), _ROWS_AT_ONCE):
+        rows = np.arange(start, min(start + _ROWS_AT_ONCE, len(observed)))
+        narrow = np.sum(laws.high[rows] - laws.low[rows]) <= _MOST_WRITTEN_OUT
+        with np.errstate(under="ignore"):
+            route = _written_out if narrow or _is_looked_up(laws) else _from_tails
+            pvalues[rows] = route(laws, rows, observed[rows] * 1.0)
+    return np.clip(pvalues, SMALLEST, 1.0)
+
+
+def log_two_sided(laws: Unimodal, rows: Array, observed: Array) -> Array:
+    """Return the log of p-values that underflow, for laws that are not a `LookUp`."""
+    mode = _find_modes(laws, rows) if laws.mode is None else laws.mode[rows]
+    peak, own = laws.log_weight(mode, rows), laws.log_weight(observed * 1.0, rows)
+    with np.errstate(under="ignore"):
+        tails, whole = _masses(laws, rows, mode, own + TIE, (own, peak))
+    # The observed count is in the tails, even if rounding of huge logs loses it.
+    return own - peak + np.log(np.maximum(tails, 1) / whole)
+
+
+class LookUp:
+    """Log weights that are looked up, and so exist at whole numbers only."""
+
+    def __init__(self, low: Array, high: Array, logs: Array) -> None:
+        widths = (high - low + 1).astype(np.int64)
+        self._logs, self._offset = logs, widths.cumsum() - widths - low
+
+    def __call__(self, x: Any, row: Any) -> Array:
+        return self._logs[(x + self._offset[row]).astype(np.int64)]
+
+
+def _is_looked_up(laws: Unimodal) -> bool:
+    return isinstance(laws.log_weight, LookUp)
+
+
+def _written_out(laws: Unimodal, rows: Array, observed: Array) -> Array:
+    low, high = laws.low[rows], laws.high[rows]
+    counts = Ragged(low, high)
+    logs = laws.log_weight(counts.x, rows[counts.study])
+    logs = logs - np.maximum.reduceat(logs, counts.starts)[counts.study]
+    listed = np.clip(observed, low, high)
+    own = logs[counts.starts + (listed - low).astype(np.int64)]
+    weights, no_likelier = np.exp(logs), logs <= own[counts.study] + TIE
+    pvalues = counts.sum(weights * no_likelier) / counts.sum(weights)
+    return pvalues * (listed == observed)
+
+
+def _from_tails(laws: Unimodal, rows: Array, observed: Array) -> Array:
+    mode = _find_modes(laws, rows) if laws.mode is None else laws.mode[rows]
+    peak, level = laws.log_weight(mode, rows), laws.log_weight(observed, rows) + TIE
+    pvalues = 1.0 * (level >= peak)
+    open_ = (level < peak) & (level - peak > np.log(SMALLEST) - _FALL)
+    rows, mode, peak, level = (a[open_] for a in (rows, mode, peak, level))
+    tails, whole = _masses(laws, rows, mode, level, (peak, peak))
+    pvalues[open_] = tails / whole
+    return pvalues
+
+
+def _masses(
+    laws: Unimodal, rows: Array, mode: Array, level: Array, units: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """Add up the weights up to `level`, and all weights, each in its own log unit."""
+    tails, whole = np.zeros((2, len(rows)))
+    for side, end in ((-1, laws.low[rows]), (1, laws.high[rows])):
+        start = _first_below(laws, rows, level, mode, end + side)
+        tails += _tail(laws, rows, start, side, units[0])
+        whole += _tail(laws, rows, mode + (side > 0), side, units[1])
+    return tails, whole
+
+
+def _find_modes(laws: Unimodal, rows: Array) -> Array:
+    """Compare counts a third of the range apart, as rounding can blur neighbours."""
+    low, high = laws.low[rows] * 1.0, laws.high[rows] * 1.0
+    while len(at := np.flatnonzero(low < high)):
+        third = (high[at] - low[at]) // 3
+        left, right = low[at] + third, high[at] - third
+        rising = laws.log_weight(left, rows[at]) < laws.log_weight(right, rows[at])
+        low[at[rising]], high[at[~rising]] = left[rising] + 1, right[~rising] - 1
+    return low
+
+
+def _first_below(
+    laws: Unimodal, rows: Array, level: Array, inside: Array, outside: Array
+) -> Array:
+    """Return the count nearest to `inside` with a log weight of at most `level`."""
+    inside, outside = inside * 1.0, outside * 1.0
+    while len(at := np.flatnonzero(np.abs(outside - inside) > 1)):
+        middle = inside[at] + (outside[at] - inside[at]) // 2
+        below = laws.log_weight(middle, rows[at]) <= level[at]
+        outside[at[below]], inside[at[~below]] = middle[below], middle[~below]
+    return outside
+
+
+def _tail(laws: Unimodal, rows: Array, start: Array, side: int, peak: Array) -> Array:
+    """Add up the weights from `start` outwards, in units of exp(peak)."""
+    near, far = (laws.low[rows], laws.high[rows])[::side]
+    room, sums = side * (far - start) + 1, np.zeros(len(rows))
+    some = np.flatnonzero(room > 0)
+    rows, start, room, near, peak = (a[some] for a in (rows, start, room, near, peak))
+    length = _length(laws, rows, start, side, room)
+    margin = np.minimum(room - length, side * (start - near))
+    smooth = (length > _NODES) & (margin >= _SMOOTH_FROM)
+
+    def weights(steps: Array, at: Array) -> Array:
+        return np.exp(laws.log_weight(start[at] + side * steps, rows[at]) - peak[at])
+
+    if len(at := np.flatnonzero(~smooth)):
+        steps = Ragged(0 * at, np.minimum(length, room)[at] - 1)
+        sums[some[at]] = steps.sum(weights(steps.x, at[steps.study]))
+    if len(at := np.flatnonzero(smooth)):
+        lengths, which = np.unique(length[at], return_inverse=True)
+        nodes, shares = np.stack([_gauss_rule(n) for n in lengths], axis=1)[:, which]
+        sums[some[at]] = np.sum(shares * weights(nodes, at[:, None]), axis=1)
+    return sums
+
+
+def _length(laws: Unimodal, rows: Array, start: Array, side: int, room: Array) -> Array:
+    """Return the least of the lengths that holds all of a tail worth adding."""
+    negligible = laws.log_weight(start, rows) - _FALL
+    short, enough = np.full(len(rows), -1), _LENGTHS.searchsorted(room)
+    while len(at := np.flatnonzero(enough - short > 1)):
+        middle = (short[at] + enough[at]) // 2
+        beyond = start[at] + side * _LENGTHS[middle]
+        fallen = laws.log_weight(beyond, rows[at]) < negligible[at]
+        enough[at[fallen]], short[at[~fallen]] = middle[fallen], middle[~fallen]
+    return _LENGTHS[enough]
+
+
+@functools.cache
+def _gauss_rule(length: float) -> Array:
+    """Return nodes and weights that add up a smooth function over 0, ..., length - 1.
+
+    This is Gaussian quadrature for a sum in place of an integral: the nodes are the
+    zeros of a discrete Chebyshev polynomial, by the method of Golub and Welsch.
+    """
+    n = np.arange(1.0, _NODES)
+    recurrence = n / 2 * np.sqrt((length**2 - n**2) / (4 * n**2 - 1))
+    nodes, vectors = eigh_tridiagonal(np.zeros(_NODES), recurrence)
+    return np.array([nodes + (length - 1) / 2, length * vectors[0] ** 2])

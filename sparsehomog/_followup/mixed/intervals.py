@@ -1,0 +1,119 @@
+"""Intervals for the mean, for tau2 and for a new study, on the scale of theta.
+
+Wald intervals, and a prediction interval that takes the estimates as known, cover too
+seldom when studies or events are few. These allow for how little is then known of tau.
+"""
+
+import numpy as np
+from scipy import optimize, special
+
+from sparsehomog._families import quantiles
+from sparsehomog._followup.mixed.likelihood import Likelihood
+from sparsehomog._followup.mixed.maximum import Maximum
+from sparsehomog._followup.mixed.surface import Rows, Surface
+from sparsehomog._support.types import Array
+
+_FINE_ROWS, _AVERAGED_ROWS = 601, 60
+# What lies this far below a cut-off changes an integral by about 0.1% of alpha.
+_MARGIN = 7.0
+
+
+def mean_cutoff(likelihood: Likelihood, alpha: float) -> float:
+    """Return the likelihood ratio at which normal values would fail Student's t test.
+
+    Only the studies inside their range say much about tau, and less than exactly known
+    values would. At half a degree of freedom each, and at least 2 for three studies or
+    more, the interval keeps its level in examples/random_effects_coverage.py. With
+    many studies this is the chi-square quantile.
+    """
+    df = max(likelihood.inside / 2, min(len(likelihood.kind) - 1, 2))
+    return float((df + 1) * np.log1p(quantiles.student(df, alpha / 2) ** 2 / df))
+
+
+def depth_needed(likelihood: Likelihood, alpha: float) -> float:
+    """Return how far below the maximum the table must go, at this level."""
+    return mean_cutoff(likelihood, min(alpha, 0.05)) / 2 + _MARGIN
+
+
+def largest_averaged_tau(fit: Maximum) -> float:
+    """Return where the flat weight on tau ends. With few events it needs an end."""
+    return max(4.0, 3 * fit.tau)
+
+
+def at_roots(surface: Surface, table: Array, root: Array) -> Array:
+    """Return the value of each row of `table` at a root of its own."""
+    place = np.interp(root, surface.roots, np.arange(len(surface.roots)))
+    left = np.minimum(place.astype(int), len(surface.roots) - 2)
+    row, part = np.arange(len(table)), place - left
+    return (1 - part) * table[row, left] + part * table[row, left + 1]
+
+
+def _fine_spreads(surface: Surface, fit: Maximum) -> Array:
+    best = surface.likelihood.spread(fit.tau)
+    return np.union1d(np.linspace(surface.low, surface.high, _FINE_ROWS), best)
+
+
+def mean_interval(surface: Surface, fit: Maximum, alpha: float) -> tuple[float, float]:
+    """Return the profile likelihood interval: the extremes of the likely region."""
+    rows = surface.rows(_fine_spreads(surface, fit))
+    room = mean_cutoff(surface.likelihood, alpha) - 2 * (rows.log.max() - rows.log)
+    limits = []
+    for side in (-1, 1):
+        edge = at_roots(surface, rows.mean, side * np.sqrt(np.maximum(room, 0)))
+        row = np.argmax(np.where(room >= 0, side * edge, -np.inf))
+        # A region that still widens at the largest tau has no end that we can see.
+        limits.append(side * np.inf if row == len(room) - 1 else float(edge[row]))
+    return min(limits[0], fit.mean), max(limits[1], fit.mean)
+
+
+def tau2_interval(surface: Surface, fit: Maximum, alpha: float) -> tuple[float, float]:
+    """Return the likelihood ratio interval, with the mean integrated out."""
+    rows = surface.rows(_fine_spreads(surface, fit))
+    log = rows.log + np.log(rows.slope @ np.exp(-(surface.roots**2) / 2))
+    room = quantiles.chi2(1, alpha, upper=True) - 2 * (log.max() - log)
+    first, last = np.flatnonzero(room >= 0)[[0, -1]]
+
+    def crossing(outside: int, inside: int) -> float:
+        pair = [outside, inside]
+        return float(np.interp(0, room[pair], rows.tau[pair] ** 2))
+
+    low = crossing(first - 1, first) if first else 0.0
+    high = crossing(last + 1, last) if last < len(room) - 1 else np.inf
+    return min(low, fit.tau**2), max(high, fit.tau**2)
+
+
+def averaged_rows(surface: Surface, fit: Maximum, number: int) -> tuple[Rows, Array]:
+    """Return rows to average over, and the log weight of each, for a flat tau."""
+    high = min(
+        surface.high, float(surface.likelihood.spread(largest_averaged_tau(fit)))
+    )
+    # Rows crowd towards the ends, where the weight may stop abruptly.
+    angle = np.pi * (np.arange(number) + 0.5) / number
+    spread = surface.low + (high - surface.low) * np.sin(angle / 2) ** 2
+    rows = surface.rows(spread)
+    log_weight = rows.log + np.log(np.cosh(spread) * np.sin(angle))
+    return rows, log_weight - log_weight.max()
+
+
+def prediction_interval(
+    surface: Surface, fit: Maximum, alpha: float
+) -> tuple[float, float]:
+    """Return the quantiles of Normal(mean, tau2), averaged over the likelihood.
+
+    A new study is no better known than the mean, so the interval holds the mean's.
+    """
+    rows, log_weight = averaged_rows(surface, fit, _AVERAGED_ROWS)
+    weight = np.exp(log_weight[:, None] - surface.roots**2 / 2) * rows.slope
+    weight /= weight.sum()
+    tau = rows.tau[:, None]
+    reach = (1 - quantiles.normal(alpha / 2)) * tau
+
+    def upper_limit(mean: Array) -> float:
+        def excess(theta: float) -> float:
+            return np.vdot(weight, special.ndtr((mean - theta) / tau)) - alpha / 2
+
+        ends = (mean - reach).min(), (mean + reach).max()
+        return optimize.brentq(excess, *ends, xtol=1e-5 * fit.se)
+
+    low, high = mean_interval(surface, fit, alpha)
+    return min(-upper_limit(-rows.mean), low), max(upper_limit(rows.mean), high)

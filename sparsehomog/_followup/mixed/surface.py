@@ -1,0 +1,106 @@
+"""The likelihood around its maximum, tabulated once for all the intervals.
+
+The table has a row for each of a dozen values of tau, which cover those that are at
+all likely. Within a row, a mean is named by its signed root r: the log likelihood there
+is r**2 / 2 below the row's best. For a normal likelihood the mean is linear in r, and
+for ours nearly so. A few points therefore give the whole row, however narrow or skewed.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.interpolate import CubicHermiteSpline, CubicSpline
+
+from sparsehomog._followup.mixed.likelihood import Likelihood, Points
+from sparsehomog._followup.mixed.maximum import Maximum
+from sparsehomog._support.types import Array
+
+_LEAST_ROWS, _ROW_STEP = 13, 0.45
+_ROOT_STEP, _COLUMNS = 1.5, 81
+
+
+class Rows(NamedTuple):
+    """For each tau: the best log likelihood, the mean at each root, and its slope."""
+
+    tau: Array
+    log: Array
+    mean: Array
+    slope: Array
+
+
+@dataclass(frozen=True)
+class Surface:
+    """The table, with splines between its rows. It spans `low` to `high` in spread."""
+
+    likelihood: Likelihood
+    low: float
+    high: float
+    roots: Array
+    _log: CubicHermiteSpline
+    _mean: CubicSpline
+    _log_slope: CubicSpline
+
+    def rows(self, spread: Array) -> Rows:
+        """Return the rows at any spreads in the table's range."""
+        tau, slope = self.likelihood.tau(spread), np.exp(self._log_slope(spread))
+        return Rows(tau, self._log(spread), self._mean(spread), slope)
+
+
+def _likely_spreads(likelihood: Likelihood, fit: Maximum, depth: float) -> Array:
+    """Return the spreads of the rows, judging from the scan which ones are likely."""
+    best, scan = float(likelihood.spread(fit.tau)), fit.scan
+    tau = likelihood.tau(fit.spreads)
+    slopes = scan.tau2_score * likelihood.tau2_slope(tau)
+    apart = np.abs(fit.spreads - best) > 0.01
+    knots = np.array([fit.spreads, scan.log, slopes])[:, apart]
+    knots = np.insert(
+        knots, np.searchsorted(knots[0], best), [best, fit.llf, 0], axis=1
+    )
+    spread = np.union1d(np.linspace(0, fit.spreads[-1], 4001), best)
+    profile = CubicHermiteSpline(*knots)(spread)
+    # Integrals over the mean and tau favour a larger tau than the profile does.
+    log_se = np.interp(spread, fit.spreads, -np.log(scan.information) / 2)
+    mass = profile + log_se + np.log(np.cosh(spread))
+    likely = np.flatnonzero((profile > fit.llf - depth) | (mass > mass.max() - depth))
+    low, high = spread[np.clip([likely[0] - 1, likely[-1] + 1], 0, len(spread) - 1)]
+    return np.linspace(low, high, max(_LEAST_ROWS, int((high - low) / _ROW_STEP)))
+
+
+def _walk(likelihood: Likelihood, tau: Array, ridge: Points, reach: float) -> Array:
+    """Step down both sides of the ridge. Return root, mean and slope, a row per tau."""
+    side = np.array([[-1.0], [1.0]])
+    centre = np.array([0 * tau, ridge.mean, ridge.information**-0.5])
+    root, mean, slope = centre
+    path = [centre]
+    while np.abs(root).min() < reach:
+        mean = mean + side * _ROOT_STEP * slope
+        points = likelihood.at(mean.ravel(), np.tile(tau, 2))
+        root = side * np.sqrt(2 * (ridge.log - points.log.reshape(2, -1)))
+        slope = -root / points.score.reshape(2, -1)
+        left, right = np.stack([root, mean, slope], axis=1)
+        path = [left, *path, right]
+    return np.transpose(path, (2, 1, 0))
+
+
+def tabulate(likelihood: Likelihood, fit: Maximum, depth: float) -> Surface:
+    """Return the table of where the log likelihood is within `depth` of its maximum."""
+    # The scan is coarse, so ask it for more than is needed.
+    spread = _likely_spreads(likelihood, fit, 1.25 * depth)
+    tau, reach = likelihood.tau(spread), np.sqrt(2 * depth)
+    ridge = likelihood.ridge(tau, CubicSpline(fit.spreads, fit.scan.mean)(spread))
+    roots = np.linspace(-reach, reach, _COLUMNS)
+    rows = [CubicHermiteSpline(*row) for row in _walk(likelihood, tau, ridge, reach)]
+    means = np.array([row(roots) for row in rows])
+    slopes = np.array([row(roots, 1) for row in rows])
+    # The likelihood is even in tau, so it is level at 0.
+    level = spread[0] == 0
+
+    def across(values: Array) -> CubicSpline:
+        start = (1, np.zeros(values.shape[1:])) if level else "not-a-knot"
+        return CubicSpline(spread, values, bc_type=(start, "not-a-knot"))
+
+    rise = ridge.tau2_score * likelihood.tau2_slope(tau)
+    profile = CubicHermiteSpline(spread, ridge.log, rise)
+    splines = profile, across(means), across(np.log(slopes))
+    return Surface(likelihood, spread[0], spread[-1], roots, *splines)

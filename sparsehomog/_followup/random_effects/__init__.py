@@ -1,7 +1,0 @@
-"""By how much do the studies differ? Each one's theta is drawn from Normal(mean, tau2).
-
-The likelihood is each study's own law (Stijnen, Hamza and Özdemir 2010). From the
-bottom up: `quadrature` integrates one study's theta out, `likelihood` adds the studies
-up, `estimate` finds the maximum, `surface` tabulates the likelihood around it, and
-`intervals` and `shrinkage` read that table.
-"""

@@ -1,0 +1,1 @@
+"""One cell or column, as users' containers and files deliver it."""

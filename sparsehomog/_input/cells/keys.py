@@ -1,0 +1,79 @@
+"""Read the columns that name rows: labels, groups and outcomes."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sparsehomog._input.cells.containers import (
+    check_length,
+    column,
+    is_column,
+    unmasked,
+)
+from sparsehomog._input.cells.numbers import LARGEST
+from sparsehomog._support.labels import is_blank
+from sparsehomog._support.types import Array
+
+
+def blanks(values: Any) -> Array:
+    """Return the mask of the empty cells in a Series or a flat Index."""
+    if values.dtype.kind not in "OU":
+        return np.asarray(values.isna())
+    return np.array([is_blank(cell) for cell in values], dtype=bool)
+
+
+def unlabelled(labels: pd.Index) -> Array:
+    """Return the mask of the labels that are empty or mere row numbers."""
+    if labels.dtype.kind == "i" and labels.name is None:
+        return np.ones(len(labels), bool)
+    levels = [labels.get_level_values(i) for i in range(labels.nlevels)]
+    return np.all([blanks(level) for level in levels], axis=0)
+
+
+def key_columns(keys: Any, data: pd.DataFrame | None, what: str) -> dict[str, Any]:
+    """Resolve an argument that is values, a column name, or a list of column names."""
+    several = isinstance(keys, list) and data is not None and len(keys) > 0
+    if several and data is not None:
+        known = all(is_column(key, data) for key in keys)
+        # A list as long as the table holds values, unless it names real columns.
+        several = known and (len(keys) != len(data) or set(keys) <= set(data.columns))
+    if several:
+        return {f"{what}[{i}]": column(key, data, what) for i, key in enumerate(keys)}
+    return {what: column(keys, data, what)}
+
+
+def _level(values: Any) -> pd.Index:
+    if isinstance(values, np.ma.MaskedArray):
+        values = values.tolist()  # with None for a masked label
+    level = pd.Index(values := unmasked(values), copy=True)
+    # A gap among whole numbers makes floats of them, in which long ids would merge.
+    if isinstance(values, list) and level.dtype.kind == "f" and level.max() > LARGEST:
+        return pd.Index(values, dtype=object)
+    return level
+
+
+def to_index(columns: dict[str, Any], other: str, length: int) -> pd.Index:
+    """Return one or several key columns as an Index or a MultiIndex."""
+    levels = []
+    for what, values in columns.items():
+        if np.isscalar(values) or getattr(values, "ndim", 1) != 1:
+            raise TypeError(f"{what} must hold one label per row, or name a column.")
+        levels.append(_level(values))
+        check_length(what, len(levels[-1]), other, length)
+    return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
+
+
+def group_codes(keys: pd.Index) -> tuple[Array, pd.Index]:
+    """Return each row's group number, -1 where a key is empty, and the sorted keys."""
+    levels = [keys.get_level_values(i) for i in range(keys.nlevels)]
+    known = np.ones(len(keys), bool)
+    for level in levels:
+        codes, distinct = level.factorize()
+        known &= ~np.append(blanks(distinct), True)[codes]
+    grouped = pd.Series(0, index=keys[known]).groupby(
+        level=list(range(keys.nlevels)) if keys.nlevels > 1 else 0, observed=True
+    )
+    codes = np.full(len(keys), -1)
+    codes[known] = grouped.ngroup().to_numpy()
+    return codes, grouped.size().index

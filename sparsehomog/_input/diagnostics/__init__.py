@@ -1,0 +1,1 @@
+"""The signs that valid numbers answer another question than the user's."""

@@ -1,0 +1,84 @@
+"""What to say of missing values, some of which are zeros.
+
+Counting rows leaves no entry for a study without events, and `unstack()` or a merge
+then shows NaN. Dropping those studies would drop just the ones with the lowest rates.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from sparsehomog._input.cells.numbers import State
+from sparsehomog._input.layouts.rows import Rows
+from sparsehomog._support.messages import names
+from sparsehomog._support.types import Array
+
+LOST_ZEROS = (
+    "Some counts are blank and none is 0. If a blank stands for 0, as after unstack() "
+    "or pivot(), leaving those studies out biases the test: use .fillna(0) instead."
+)
+# A zero is plausible where the pooled rate expects up to this many events,
+_FEW = 3
+# or, if events are rare, where the lowest rate does up to this many: rates may differ.
+_SEVERAL, _RARE = 8, 0.3
+
+
+def _plausible_zeros(rows: Rows, events: Array, blank: Array) -> Any:
+    """Tell, per outcome, whether there are blanks, and each could well be 0 events."""
+    size = rows.nobs.values
+    known = rows.count.having(State.NUMBER) & rows.nobs.having(State.NUMBER)
+    known &= size > 0
+    largest = np.max(size, axis=-1, where=blank, initial=0)
+    # With no study known, these are NaN and inf, and nothing speaks against a zero.
+    with np.errstate(all="ignore"):
+        pooled = np.sum(events, axis=-1, where=known) / np.sum(size, -1, where=known)
+        lowest = np.min(events / size, axis=-1, where=known, initial=np.inf)
+        common = rows.kind.size.whole & (pooled > _RARE)
+        too_many = (largest * pooled > _FEW) & (common | (largest * lowest > _SEVERAL))
+    return blank.any(axis=-1) & ~too_many
+
+
+def _counted(rows: Rows) -> list[tuple[Any, Array]]:
+    """For each counted column, tell if its blanks may be zeros, and mark its zeros."""
+    count, nobs = rows.count, rows.nobs
+    columns = [(count, count.values, nobs)]
+    if rows.kind.sums_cells:
+        columns.append((nobs, nobs.values - count.values, count))
+    return [
+        (
+            _plausible_zeros(
+                rows, events, own.having(State.BLANK) & (other.values > 0)
+            ),
+            own.having(State.NUMBER) & (events == 0),
+        )
+        for own, events, other in columns
+    ]
+
+
+def lost_zeros(rows: Rows) -> Any:
+    """Tell, per outcome, whether a column has such blanks and not a single zero."""
+    lost = [plausible & ~zeros.any(axis=-1) for plausible, zeros in _counted(rows)]
+    return np.any(lost, axis=0)
+
+
+def missing_error(arms: Sequence[Rows], mask: Array) -> str:
+    """Return the error about the missing values in the rows where `mask` holds."""
+    gaps = [
+        f"{column.name} is missing for {names(rows.labels, cells.missing & mask)}."
+        for rows in arms
+        for column, cells in [
+            (rows.kind.count, rows.count),
+            (rows.kind.size, rows.nobs),
+        ]
+        if (cells.missing & mask).any()
+    ]
+    if any(plausible for rows in arms for plausible, _ in _counted(rows)):
+        advice = (
+            "If a blank stands for 0, as after unstack() or pivot(), use .fillna(0): "
+            "studies with no events belong in the test. Only for values that are "
+            'unknown, pass missing="drop".'
+        )
+    else:
+        advice = 'Fill in the values, or pass missing="drop" to leave those rows out.'
+    return " ".join([*gaps, advice])

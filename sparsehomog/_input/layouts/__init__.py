@@ -1,0 +1,1 @@
+"""The shapes that data come in, each read into rows of events and sizes."""

@@ -1,0 +1,130 @@
+"""The kinds of data: what each calls its columns, and the advice that suits it."""
+
+from dataclasses import dataclass, replace
+
+from sparsehomog._input.cells import numbers
+from sparsehomog._input.cells.numbers import Column
+
+
+@dataclass(frozen=True)
+class Arm:
+    """A column of events and a column of sizes. Two-arm data is two such pairs.
+
+    `nothing` describes a study of size 0. `if_table` is the advice for a column that
+    has two dimensions, and `if_excess` for more events than the size allows. If
+    `sums_cells`, the sizes were made by adding the non-events to the events.
+    """
+
+    count: Column
+    size: Column
+    nothing: str
+    if_table: str
+    if_excess: str
+    sums_cells: bool = False
+
+
+_EXPOSURE = (
+    "If the sizes are person-time or expected counts, use RateHomogeneityTest(count, "
+    "exposure)."
+)
+_FRACTIONAL_SIZE = f"{_EXPOSURE} Otherwise pass the raw numbers of subjects."
+PROPORTIONS = Arm(
+    Column("count"),
+    Column(
+        "nobs",
+        dict.fromkeys([numbers.FRACTIONAL, numbers.PROPORTION], _FRACTIONAL_SIZE),
+    ),
+    nothing="no subjects",
+    if_table="For several outcomes use test_homogeneity_many; for a table of events "
+    "and non-events, HomogeneityTest.from_table.",
+    if_excess="Pass the events first and the subjects (with and without an event) "
+    "second; if the second are the non-events, add the events to them. If they are "
+    "person-time or expected counts, or a subject can have several events, use "
+    "RateHomogeneityTest(count, exposure).",
+)
+
+_RAW_TABLE = dict.fromkeys(
+    [numbers.FRACTIONAL, numbers.PROPORTION],
+    "Pass a table of raw counts: not normalized, and with no weights or continuity "
+    "correction. For events and person-time or expected counts, use "
+    "RateHomogeneityTest(count, exposure).",
+)
+TABLE = replace(
+    PROPORTIONS,
+    count=Column("The number of events", _RAW_TABLE),
+    size=Column("The number of non-events", _RAW_TABLE),
+    sums_cells=True,
+)
+
+_ADD_UP = (
+    "For one row per subject, first add up the events and the exposure of each "
+    'study, as with data.groupby("study")[["event", "time"]].sum().'
+)
+RATES = Arm(
+    Column(
+        "count",
+        {
+            numbers.FRACTIONAL: "RateHomogeneityTest takes the observed events first, "
+            "with no weights or continuity correction, and the exposure or the "
+            "expected counts second.",
+            numbers.PROPORTION: "These look like rates: pass the numbers of events, "
+            "which are round(rate * exposure) if the rates have enough digits.",
+            numbers.RATIO: "That looks like events/exposure in one cell: split it into "
+            "two columns.",
+            numbers.BOOLEAN: _ADD_UP,
+            numbers.DURATION: "Pass the events first and the exposure second.",
+        },
+    ),
+    Column(
+        "exposure",
+        {
+            numbers.COMMA: "The comma may be a decimal comma: if so, read the file with "
+            'decimal=",", and with thousands="." if dots group its digits. If it is '
+            "a misplaced thousands separator, retype the number.",
+            numbers.SUPPRESSED: "That is a bound or an approximation: enter the "
+            "exposure itself.",
+            numbers.RATIO: "That looks like events/exposure in one cell: split it into "
+            "two columns.",
+            numbers.BOOLEAN: "Pass the events first and the exposure second. "
+            + _ADD_UP,
+            numbers.DURATION: "Give the durations a unit, as with "
+            "pd.to_timedelta(exposure) / pd.Timedelta(days=365.25) for years. The "
+            "unit changes no p-value.",
+            numbers.DATE: "Pass the time at risk, as with (end - start).dt.days. If a "
+            "spreadsheet turned a number into a date, retype it.",
+        },
+        whole=False,
+    ),
+    nothing="no exposure",
+    if_table="RateHomogeneityTest takes one column of events and one of exposure.",
+    if_excess="Enter the true exposure, with more digits if it was rounded to 0, or "
+    'set it to NaN and pass missing="drop" if it is unknown.',
+)
+
+
+def _arm(number: int) -> Arm:
+    per_subject = (
+        "For one True/False row per subject, first count the events and the subjects "
+        'in each arm, as with data.groupby(["study", "arm"])["event"].agg(["sum", '
+        '"count"]).unstack(fill_value=0).'
+    )
+    no_exposure = "An odds ratio needs numbers of subjects, not person-time."
+    count = {numbers.BOOLEAN: per_subject, numbers.DURATION: no_exposure}
+    size = dict.fromkeys(
+        [numbers.FRACTIONAL, numbers.PROPORTION, numbers.DURATION],
+        f"{no_exposure} Pass them raw, with no weights or continuity correction.",
+    )
+    return Arm(
+        Column(f"count{number}", count),
+        Column(f"nobs{number}", count | size),
+        nothing="no subjects",
+        if_table="For 2 x 2 tables, use "
+        "OddsRatioHomogeneityTest.from_stratified_table.",
+        if_excess="OddsRatioHomogeneityTest takes count1, nobs1, count2, nobs2 in that "
+        "order: the subjects with an event, then all subjects, for each arm in turn. "
+        "If the second and fourth are the non-events, add the events to them. "
+        + no_exposure,
+    )
+
+
+ARMS = _arm(1), _arm(2)

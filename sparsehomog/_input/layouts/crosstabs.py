@@ -1,0 +1,177 @@
+"""Read tables of events and non-events, and one arm of a stratified table."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sparsehomog._input.cells import containers
+from sparsehomog._input.cells.numbers import TEXT, Cells, read_cell
+from sparsehomog._input.diagnostics.files import shift_notes
+from sparsehomog._input.diagnostics.totals import is_total
+from sparsehomog._input.layouts import headers
+from sparsehomog._input.layouts.arms import TABLE
+from sparsehomog._input.layouts.rows import Rows, read_rows
+from sparsehomog._input.layouts.strata import first_column_note, strata_cells
+from sparsehomog._support.messages import show, warn
+from sparsehomog._support.types import Array
+
+_TURNED = (
+    "The table has two rows, so each of its {k} columns was read as a study, and its "
+    "rows as events and non-events. If the columns are outcome categories instead, "
+    "use scipy.stats.fisher_exact."
+)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Rows of studies, with what was decided or left out while reading them."""
+
+    rows: Rows
+    notes: tuple[str, ...] = ()
+    dropped: tuple[Any, ...] = ()
+
+
+def _without_margins(table: pd.DataFrame) -> tuple[pd.DataFrame, tuple[Any, ...]]:
+    """Remove a last column of row totals, and the row of totals that comes with it."""
+    if table.shape[1] < 2 or table.empty:
+        return table, ()
+    # pandas gives both margins one name, which the user may choose.
+    margin, last = table.columns[-1], table.index[-1]
+    twin = isinstance(margin, str) and table.shape[1] > 2 and margin == last
+    lone = table.shape[1] == 2 and headers.event_flags(table.columns[:1]) is None
+    if lone or not (twin or is_total(margin)):
+        return table, ()
+    cells = headers.numbers(table).values
+    if not np.array_equal(cells[:, :-1].sum(axis=1), cells[:, -1]):
+        return table, ()
+    if (twin or is_total(last)) and (cells[:-1].sum(axis=0) == cells[-1]).all():
+        return table.iloc[:-1, :-1], (last,)
+    return table.iloc[:, :-1], ()
+
+
+def _other_columns(table: Any) -> str:
+    """Return the fix, if a column holds names or totals rather than an outcome."""
+    if not isinstance(table, pd.DataFrame) or table.empty:
+        return ""
+    for header, cells in table.items():
+        text = {read_cell(cell) for cell in cells.dropna().iloc[:5]} == {TEXT}
+        if text or headers.is_identifier(header):
+            return (
+                f"Move the names into the index with table.set_index({show(header)}), "
+                "and keep only the two columns of counts."
+            )
+    values = headers.numbers(table).values
+    largest = (values == values.max(axis=1, keepdims=True)).all(axis=0)
+    for header in table.columns[largest]:
+        if headers.is_size(header):
+            return (
+                f"If {show(header)} counts all subjects, pass it as nobs to "
+                "HomogeneityTest(count, nobs), with the column of events as count."
+            )
+    return ""
+
+
+def _shape_error(table: Any, shape: tuple[int, ...]) -> ValueError:
+    if len(shape) != 2 or min(shape) < 2:
+        fix = "For events and subjects, use HomogeneityTest(count, nobs)."
+    else:
+        fix = _other_columns(table) or (
+            "These tests take two outcome categories: merge the categories into two, "
+            "or test the whole table with scipy.stats.fisher_exact (SciPy 1.15 or "
+            "later). If a row or column holds totals or study numbers, remove it "
+            "first."
+        )
+    return ValueError(
+        "table must have a row per study and two columns, events and non-events, but "
+        f"has shape {shape}. {fix}"
+    )
+
+
+def _turned(table: Any, cells: Array) -> Any:
+    """Transpose a table that has a column per study."""
+    if _other_columns(table):
+        raise _shape_error(table, cells.shape)
+    if not isinstance(table, pd.DataFrame):
+        return cells.T
+    rows = table.index
+    if rows.name is None and rows.dtype.kind == "i" and rows.tolist() == [0, 1]:
+        # These number the rows; they are not the outcomes 0 and 1.
+        table = table.set_axis(["events", "non-events"])
+    return table.T
+
+
+def _table_rows(table: Any, labels: Any) -> Rows:
+    """Add up the two columns of a table, of which the first holds the events."""
+    cells = containers.to_array(table, "table")
+    if cells.ndim != 2 or cells.shape[1] != 2:
+        raise _shape_error(table, cells.shape)
+    sides = [cells[:, i] for i in (0, 1)]
+    if isinstance(table, pd.DataFrame):
+        sides = [pd.Series(side, index=table.index) for side in sides]
+    rows = read_rows(sides[0], sides[1], labels=labels, kind=TABLE)
+    rows.count.raise_faults(TABLE.count, rows.labels)
+    rows.nobs.raise_faults(TABLE.size, rows.labels)
+    total = rows.count.values + rows.nobs.values
+    return replace(rows, nobs=Cells(total, rows.nobs.state, total))
+
+
+def read_table(table: Any, labels: Any) -> Layout:
+    """Read a k x 2 table of events and non-events, or a 2 x k one."""
+    table = containers.to_pandas(table, "table")
+    notes: list[str] = []
+    dropped: tuple[Any, ...] = ()
+    if isinstance(table, pd.DataFrame):
+        notes += shift_notes(table)
+        table, dropped = _without_margins(table)
+        if dropped:
+            notes.append(f"Left out the margins ({show(dropped[0])}): they are totals.")
+            warn(notes[-1] + " Build the table without margins to avoid this warning.")
+    cells = containers.to_array(table, "table")
+    if turned := cells.ndim == 2 and cells.shape[0] == 2 < cells.shape[1]:
+        table = _turned(table, cells)
+        notes.append(_TURNED.format(k=cells.shape[1]))
+    if isinstance(table, pd.DataFrame):
+        table, reading = headers.events_first(table, turned)
+        notes += reading
+    rows = _table_rows(table, labels)
+    if turned and len(rows.labels) == 3:
+        notes += _third_column_notes(rows)
+    return Layout(rows, tuple(notes), dropped)
+
+
+def _third_column_notes(rows: Rows) -> list[str]:
+    """Warn if a 2 x 3 table is more likely two studies and their totals."""
+    if any(c.values[:2].sum() != c.values[2] for c in (rows.count, rows.nobs)):
+        return []
+    note = (
+        "The table's last column is the sum of the other two, but was counted as a "
+        "study. If it holds totals, remove it."
+    )
+    warn(note)
+    return [note]
+
+
+def read_stratified(table: Any, row: Any, labels: Any) -> Layout:
+    """Read one row of each 2 x 2 table in a statsmodels StratifiedTable."""
+    cube = strata_cells(
+        table,
+        labels,
+        "For a table of events and non-events, use HomogeneityTest.from_table.",
+    )
+    if not isinstance(row, int | np.integer) or row not in (0, 1):
+        raise ValueError(f"row must be 0 or 1, the arm to test, not {row!r}.")
+    note = (
+        f"This compares the strata in the {('first', 'second')[row]} arm alone "
+        f"(row={int(row)} of the StratifiedTable), and is no test of the treatment "
+        "effect. To ask whether that effect differs between strata, use "
+        "OddsRatioHomogeneityTest.from_stratified_table."
+    )
+    rows = _table_rows(cube[int(row)].T, labels)
+    events = first_column_note(
+        rows.count.values,
+        rows.nobs.values,
+        "HomogeneityTest.from_observations(outcome, groups) on that arm's subjects",
+    )
+    return Layout(rows, (note, events))

@@ -1,0 +1,152 @@
+"""Hold many outcomes as blocks with a row each, and read them from a long table."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sparsehomog._input.cells.keys import group_codes, unlabelled
+from sparsehomog._input.cells.numbers import UNITS, is_unit
+from sparsehomog._input.diagnostics import totals
+from sparsehomog._input.layouts.absent import fill_absent, look_absent
+from sparsehomog._input.layouts.arms import PROPORTIONS
+from sparsehomog._input.layouts.rows import Rows, read_sheet
+from sparsehomog._input.selection import warn_of_headers
+from sparsehomog._support.messages import plural, warn
+from sparsehomog._support.types import Array
+
+
+@dataclass(frozen=True)
+class Block:
+    """Outcomes with equally many rows of data: arrays of shape (outcomes, studies).
+
+    `outcomes` are their positions in the result. `study` holds each cell's position
+    in `rows.labels`, and `total` whether that label reads like a total. `repeated`
+    marks the copies of an earlier row, if there are any.
+    """
+
+    outcomes: Array
+    rows: Rows
+    study: Array
+    total: Array
+    repeated: Array | None = None
+
+    def outcome(self, i: int) -> Rows:
+        """Return the rows of one outcome."""
+        rows = self.rows
+        empty = None if rows.empty is None else rows.empty[i]
+        return Rows(rows.count[i], rows.nobs[i], rows.labels[self.study[i]], empty)
+
+    def parts(self, most_cells: int) -> Iterator["Block"]:
+        """Yield smaller blocks, in which outcomes with like totals stay together."""
+        rows, cells = self.rows, self.rows.count.values
+        order = np.argsort(cells.sum(axis=1), kind="stable")
+        step = max(most_cells // max(cells.shape[1], 1), 1)
+        for start in range(0, len(order), step):
+            at = order[start : start + step]
+            empty, repeated = (
+                None if mask is None else mask[at]
+                for mask in (rows.empty, self.repeated)
+            )
+            part = Rows(rows.count[at], rows.nobs[at], rows.labels, empty)
+            yield Block(
+                self.outcomes[at], part, self.study[at], self.total[at], repeated
+            )
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    """All outcomes, and the notes that concern every one.
+
+    `unnamed` explains a last one made of the rows that have no key. `margins` marks
+    those that look like the total of the others, and `lacking` those whose rows with
+    no events look absent.
+    """
+
+    index: pd.Index
+    blocks: list[Block]
+    margins: Array
+    notes: tuple[str, ...]
+    unnamed: str = ""
+    lacking: Array | None = None
+
+
+def _long_blocks(rows: Rows, codes: Array, repeated: Array) -> Iterator[Block]:
+    order = np.argsort(codes, kind="stable")[np.count_nonzero(codes < 0) :]
+    lengths = np.bincount(codes[order])
+    starts = lengths.cumsum() - lengths
+    total = totals.labelled_total(rows.labels)
+    for length in np.unique(lengths):
+        outcomes = np.flatnonzero(lengths == length)
+        study = order[starts[outcomes, None] + np.arange(length)]
+        empty = None if rows.empty is None else rows.empty[study]
+        cells = Rows(rows.count[study], rows.nobs[study], rows.labels, empty)
+        yield Block(outcomes, cells, study, total[study], repeated[study])
+
+
+def _study_names(labels: pd.Index, keys: pd.Index, given: bool) -> pd.Index | None:
+    """Return what names each row's study, apart from its outcome, if anything does."""
+    # After set_index("term") or groupby(["term", "arm"]), the index has the outcome.
+    outcome = [name for name in labels.names if name is not None and name in keys.names]
+    if len(outcome) == labels.nlevels:
+        return None
+    labels = labels.droplevel(outcome)
+    if given or outcome:
+        return labels
+    return None if labels.is_unique or unlabelled(labels.unique()).all() else labels
+
+
+def shared_label_notes(
+    labels: pd.Index, copies: Array, line: str, within: Array | None = None
+) -> list[str]:
+    """Warn if labels repeat throughout each outcome, and return that as a note."""
+    if not (shared := totals.share_labels(labels, copies, within)).any():
+        return []
+    warn(note := totals.shared_label_note(labels, shared, line))
+    return [note]
+
+
+def _keyless_reason(rows: Rows, keyless: Array) -> str:
+    fix = "Fill in the `by` column; for merged cells, use .ffill()."
+    if all(map(is_unit, rows.count.raw[keyless])):
+        fix = UNITS.advice
+    number = plural(int(keyless.sum()), "row", "rows")
+    return f"The outcome is missing in {number}, which no test includes. {fix}"
+
+
+def read_long(
+    count: Any, nobs: Any, data: Any, labels: Any, by: Any, absent: str
+) -> Outcomes:
+    """Read a row per outcome and study."""
+    sheet = read_sheet([PROPORTIONS], [count, nobs], data, labels, by)
+    arms, keys = sheet.arms, sheet.keys
+    assert keys is not None
+    rows = arms[0]
+    codes, index = group_codes(keys)
+    studies = _study_names(rows.labels, keys, labels is not None)
+    notes = [*rows.notes, *warn_of_headers(arms)]
+    copies = np.zeros(len(codes), bool)
+    if studies is not None:
+        numbers = [cells.values for arm in arms for cells in (arm.count, arm.nobs)]
+        copies = totals.repeats(studies, *numbers, within=codes)
+        columns = [
+            name if arm.summable else None for arm in arms for name in arm.headers
+        ]
+        line = totals.groupby_line([*keys.names, *studies.names], columns)
+        notes += shared_label_notes(studies, copies, line, codes)
+    keyless = codes < 0 if rows.empty is None else (codes < 0) & ~rows.empty
+    reason = _keyless_reason(rows, keyless) if keyless.any() else ""
+
+    lacking = np.zeros(len(index), bool)
+    if absent == "warn":
+        lacking = look_absent(arms, codes, len(index), studies)
+    elif absent == "zero":
+        arms, codes = fill_absent(arms, codes, len(index), studies)
+        copies = np.pad(copies, (0, len(codes) - len(copies)))
+    blocks = list(_long_blocks(arms[0], codes, copies))
+    if reason:
+        index, lacking = index.append(keys[keyless][:1]), np.append(lacking, False)
+    margins = totals.labelled_margin(index)
+    return Outcomes(index, blocks, margins, tuple(notes), reason, lacking)

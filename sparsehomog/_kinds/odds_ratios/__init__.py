@@ -1,0 +1,1 @@
+"""Events among the subjects of two arms."""

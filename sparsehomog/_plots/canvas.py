@@ -1,0 +1,160 @@
+"""What all plots share: the axes, the colours, and room for what stands around them.
+
+Lengths are in points, of which an inch has 72.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+MAIN, ACCENT, GUIDE = "#0072B2", "#D55E00", "0.35"
+# Without this, matplotlib reads $...$ in a label as mathematics.
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+FONT = 8.5
+
+
+def _leave_pyplot(figure: Any, **_options: Any) -> dict[str, Any]:
+    import matplotlib.pyplot as plt
+
+    plt.close(figure)
+    # IPython adds the image itself, in the formats that the user has set.
+    return {}
+
+
+def show_once(figure: Any) -> None:
+    """Keep pyplot from showing a figure again. Outside notebooks, do nothing.
+
+    A notebook shows the value that ends a cell, and then every figure that pyplot still
+    holds. A figure that is returned is both. So it leaves pyplot when it is first
+    shown, as it would at the end of the cell, and until then it can be changed.
+    """
+    import matplotlib
+
+    if figure.canvas.manager and "inline" in matplotlib.get_backend():
+        figure._repr_mimebundle_ = partial(_leave_pyplot, figure)
+
+
+def pyplot() -> Any:
+    """Return matplotlib.pyplot, or say how to get it."""
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError(
+            "Plots need matplotlib, which is in the extra sparsehomog[notebook]. Run "
+            'pip install ".[notebook]" in the source folder, or pip install matplotlib.'
+        ) from error
+    return plt
+
+
+def axes(ax: Any, inches: tuple[float, float] = (7, 4.5)) -> Any:
+    """Return `ax`, or the axes of a new figure."""
+    if ax is None:
+        ax = pyplot().subplots(figsize=inches, layout="constrained")[1]
+        ax.spines[["top", "right"]].set_visible(False)
+    show_once(figure(ax))
+    return ax
+
+
+def figure(ax: Any) -> Any:
+    """Return the Figure of `ax`, which may sit in a subfigure."""
+    return ax.figure.figure
+
+
+def ink() -> Any:
+    """Return the colour of text: black, unless the user's style is dark."""
+    import matplotlib
+
+    return matplotlib.rcParams["text.color"]
+
+
+def extent(ax: Any) -> tuple[float, float]:
+    """Return the width and height of the place that the axes have."""
+    box = ax.get_position(original=True).transformed(ax.figure.transSubfigure)
+    return box.width * 72 / ax.figure.dpi, box.height * 72 / ax.figure.dpi
+
+
+def text_width(text: str, size: float, weight: str = "normal") -> float:
+    """Return the width of the longest line of a text."""
+    from matplotlib.font_manager import FontProperties
+    from matplotlib.textpath import text_to_path
+
+    font = FontProperties(size=size, weight=weight)
+    measure = text_to_path.get_text_width_height_descent
+    widths = [measure(line, font, False)[0] for line in text.splitlines()]
+    # On a screen, letters are rounded to whole pixels.
+    return 1.04 * max(widths, default=0.0)
+
+
+def shifted(ax: Any, transform: Any, right: float = 0, up: float = 0) -> Any:
+    """Return a transform that is moved by a fixed length, at any size of figure."""
+    from matplotlib.transforms import ScaledTranslation
+
+    inches = figure(ax).dpi_scale_trans
+    return transform + ScaledTranslation(right / 72, up / 72, inches)
+
+
+def clip_loosely(ax: Any, artist: Any) -> None:
+    """Let markers on the edge of the axes show whole, but hide those beyond it."""
+    from matplotlib.transforms import Bbox, TransformedBbox
+
+    artist.set_clip_box(TransformedBbox(Bbox.unit().padded(0.015), ax.transAxes))
+    artist.set_in_layout(False)
+
+
+@dataclass
+class _Inset:
+    """Places axes inside their own rectangle, until `tenant` is cleared from them."""
+
+    ax: Any
+    tenant: Any
+    left: float
+    right: float
+    bottom: float
+    outer: Any
+
+    def get_subplotspec(self) -> Any:
+        """Return the axes' cell, without which tight_layout would pass them over."""
+        return self.ax.get_subplotspec()
+
+    def __call__(self, ax: Any, renderer: Any) -> Any:
+        box = self.outer(ax, renderer) if self.outer else ax.get_position(original=True)
+        if self.tenant not in ax.get_children():
+            return box
+        across, up = ax.figure.dpi / 72 / ax.figure.bbox.size
+        # Axes that are too small for their margins keep a tenth of their place.
+        across = min(across, 0.9 * box.width / max(self.left + self.right, 1))
+        up = min(up, 0.9 * box.height / self.bottom)
+        left, right = box.x0 + self.left * across, box.x1 - self.right * across
+        return box.from_extents(left, box.y0 + self.bottom * up, right, box.y1)
+
+
+def make_room(ax: Any, tenant: Any, left: float, right: float, bottom: float) -> None:
+    """Keep margins free within the axes' own place, so that no neighbour is covered."""
+    outer = ax.get_axes_locator()
+    outer = outer.outer if isinstance(outer, _Inset) else outer
+    ax.set_axes_locator(_Inset(ax, tenant, left, right, bottom, outer))
+
+
+def legend_below(ax: Any) -> None:
+    """Put the legend under the x label, where it covers no data and no title."""
+    labels = ax.get_legend_handles_labels()[1]
+    widths = [text_width(label, FONT) + 3.4 * FONT for label in labels]
+    for rows in range(1, len(labels) + 1):
+        columns = [widths[i : i + rows] for i in range(0, len(labels), rows)]
+        if sum(map(max, columns)) <= extent(ax)[0] + 5 * FONT:
+            break
+    lines = ax.get_xlabel().count("\n") + 1
+    drop = 16 + 1.25 * lines * ax.xaxis.label.get_fontsize() + 6
+    legend = ax.legend(
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        bbox_transform=shifted(ax, ax.transAxes, up=-drop),
+        ncols=len(columns),
+        frameon=False,
+        fontsize=FONT,
+        columnspacing=1.2,
+        handlelength=1.7,
+        handletextpad=0.5,
+    )
+    if not figure(ax).get_constrained_layout():
+        make_room(ax, legend, 0, 0, (1.5 * rows + 2.5) * FONT)

@@ -1,0 +1,78 @@
+"""What a forest plot shows, and on which rows."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sparsehomog._followup.sample import Sample
+from sparsehomog._support.types import Array
+
+_MOST_ROWS = 60
+# With more studies, this many get a row, and all share a band that is some rows high.
+_NAMED, BAND = 5, 18
+HEAD_ROW, HEAD_RULE = -1.35, -0.7
+
+
+class Interval(NamedTuple):
+    """An estimate and its limits: numbers, or an array of each."""
+
+    value: Any
+    low: Any
+    high: Any
+
+    def take(self, studies: Array) -> "Interval":
+        """Return the intervals of some studies."""
+        return Interval(*(each[studies] for each in self))
+
+
+@dataclass(frozen=True)
+class Forest:
+    """What a forest plot shows. The intervals are on the scale of the plot."""
+
+    sample: Sample
+    alpha: float
+    scale: float
+    studies: Interval
+    pooled_name: str
+    pooled: Interval
+    note: str
+    prediction: Interval | None = None
+    shrunken: Interval | None = None
+
+    @property
+    def ranked(self) -> bool:
+        """Whether there are too many studies for a row each."""
+        return len(self.sample.count) > _MOST_ROWS
+
+    @cached_property
+    def named(self) -> Array:
+        """The studies that have a row: all, or those furthest from the pooled value."""
+        sample = self.sample
+        if not self.ranked:
+            return np.arange(len(sample.count))
+        used = np.flatnonzero(sample.family.informative)
+        squares = (sample.count - sample.expected)[used] ** 2
+        distance = squares / sample.family.size[used]
+        order = np.argsort(-distance, kind="stable")[:_NAMED]
+        return used[order[distance[order] > 0]]
+
+    @property
+    def _first_row(self) -> float:
+        return BAND + (2.0 if len(self.named) else 1.0) if self.ranked else 0.0
+
+    @property
+    def rows(self) -> Array:
+        """The y of the named studies, which follow the band if there is one."""
+        return np.arange(len(self.named)) + self._first_row
+
+    @property
+    def pooled_row(self) -> float:
+        """The y of the diamond."""
+        return self._first_row + len(self.named) + 0.4
+
+    @property
+    def bottom(self) -> float:
+        """The y of the x axis."""
+        return self.pooled_row + 0.9 + (self.prediction is not None)

@@ -1,0 +1,202 @@
+"""Round scores to a grid, all in one direction, losing as little as possible.
+
+A bracket is as wide as the expected rounding error of all studies together. Each
+study's grid may be offset to pass through one of its scores, and the cell size may
+vary a little. Choosing both well saves about half the cells.
+"""
+
+import numpy as np
+from scipy.linalg.blas import daxpy
+
+from sparsehomog._pvalues.exact.problem import Group, Problem
+from sparsehomog._support.types import Array
+
+_LIKELIEST = 4
+_MOST_TRIED, _SEARCH_BUDGET = 256, 20_000
+
+# Two buffers of this many floats are all the large memory there is: 480 MB.
+_MOST_FLOATS = 30_000_000
+_MOST_STUDIES = 100_000
+# Costs are in multiply-adds. These are what one pass to copy, clear or sum the
+# state and what the interpreter's work per study and per count are worth.
+_PASS_COST, _STUDY_COST, _COUNT_COST = 8, 200_000, 15_000
+# OpenBLAS starts threads on longer vectors, which stall on a busy machine.
+_CHUNK = 10_000
+
+
+def _best_grid(problem: Problem, cells: int, side: int) -> tuple[float, Array]:
+    """Return cells per unit of score, and the score each grid passes through.
+
+    A bracket is as wide as the expected rounding error of all studies together. Each
+    study's grid may be offset to pass through one of its scores, and the cell size may
+    vary a little. Choosing both well saves about half the cells.
+    """
+    groups = problem.groups
+    scores, weights = np.zeros((2, len(groups), _LIKELIEST))
+    for i, group in enumerate(groups):
+        top = np.argsort(-group.weights, kind="stable")[:_LIKELIEST]
+        scores[i, : len(top)] = np.minimum(group.scores[top], problem.threshold)
+        weights[i, : len(top)] = group.studies * group.weights[top]
+    tried = min(max(_SEARCH_BUDGET // len(groups), 1), _MOST_TRIED)
+    scales = np.linspace(1, 0.95, tried) * cells / problem.threshold
+    gaps = (
+        side * (scores[:, :, None] - scores[:, None, :]) * scales[:, None, None, None]
+    )
+    errors = np.einsum("sgax,gx->sga", gaps - np.floor(gaps), weights)
+    best = errors.min(axis=2).sum(axis=1).argmin()
+    anchors = np.take_along_axis(scores, errors[best].argmin(axis=1)[:, None], axis=1)
+    return float(scales[best]), anchors[:, 0]
+
+
+def round_scores(problem: Problem, cells: int, side: int) -> tuple[list[Array], int]:
+    """Return whole scores and their threshold; `side` is -1 for down, 1 for up."""
+    threshold, groups = problem.threshold, problem.groups
+    if problem.whole:
+        return [group.scores.astype(np.int64) for group in groups], int(threshold)
+    scale, anchors = _best_grid(problem, cells, side)
+    rounded, offset = [], 0.0
+    for group, anchor in zip(groups, anchors, strict=True):
+        steps = (np.minimum(group.scores, threshold) - anchor) * scale
+        steps = side * np.ceil(side * steps)
+        offset += group.studies * (anchor * scale + steps.min())
+        rounded.append(steps - steps.min())
+    cap = int(np.ceil(threshold * scale - offset))
+    return [
+        np.where(group.scores < threshold, np.minimum(steps, cap), cap).astype(np.int64)
+        for group, steps in zip(groups, rounded, strict=True)
+    ], cap
+
+
+def _crop(values: Array, start: int, low: int, high: int) -> tuple[Array, int]:
+    """Keep the totals from `low` to `high` of an array whose last axis is totals."""
+    first = max(low - start, 0)
+    return values[..., first : max(high + 1 - start, first)], start + first
+
+
+class Grid:
+    """A dynamic programme over (events so far, score so far), and its cost."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        # Small studies first keep the range of events narrow for longest.
+        self._groups = groups = problem.groups
+        studies = [group.studies for group in groups]
+        self._low, self._high = problem.null.running_windows(problem.depth)
+        self.pruned = problem.pruned + 2 * problem.null.k * float(
+            np.exp(-problem.depth)
+        )
+
+        room = [np.maximum(1 - g.scores / problem.threshold, 0) for g in groups]
+        live = np.repeat([np.count_nonzero(r) for r in room], studies)[:-1]
+        fill = np.repeat([r.sum() for r in room], studies)[:-1]
+        widths = np.append(0, self._high - self._low)[:-2] + live
+        self._width = int(widths.max())
+        self._passes = 1 if problem.whole else 2
+        self._per_cell = self._passes * float(widths @ (fill + _PASS_COST))
+        counts = np.repeat([len(group.weights) for group in groups], studies)
+        tails = counts * (_COUNT_COST + 4.0 * (self._high - self._low))
+        self._fixed = self._passes * float((_STUDY_COST + tails).sum())
+
+    @staticmethod
+    def conceivable(problem: Problem) -> bool:
+        """Tell whether there are few enough studies to plan a grid at all."""
+        return problem.null.k <= _MOST_STUDIES
+
+    def cells_needed(self) -> int:
+        """Return the cells that should give a bracket of a few percent."""
+        if self._problem.whole:
+            return int(self._problem.threshold)
+        # Each study with a non-zero score adds a cell to the bracket, while the
+        # spread of their sum grows only as the square root of their number.
+        rounded = sum(g.studies * (g.weights @ (g.scores > 0)) for g in self._groups)
+        return int(max(20 * rounded**1.5, 1024))
+
+    def cost(self, cells: int) -> float:
+        """Return the work that a bracket on this many cells takes."""
+        return self._fixed + cells * self._per_cell
+
+    def cells_within(self, budget: float) -> int:
+        """Return the most cells that fit both `budget` and the memory limit."""
+        affordable = (budget - self._fixed) / self._per_cell
+        return int(min(affordable, _MOST_FLOATS // self._width))
+
+    def bracket(self, cells: int) -> tuple[float, float]:
+        """Return bounds on the tail probability."""
+        lower = self._tail(cells, -1)
+        upper = lower if self._problem.whole else self._tail(cells, 1)
+        return lower, upper + self.pruned
+
+    def _tail(self, cells: int, side: int) -> float:
+        problem = self._problem
+        scores, cells = round_scores(problem, cells, side)
+        if cells <= 0:
+            return 1.0
+        sweep = _Sweep(cells, self._width)
+        done = 0
+        for group, shifts in zip(self._groups, scores, strict=True):
+            for _ in range(group.studies):
+                sweep.absorb(group, shifts)
+                if done + 1 < len(self._low):
+                    sweep.spread(group, shifts)
+                sweep.crop(self._low[done], self._high[done])
+                done += 1
+        return float(sweep.passed.sum()) / problem.null.total_probability
+
+
+class _Sweep:
+    """Probability by score and total in `live`; in `passed`, by total, once extreme."""
+
+    def __init__(self, cells: int, width: int) -> None:
+        self._cells = cells
+        self._source, self._target = np.empty((2, cells * width))
+        self.live: Array = np.ones((1, 1))
+        self.passed: Array = np.zeros(0)
+        self._live_start = self._passed_start = 0
+
+    def absorb(self, group: Group, shifts: Array) -> None:
+        """Add a study to the mass that is extreme already, or becomes so by it."""
+        rows, width = self.live.shape
+        start = min(self._live_start, self._passed_start)
+        live = slice(self._live_start - start, self._live_start - start + width)
+        before = self._passed_start - start
+        moving = np.zeros(max(live.stop, before + len(self.passed)))
+        moving[before : before + len(self.passed)] = self.passed
+        passed = np.zeros(len(moving) + len(shifts) - 1)
+        for j in np.argsort(shifts):
+            if (cut := self._cells - shifts[j]) < rows:
+                moving[live] += np.einsum("ij->j", self.live[cut:rows])
+                rows = cut
+            passed[j : j + len(moving)] += group.weights[j] * moving
+        self.passed, self._passed_start = passed, start + group.low
+
+    def spread(self, group: Group, shifts: Array) -> None:
+        """Add a study to the mass that stays below the threshold."""
+        rows, width = self.live.shape
+        staying = np.flatnonzero(shifts < self._cells)
+        # With padded rows, a move in both score and total is one offset in memory.
+        padded = width + int(staying[-1] - staying[0])
+        source = self._source[: rows * padded].reshape(rows, padded)
+        source[:, :width], source[:, width:] = self.live, 0
+        size = min(rows + int(shifts[staying].max()), self._cells) * padded
+        offsets = shifts[staying] * padded + staying - staying[0]
+        moves = list(
+            zip(offsets.tolist(), group.weights[staying].tolist(), strict=True)
+        )
+        flat, target, length = self._source, self._target, rows * padded
+        for low in range(0, size, _CHUNK):
+            high = min(low + _CHUNK, size)
+            target[low:high] = 0
+            for offset, weight in moves:
+                first = low if low > offset else offset
+                count = min(high, offset + length) - first
+                if count > 0:
+                    daxpy(flat, target, count, weight, first - offset, 1, first, 1)
+        self.live = target[:size].reshape(-1, padded) if size else np.zeros((1, 0))
+        self._live_start += group.low + int(staying[0])
+
+    def crop(self, low: int, high: int) -> None:
+        """Forget the totals outside a range."""
+        self.live, self._live_start = _crop(self.live, self._live_start, low, high)
+        self.passed, self._passed_start = _crop(
+            self.passed, self._passed_start, low, high
+        )

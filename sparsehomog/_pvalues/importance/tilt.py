@@ -1,0 +1,183 @@
+"""Chernoff's bound on a set of tables, and the tilted laws that attain it.
+
+A piece is the set of tables whose features, each a sum over studies, meet their
+targets: the counts make the total, and every other feature reaches its target or more.
+Weight each study's law by exp(theta . features), with normaliser M. For any theta that
+is non-negative after its first element, the piece has a probability of at most
+
+    exp(K) * P_tilted(the counts make the total),  K = sum log M - theta . targets.
+
+K is convex, and least where the tilted means of the features meet the targets.
+"""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from sparsehomog._pvalues.importance.majorant import Knots
+from sparsehomog._support.types import Array
+
+_MOST_STEPS = 60
+_CONVERGED = 1e-4
+_FIRST_RADIUS = 60.0
+_RIDGE = 1e-13
+# Raising smaller weights to this keeps the bound valid, and their products normal.
+_LEAST_LOG_WEIGHT = -200.0
+
+
+@dataclass(frozen=True)
+class Branch:
+    """Tables made of these atoms. `features` is targets by atoms."""
+
+    atoms: Knots
+    repeats: Array
+    features: Array
+    targets: Array
+
+    @functools.cached_property
+    def widths(self) -> Array:
+        """The number of atoms in each run."""
+        return np.bincount(self.atoms.run, minlength=len(self.repeats))
+
+    @functools.cached_property
+    def starts(self) -> Array:
+        """The position of each run's first atom."""
+        return self.widths.cumsum() - self.widths
+
+    @functools.cached_property
+    def log_mass(self) -> Array:
+        """The ceiling on the log probability that each atom stands for."""
+        return self.atoms.height + np.log(self.atoms.counts)
+
+    @functools.cached_property
+    def scale(self) -> Array:
+        """The range of each feature."""
+        ranges = np.ptp(self.features, axis=1)
+        return np.where(ranges > 0, ranges, 1.0)
+
+    def by_run(self, values: Array) -> Array:
+        """Add up each run's values, along the last axis."""
+        return np.add.reduceat(values, self.starts, axis=-1)
+
+    def by_atom(self, values: Array) -> Array:
+        """Give each atom its run's value, along the last axis."""
+        return np.repeat(values, self.widths, axis=-1)
+
+
+class Tilt:
+    """A piece's laws at one theta: `chance` is each atom's, and `value` is K."""
+
+    def __init__(self, piece: Branch, theta: Array) -> None:
+        self.piece, self.theta = piece, theta
+        logs = theta @ piece.features + piece.log_mass
+        peak = np.maximum.reduceat(logs, piece.starts)
+        logs -= piece.by_atom(peak)
+        self.chance = np.exp(np.maximum(logs, _LEAST_LOG_WEIGHT, out=logs), out=logs)
+        mass = piece.by_run(self.chance)
+        self.chance /= piece.by_atom(mass)
+        self.value = float(
+            piece.repeats @ (peak + np.log(mass)) - theta @ piece.targets
+        )
+
+    def moments(self) -> "Moments":
+        """Return the tilted moments of the features, in units of their ranges."""
+        piece = self.piece
+        means = piece.by_run(piece.features * self.chance)
+        centred = piece.features - piece.by_atom(means)
+        weighted = centred * (self.chance * piece.by_atom(piece.repeats))
+        gradient = (means @ piece.repeats - piece.targets) / piece.scale
+        hessian = weighted @ centred.T / np.outer(piece.scale, piece.scale)
+        binding = (self.theta > 0) | (gradient < 0)
+        binding[0] = True
+        return Moments(gradient, hessian, binding, weighted)
+
+    @functools.cached_property
+    def density(self) -> Array:
+        """The tilted probability of the one count at each atom."""
+        return self.chance / self.piece.atoms.counts
+
+    @functools.cached_property
+    def peaks(self) -> Array:
+        """The tilted probability of each run's likeliest count."""
+        return np.maximum.reduceat(self.density, self.piece.starts)
+
+    @functools.cached_property
+    def log_bound(self) -> float:
+        """The log of the bound on the piece's probability.
+
+        No total is likelier than any one study's likeliest count. Nor than
+        exp(-r) I0(r), where r adds up P(x) P(x + 1) over studies and counts, since the
+        total's characteristic function is at most exp(-r (1 - cos w)) in modulus.
+        """
+        atoms, density = self.piece.atoms, self.density
+        adjacent = (np.diff(atoms.x) == 1) & (np.diff(atoms.run) == 0)
+        within = (
+            np.maximum(atoms.span[:-1], 0) * np.minimum(density[:-1], density[1:]) ** 2
+        )
+        pairs = np.where(adjacent, density[:-1] * density[1:], within)
+        overlap = self.piece.repeats[atoms.run[:-1]] @ pairs
+        return self.value + float(np.log(min(self.peaks.min(), special.i0e(overlap))))
+
+
+@dataclass(frozen=True)
+class Moments:
+    """The gradient and Hessian of K, and which targets hold the tilt back.
+
+    `weighted` is each atom's features less their means, times its expected number.
+    """
+
+    gradient: Array
+    hessian: Array
+    binding: Array
+    weighted: Array
+
+    def inverse(self, free: Array, damping: float = 0.0) -> Array:
+        """Return the inverse of the Hessian of the `free` features, padded with 0."""
+        among, inverse = np.ix_(free, free), np.zeros(self.hessian.shape)
+        hessian = self.hessian[among]
+        ridge = damping + _RIDGE * (1 + 1000 * hessian.diagonal())
+        inverse[among] = np.linalg.inv(hessian + np.diag(ridge))
+        return inverse
+
+    def step(self, theta: Array, radius: float) -> Array:
+        """Return a Newton step, damped to about `radius`, that keeps theta allowed."""
+        free, step = self.binding.copy(), np.zeros(len(theta))
+        damping = float(np.linalg.norm(self.gradient[free])) / radius
+        while True:
+            step[free] = 0
+            step -= self.inverse(free, damping) @ (self.gradient + self.hessian @ step)
+            negative = free & (theta + step < 0)
+            negative[0] = False
+            if not negative.any():
+                return step
+            step[negative], free[negative] = -theta[negative], False
+
+
+def minimise(piece: Branch, theta: Array, negligible: float) -> tuple[Tilt, int]:
+    """Return the tilt with the least K, or one below `negligible`, and the steps taken.
+
+    Far from the minimum K has sharp bends, so a step is limited in how much it may
+    change an atom's log weight. The limit grows while steps do as well as predicted.
+    """
+    tilt, radius = Tilt(piece, theta), _FIRST_RADIUS
+    moments = tilt.moments()
+    for steps in range(1, _MOST_STEPS):
+        gradient = moments.gradient
+        left = gradient @ moments.inverse(moments.binding) @ gradient
+        if left < _CONVERGED or tilt.value < negligible:
+            return tilt, steps
+        step = moments.step(tilt.theta * piece.scale, radius)
+        theta = tilt.theta + step / piece.scale
+        theta[1:] *= theta[1:] > 1e-12 * tilt.theta[1:]
+        trial = Tilt(piece, theta)
+        predicted = -step @ (gradient + moments.hessian @ step / 2)
+        gain = tilt.value - trial.value
+        if gain > 0:
+            tilt, moments = trial, trial.moments()
+        if gain <= max(predicted, 0) / 4:
+            radius = min(radius, float(np.linalg.norm(step))) / 3
+        elif gain > 0.7 * predicted:
+            radius *= 4
+    return tilt, _MOST_STEPS

@@ -1,0 +1,98 @@
+"""Monte Carlo p-values, for any number of tables that share their margins."""
+
+import itertools
+from collections.abc import Iterable
+
+import numpy as np
+
+from sparsehomog._pvalues.orderings import Scorer
+from sparsehomog._statistics.batches import Batch
+from sparsehomog._support.types import Array, PerTable
+
+
+def resampled_pvalue(extreme: PerTable, size: int) -> PerTable:
+    """Return the p-value that counts the observed table too, and so is valid."""
+    return (extreme + 1) / (size + 1)
+
+
+def _at_least(ordered: Array, cutoffs: Array) -> Array:
+    """Count the sorted scores that reach each cutoff."""
+    return len(ordered) - ordered.searchsorted(cutoffs)
+
+
+def ranks(scores: Array, cutoffs: Array) -> Array:
+    """Count, per component, the scores that are as extreme as each cutoff."""
+    pairs = zip(np.sort(scores), cutoffs, strict=True)
+    return np.array([_at_least(ordered, cutoff) for ordered, cutoff in pairs])
+
+
+def count_extreme(scorer: Scorer, cutoffs: Array, null: Iterable[Batch]) -> Array:
+    """Count the null tables that are as extreme as each observed table."""
+    extreme = np.zeros(cutoffs.shape[1], np.int64)
+    for batch in null:
+        extreme += ranks(scorer.scores(batch), cutoffs)[0]
+    return extreme
+
+
+def count_until(
+    scorer: Scorer, cutoffs: Array, null: Iterable[Batch], enough: int
+) -> tuple[Array, Array]:
+    """Count as above, but stop for each table at its `enough`-th extreme null table.
+
+    Returns the extreme tables and all the tables that came before the stop. With these,
+    `resampled_pvalue` gives the valid p-value of Besag and Clifford (1991).
+    """
+    extreme, seen = np.zeros((2, cutoffs.shape[1]), np.int64)
+    going = np.arange(cutoffs.shape[1])
+    for batch in null:
+        scores, stopped = scorer.scores(batch)[0], np.zeros(len(going), bool)
+        for j, i in enumerate(going):
+            # As in sorting, NaN is the largest score.
+            hits = np.flatnonzero(np.isnan(scores) | (scores >= cutoffs[0, i]))
+            room = enough - 1 - extreme[i]
+            stopped[j] = len(hits) > room
+            seen[i] += hits[room] if stopped[j] else len(scores)
+            extreme[i] += min(len(hits), room)
+        if not len(going := going[~stopped]):
+            break
+    return extreme, seen
+
+
+def gather(scorer: Scorer, null: Iterable[Batch]) -> tuple[Array, Array]:
+    """Return the scores and cutoffs of all null tables."""
+    both = np.concatenate([scorer.scores_and_cutoffs(t) for t in null], axis=2)
+    return both[0], both[1]
+
+
+def count_combined(
+    scorer: Scorer, scores: Array, cutoffs: Array, null: Iterable[Batch]
+) -> tuple[Array, Array]:
+    """Rank each observed table, by its smallest p-value, among itself and the nulls.
+
+    Returns the number of null tables that are as extreme, and the table's best rank.
+
+    Rank 1 is the most extreme in a part. Say the observed table's best rank is 3. Nulls
+    whose best rank among the nulls is 1 or 2 are as extreme. One whose best rank is 3
+    is too, unless the observed table pushes it down to 4, by tying or beating it in
+    every part where it has that rank.
+    """
+    null_scores, null_cutoffs = gather(scorer, null)
+    null_ranks = ranks(null_scores, null_cutoffs)
+    null_best = null_ranks.min(axis=0)
+    best = 1 + ranks(null_scores, cutoffs).min(axis=0)
+    extreme = np.sort(null_best).searchsorted(best)
+
+    # Per part and observed table: does a null with the rank `best` stay ahead of it?
+    stays_ahead = np.empty(scores.shape, bool)
+    for part, rank in enumerate(null_ranks):
+        cutoff_at_rank = np.full(len(null_best) + 2, -np.inf)
+        cutoff_at_rank[rank] = null_cutoffs[part]
+        stays_ahead[part] = scores[part] < cutoff_at_rank[best]
+    # Take the nulls together that have their best rank in the same parts.
+    has_best = null_ranks == null_best
+    for parts in itertools.product([False, True], repeat=len(null_ranks)):
+        in_parts = np.array(parts)
+        alike = (has_best == in_parts[:, None]).all(axis=0)
+        with_rank = np.bincount(null_best[alike], minlength=len(null_best) + 2)
+        extreme += with_rank[best] * stays_ahead[in_parts].any(axis=0)
+    return extreme, best

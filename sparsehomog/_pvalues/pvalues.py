@@ -1,0 +1,113 @@
+"""A conditional p-value from each route, with what the reader must be told about it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sparsehomog._families.conditional.null import Null
+from sparsehomog._pvalues.exact.search import SMALLEST
+from sparsehomog._pvalues.montecarlo import counting
+from sparsehomog._pvalues.options import Options
+from sparsehomog._statistics.registry import METHODS_FOR
+
+_LOOSE = 1.05
+# Floats lose their digits a little below this, and then become 0.
+UNDERFLOW = 1e-300
+# The exact search stops within a factor of 10 of its floor.
+EXACT_FLOOR = 10 * SMALLEST
+UNDERFLOWED = f"The p-value is <{UNDERFLOW:g}, too small for its digits to be given."
+TABLE_UNDERFLOWED = f"The table's probability is <{UNDERFLOW:g}, and may be given as 0."
+BOUND = "The p-value is an upper bound: the true one may be far smaller."
+_CORNISH_FISHER = (
+    "The p-value is approximate: the largest studies were resampled from a "
+    "Cornish-Fisher expansion of their laws."
+)
+_NORMAL_TOTAL = (
+    "The p-value is approximate: it takes the total of the largest studies as normal."
+)
+
+
+@dataclass(frozen=True)
+class Conditional:
+    """A conditional p-value. `statistic` is set where resampling defines it.
+
+    `pvalue_method` is "exact" or "bound", with `bounds`, or else "montecarlo" or
+    "importance", with `se`.
+    """
+
+    pvalue: float
+    pvalue_method: str
+    bounds: tuple[float, float] | None = None
+    se: float | None = None
+    statistic: float | None = None
+    notes: tuple[str, ...] = ()
+
+
+def _bound_note(upper: float) -> str:
+    return BOUND + f" Report it as <{UNDERFLOW:g}." * (upper < UNDERFLOW)
+
+
+def from_bracket(lower: float, upper: float) -> Conditional:
+    """Return the upper end of the exact p-value's bracket."""
+    if upper <= EXACT_FLOOR:
+        note = (
+            f"The exact p-value is only known to lie between 0 and {EXACT_FLOOR:g}. "
+            + _bound_note(upper)
+        )
+        return Conditional(upper, "exact", bounds=(lower, upper), notes=(note,))
+    note = (
+        f"The exact p-value is only known to lie between {lower:.3g} and {upper:.3g}. "
+        "The upper end is reported, which is valid but may be conservative."
+    )
+    notes = (note,) if upper > _LOOSE * lower else ()
+    return Conditional(upper, "exact", bounds=(lower, upper), notes=notes)
+
+
+def from_bound(lower: float, upper: float, untrusted: bool = False) -> Conditional:
+    """Return an upper bound. `untrusted` says that an estimate was tried first."""
+    note = _bound_note(upper)
+    if untrusted:
+        note += " Importance sampling gave no estimate that could be trusted."
+    return Conditional(upper, "bound", bounds=(lower, upper), notes=(note,))
+
+
+def with_approximations(found: Conditional, null: Null) -> Conditional:
+    """Add a note if the laws behind a p-value were too wide to tabulate."""
+    if not null.smoothed:
+        return found
+    note = _CORNISH_FISHER if found.pvalue_method == "montecarlo" else _NORMAL_TOTAL
+    return replace(found, notes=(*found.notes, note))
+
+
+def _way_past_floor(options: Options) -> str:
+    summed = bool(options.method.term)
+    if summed and options.pvalue_method == "montecarlo":
+        return 'Use pvalue_method="auto", which has no floor.'
+    if summed:
+        return "Raise n_resamples to lower the floor."
+    methods = METHODS_FOR[options.kind].values()
+    other = next(row.name for row in methods if row.term and row.min_nobs == 1)
+    return (
+        f'Raise n_resamples to lower the floor, or use method="{other}" with '
+        'pvalue_method="auto", which has none.'
+    )
+
+
+def from_count(
+    extreme: int,
+    size: int,
+    options: Options,
+    statistic: float | None = None,
+) -> Conditional:
+    """Return the p-value when `extreme` of `size` resamples are as extreme."""
+    pvalue = counting.resampled_pvalue(extreme, size)
+    se = float(np.sqrt(pvalue * (1 - pvalue) / size))
+    notes: tuple[str, ...] = ()
+    # In a combination, the table that tops another part ties with the observed one.
+    if not extreme or statistic == 1 / (size + 1):
+        notes = (
+            f"The p-value is at its floor, {extreme + 1}/{size + 1:,}: no resample was "
+            "more extreme than the data, so the true one may be far smaller. "
+            + _way_past_floor(options),
+        )
+    return Conditional(pvalue, "montecarlo", se=se, statistic=statistic, notes=notes)

@@ -1,0 +1,127 @@
+"""Give each table the cheapest route that is precise enough for its p-value.
+
+Resampling settles the large p-values. The others get the upper end of a bracket on the
+exact one, from inversion. The few whose bracket stays wide are tested as by "auto".
+
+The result is valid. The resampled p-values are all 0.025 or more, so below that level
+only the precise routes reject. At any higher level, a table is rejected only if
+resampling alone would have rejected it.
+"""
+
+import zlib
+from dataclasses import replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from sparsehomog._families.conditional.null import Null, Score
+from sparsehomog._pvalues.conditional import ConditionalTest
+from sparsehomog._pvalues.grouping import by_margins
+from sparsehomog._pvalues.montecarlo.sampler import BATCH_CELLS, NullTables
+from sparsehomog._pvalues.options import Options
+from sparsehomog._pvalues.pvalues import Conditional
+from sparsehomog._pvalues.screen import inversion
+from sparsehomog._statistics.batches import Counts
+from sparsehomog._statistics.tables import Dense
+from sparsehomog._support.checks import generator
+from sparsehomog._support.progress import Advance, silent
+from sparsehomog._support.types import Array, Seed
+
+_HITS = 20
+# 800 draws in all: they settle p-values from 0.025 up, and rarely one below 0.01.
+_ROUNDS = (60, 190, 550)
+
+
+def rough_pvalues(
+    null: Null, score: Score, cutoffs: Array, rng: np.random.Generator
+) -> Array:
+    """Return a p-value for each cutoff, or NaN where too few resamples reach it."""
+    pvalues = np.full(len(cutoffs), np.nan)
+    tables, sums = NullTables(null), np.zeros(0)
+    waiting = np.arange(len(cutoffs))
+    for size in _ROUNDS:
+        drawn = [batch.sum(score) for batch in tables.batches(size, rng)]
+        sums = np.concatenate([sums, *drawn])
+        reached = cutoffs[waiting] <= np.partition(sums, -_HITS)[-_HITS]
+        settled, waiting = waiting[reached], waiting[~reached]
+        pvalues[settled] = _HITS / _draws_needed(sums, cutoffs[settled])
+        if not len(waiting):
+            break
+    return pvalues
+
+
+def _draws_needed(sums: Array, cutoffs: Array) -> Array:
+    """Return the number of the draw at which each cutoff has been reached enough."""
+    # Cutoffs between the same two sums have one answer, which bounds the work.
+    ordered = np.sort(sums)
+    places, which = np.unique(ordered.searchsorted(cutoffs), return_inverse=True)
+    hits = (sums >= ordered[places, None]).cumsum(axis=1)
+    return 1 + (hits < _HITS).sum(axis=1)[which]
+
+
+class Screened(NamedTuple):
+    """Per table: its p-value, how that was got, and any note on it."""
+
+    pvalue: Array
+    route: Array
+    note: Array
+
+    @classmethod
+    def of(cls, pvalue: Array, route: str) -> Self:
+        """Return p-values that all took one route."""
+        routes, notes = np.empty((2, len(pvalue)), object)
+        routes[:], notes[:] = route, ""
+        return cls(pvalue, routes, notes)
+
+    def put(self, rows: Array, part: "Screened", which: Array | slice) -> None:
+        """Overwrite some rows with rows of `part`."""
+        for column, values in zip(self, part, strict=True):
+            column[rows] = values[which]
+
+
+def screen(
+    count: Array, nobs: Array, options: Options, rng: Seed, advance: Advance = silent
+) -> Screened:
+    """Test each row of `count`. `nobs` has the same shape, or is shared."""
+    seed = int(generator(rng).integers(2**63))
+    auto = replace(options, pvalue_method="auto")
+    result = Screened.of(np.ones(len(count)), "exact")
+    # Grouping by sizes copies them, so it takes some rows at a time.
+    step = max(len(count) if nobs.ndim == 1 else BATCH_CELLS // count.shape[1], 1)
+    for start in range(0, len(count), step):
+        part = slice(start, start + step)
+        tables = Dense(count[part], nobs if nobs.ndim == 1 else nobs[part])
+        for null, rows, counts in by_margins(tables):
+            if not null.certain:
+                found = _test(ConditionalTest.of(null, auto), counts, seed)
+                result.put(start + rows, found, slice(None))
+            advance(len(rows))
+    return result
+
+
+def _test(margins: ConditionalTest, counts: Array, seed: int) -> Screened:
+    """Test tables that share their margins."""
+    null, score = margins.null, margins.scorer.summand
+    assert score is not None
+    # Seeded by the margins, a table's resamples do not depend on the other outcomes.
+    sizes = zlib.crc32(null.family.size.astype("<f8").tobytes())
+    rng = np.random.default_rng([seed, null.total, sizes])
+    later_seed = int(rng.integers(2**63))
+    cutoffs = margins.scorer.scores_and_cutoffs(Counts(null, counts))[1][0]
+    result = Screened.of(rough_pvalues(null, score, cutoffs, rng), "montecarlo")
+    if not len(small := np.flatnonzero(np.isnan(result.pvalue))):
+        return result
+
+    distinct, first, which = np.unique(
+        cutoffs[small], return_index=True, return_inverse=True
+    )
+    lower, upper = inversion.brackets(null, score, distinct)
+    precise = Screened.of(upper, "inversion")
+    precise.route[upper > inversion.CLOSE * lower] = "bound"
+    for i in np.flatnonzero(~inversion.settled(lower, upper)):
+        (fit,) = margins.test(counts[small[first[i]]][None], later_seed)
+        assert isinstance(fit, Conditional)
+        precise.pvalue[i], precise.route[i] = fit.pvalue, fit.pvalue_method
+        precise.note[i] = " ".join(fit.notes)
+    result.put(small, precise, which)
+    return result

@@ -1,0 +1,1 @@
+"""How is it shown? Summaries and their markup, from numbers that are handed in."""

@@ -1,0 +1,128 @@
+"""How output writes numbers and notes."""
+
+import math
+
+from sparsehomog._pvalues.pvalues import EXACT_FLOOR, UNDERFLOW
+
+# Where a p-value comes from, by `pvalue_method`.
+ROUTES = {
+    "asymptotic": "asymptotic",
+    "exact": "exact",
+    "montecarlo": "Monte Carlo",
+    "importance": "importance sampling",
+    "bound": "upper bound",
+}
+
+
+_NOISE = 1e-10
+_MOST_DECIMALS = 7
+
+
+def statistic(value: float) -> str:
+    """Return a statistic, with rounding noise as 0."""
+    return f"{0 if abs(value) < _NOISE else value:.4g}"
+
+
+def _is_bound(value: float, route: str) -> bool:
+    floored = route == "exact" and value <= EXACT_FLOOR
+    return route == "bound" or floored or value < UNDERFLOW
+
+
+def pvalue(value: float, route: str = "") -> str:
+    """Return a p-value to three digits, never as 0, and a bound as a bound."""
+    if not _is_bound(value, route):
+        return f"{value:#.3g}"
+    value = max(value, UNDERFLOW)
+    unit = 10.0 ** (math.floor(math.log10(value)) - 1)
+    return f"<{math.ceil(round(value / unit, 9)) * unit:.2g}"
+
+
+def pvalue_field(value: float, route: str) -> str:
+    """Return a repr's "pvalue=0.0133", or "pvalue<1e-300" for a bound."""
+    shown = pvalue(value, route) if _is_bound(value, route) else f"={value:.4g}"
+    return f"pvalue{shown}"
+
+
+def pvalue_row(value: float, route: str) -> tuple[str, str]:
+    """Return a summary's row for a p-value."""
+    return f"P-value ({ROUTES[route]}):", pvalue(value, route)
+
+
+def accuracy_rows(
+    bounds: tuple[float, float] | None, se: float | None
+) -> list[tuple[str, str]]:
+    """Return a summary's rows on how well the p-value is known."""
+    if bounds and bounds[0] >= UNDERFLOW:
+        return [("Its lower bound:", pvalue(bounds[0]))]
+    return [] if se is None else [("Its standard error:", f"{se:.2g}")]
+
+
+def numbered(notes: list[str]) -> list[str]:
+    """Return notes as the lines under a summary."""
+    return [f"[{i}] {note}" for i, note in enumerate(notes, 1)]
+
+
+def whole(value: float) -> str:
+    """Return a count, with separators."""
+    return f"{round(value):,}" if value < 10**9 else f"{value:.3g}"
+
+
+def amount(value: float, digits: int = 4) -> str:
+    """Return a number to some digits, or as a whole number if it has more."""
+    large = 10 ** (digits - 1) <= value < math.inf
+    return whole(value) if large else f"{value:.{digits}g}"
+
+
+def digits_apart(low: float, high: float, least: int) -> int:
+    """Return enough significant digits to tell an interval's two limits apart."""
+    if not 0 < high - low < math.inf:
+        return least
+    return min(max(least, 2 + int(math.log10(max(-low, high) / (high - low)))), 12)
+
+
+def interval(low: float, high: float) -> str:
+    """Return confidence limits, with the same number of digits."""
+    digits = digits_apart(low, high, 3)
+    limits = (
+        f"{limit:#.{digits}g}"
+        if 0 < limit < 10 ** (digits - 1)
+        else amount(limit, digits)
+        for limit in (low, high)
+    )
+    return " to ".join(limits)
+
+
+def span(low: float, high: float) -> str:
+    """Return a range, or one number if its ends are equal."""
+    return amount(low) if low == high else f"{amount(low)} to {amount(high)}"
+
+
+def level(alpha: float) -> str:
+    """Return a confidence level, as "95%"."""
+    return f"{100 * (1 - alpha):.10g}%"
+
+
+def decimals(value: float, low: float, high: float) -> int:
+    """Return the decimals that give a value two digits, and tell its limits apart."""
+    needs = [(value, 1), ((high - low) / 2, 0)]
+    places = [more - math.floor(math.log10(x)) for x, more in needs if 0 < x < math.inf]
+    return max([*places, int(value < 100)])
+
+
+def number(value: float, places: int) -> str:
+    """Return a number to fixed decimals, or more if it would then read as 0."""
+    if value == math.inf:
+        return "\N{INFINITY}"
+    if not value:
+        return "0"
+    if value < 10**-places:
+        places = max(places, -math.floor(math.log10(float(f"{value:.0e}"))))
+    if value >= 1e9 or (places > _MOST_DECIMALS and value < 1e-4):
+        return f"{value:.3g}"
+    return f"{value:,.{0 if value >= 1000 and places <= 2 else places}f}"
+
+
+def bracketed(value: float | None, low: float, high: float, places: int) -> str:
+    """Return "estimate [low, high]", or the interval alone."""
+    limits = f"[{number(low, places)}, {number(high, places)}]"
+    return limits if value is None else f"{number(value, places)} {limits}"

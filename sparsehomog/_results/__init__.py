@@ -1,1 +1,0 @@
-"""The result of a test, and the ways to look at it."""

@@ -1,1 +1,0 @@
-"""The plots of a result. matplotlib is imported only when one is drawn."""

@@ -1,6 +1,0 @@
-"""The forest plot: its content, the text of its table, and its marks."""
-
-from sparsehomog._results.plots.forest.content import Forest, Interval
-from sparsehomog._results.plots.forest.draw import plot
-
-__all__ = ["Forest", "Interval", "plot"]

@@ -1,0 +1,1 @@
+"""What every layer needs: option checks, messages, progress and root finding."""

@@ -1,0 +1,112 @@
+"""Checks on scalar options."""
+
+import re
+from collections.abc import Collection
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from sparsehomog._support.types import Seed
+
+
+def _words(value: Any) -> list[str]:
+    return re.findall(r"[^\W\d_]+|\d+|[%#]", str(value).casefold())
+
+
+def _mistyped(typed: str, word: str) -> bool:
+    """Tell whether `typed` is `word`, of some length, but for one slip.
+
+    A slip adds, drops or changes one letter, or swaps two neighbours.
+    """
+    if max(len(typed), len(word)) < 4 or not (typed + word).isalpha():
+        return False
+    for _ in ("front", "back"):
+        while typed and word and typed[0] == word[0]:
+            typed, word = typed[1:], word[1:]
+        typed, word = typed[::-1], word[::-1]
+    return max(len(typed), len(word)) <= 1 or (len(word) == 2 and typed == word[::-1])
+
+
+def suggestion(value: Any, valid: Collection[Any]) -> str:
+    """Return " Did you mean ...?" if `value` is one valid name misspelt, else "".
+
+    A name that is merely similar may be another test, or the other arm's column.
+    """
+    typed = _words(value)
+    options = [(option, _words(option)) for option in valid]
+    close = [option for option, words in options if "".join(words) == "".join(typed)]
+    close = close or [
+        option
+        for option, words in options
+        if len(words) == len(typed)
+        and all(a == b or _mistyped(a, b) for a, b in zip(typed, words, strict=True))
+    ]
+    return f" Did you mean {close[0]!r}?" if len(close) == 1 else ""
+
+
+def check_choice(value: Any, option: str, valid: Collection[str]) -> str:
+    """Return `value` if it is one of the valid strings."""
+    if isinstance(value, str) and value in valid:
+        return value
+    raise ValueError(
+        f"Unknown {option} {value!r}.{suggestion(value, valid)} "
+        f"Use one of {', '.join(map(repr, valid))}."
+    )
+
+
+def check_keywords(given: Collection[str], valid: Collection[str]) -> None:
+    """Refuse a keyword argument that is not among the valid ones."""
+    for keyword in given:
+        if keyword not in valid:
+            raise TypeError(
+                f"Unknown option {keyword!r}.{suggestion(keyword, valid)} "
+                f"The options are {', '.join(valid)}."
+            )
+
+
+def _check_number(value: Any, option: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, (int, Real)):
+        raise TypeError(f"{option} must be a number, not {value!r}.")
+    return float(value)
+
+
+def check_whole(value: Any, option: str, least: int) -> int:
+    """Return `value` as an int, if it is a whole number of at least `least`."""
+    number = _check_number(value, option)
+    if not number.is_integer() or number < least:
+        raise ValueError(
+            f"{option} must be a whole number of at least {least}, not {value}."
+        )
+    return int(number)
+
+
+def check_fraction(value: Any, option: str) -> float:
+    """Return `value` as a float, if it is strictly between 0 and 1."""
+    number = _check_number(value, option)
+    if not 0 < number < 1:
+        raise ValueError(
+            f"{option} must be between 0 and 1 (0.05 for 5%), not {value}."
+        )
+    return number
+
+
+def check_positive(value: Any, option: str) -> float:
+    """Return `value` as a float, if it is finite and above 0."""
+    number = _check_number(value, option)
+    if not 0 < number < np.inf:
+        raise ValueError(f"{option} must be above 0 and finite, not {value}.")
+    return number
+
+
+def generator(rng: Seed) -> np.random.Generator:
+    """Return a Generator for a seed; a Generator is returned as it is."""
+    try:
+        if isinstance(rng, np.random.RandomState):
+            return np.random.default_rng(rng.randint(2**31 - 1, size=4))
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError) as error:
+        raise type(error)(
+            "rng must be None, a non-negative integer or a numpy.random.Generator, "
+            f"not {rng!r}."
+        ) from None
