@@ -16,28 +16,25 @@ from sparsehomog._families.conditional.convolution import (
     total_pmf,
 )
 from sparsehomog._families.family import Family, Laws
+from sparsehomog._support.roots import newton
 from sparsehomog._support.types import Array
 
-_LONGEST_STEP, _CONVERGED, _MOST_STEPS = 3.0, 1e-10, 500
+_LONGEST_STEP, _CONVERGED = 3.0, 1e-10
 # Past this variance the normal limit for theta is the exact one to about 1e-6.
 _NORMAL_FROM = 1e6
 
 
 def _root(rising: Callable[[Array], tuple[Array, Array]], start: Array) -> Array:
-    """Solve equations by Newton's method, bisecting where it leaves the bracket."""
-    theta = start
-    low, high = np.full(start.shape, -np.inf), np.full(start.shape, np.inf)
-    for _ in range(_MOST_STEPS):
+    """Return the roots of increasing functions, given their values and slopes."""
+
+    def distance(theta: Array) -> tuple[Array, Array, Array]:
         value, slope = rising(theta)
-        low, high = np.where(value < 0, theta, low), np.where(value > 0, theta, high)
         with np.errstate(all="ignore"):
-            step = np.clip(-value / np.abs(slope), -_LONGEST_STEP, _LONGEST_STEP)
-            done = (np.abs(step) < _CONVERGED) | (high - low < _CONVERGED)
-            inside = (low < theta + step) & (theta + step < high)
-            theta = np.where(inside | done, theta + step, (low + high) / 2)
-        if done.all():
-            return theta
-    raise RuntimeError("The search for an odds ratio did not converge.")
+            past_root = value / np.abs(slope)
+        return past_root, np.ones(len(theta)), past_root
+
+    theta, past_root = newton(distance, start, _CONVERGED, _LONGEST_STEP)
+    return theta - np.clip(past_root, -_CONVERGED, _CONVERGED)
 
 
 def _moments(laws: Laws, pooled: bool) -> Array:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from sparsehomog._families.family import Family
+from sparsehomog._support.roots import bisect
 from sparsehomog._support.types import Array
 
 # Past this variance the normal law is the exact one to a pixel, and SciPy's binomial is
@@ -65,13 +66,8 @@ class Spread:
         top = family.at(self.mean + _FAR * self.tau)
         enough = np.ceil(top.mean + _FAR * np.sqrt(top.variance) + 4 * _FAR)
         enough = np.minimum(enough, np.minimum(family.highest, _LARGEST_COUNT))
-        short = np.full(len(family), -1.0)
-        while (open_ := enough - short > 1).any():
-            low, high = short[open_], enough[open_]
-            # Bisecting the logarithm takes few steps, however far off the start is.
-            middle = np.floor(np.sqrt((low + 2) * (high + 2))) - 2
-            middle = np.clip(middle, low + 1, high - 1)
-            reached = self.cdf(family[open_], middle) >= probability
-            short[open_] = np.where(reached, low, middle)
-            enough[open_] = np.where(reached, middle, high)
-        return enough
+        return bisect(
+            lambda x, at: self.cdf(family[at], x) >= probability,
+            np.full(len(family), -1.0),
+            enough,
+        )

@@ -16,6 +16,7 @@ from sparsehomog._families.conditional.convolution import DEPTH, tabulate
 from sparsehomog._families.conditional.windows import bennett_window
 from sparsehomog._pvalues.montecarlo.sampler import BATCH_CELLS
 from sparsehomog._pvalues.montecarlo.tree import Tree
+from sparsehomog._pvalues.montecarlo.urn import top_up
 from sparsehomog._support.types import Array
 
 # The tables drawn to choose each total from.
@@ -23,8 +24,6 @@ PER_STRATUM = 10
 # Up to this variance of the total, tables are drawn exactly from tabulated laws. Past
 # it free tables are moved to the total, with an error that falls as 1 / variance.
 _MOST_VARIANCE = 2000
-# NumPy's binomial rounds 1 - p, which distorts a smaller p more than Poisson does.
-_TINY = 1e-8
 
 
 def draw(
@@ -64,31 +63,8 @@ class GivenTotal:
         """Yield `size` tables, in batches of bounded memory."""
         for count in draw(self._props, self._nobs, size, rng):
             if self._tree is None:
-                self._move(count, total, rng)
+                top_up(count, self._nobs, total, self._props, rng)
             else:
                 rest = total - count[0, ~self._varies].sum()
                 count[:, self._varies] = self._tree.draw(rest, len(count), rng).T
             yield count
-
-    def _move(self, count: Array, total: int, rng: np.random.Generator) -> None:
-        """Add or remove events at random until every table has this total.
-
-        A subject gains an event with a chance in proportion to p, or loses one in
-        proportion to 1 - p. To first order that shifts all log odds alike, which leaves
-        the law given the total as it is.
-        """
-        while (rows := np.flatnonzero(count.sum(axis=1) != total)).size:
-            have = count[rows]
-            short = total - have.sum(axis=1, keepdims=True)
-            pool = np.where(short > 0, self._nobs - have, have)
-            weight = np.where(short > 0, self._props, 1 - self._props)
-            rate = np.abs(short) / (pool * weight).sum(axis=1, keepdims=True)
-            chance = np.minimum(weight * rate, 1)
-            count[rows] += np.sign(short) * _binomial(pool, chance, rng)
-
-
-def _binomial(n: Array, p: Array, rng: np.random.Generator) -> Array:
-    tiny = p < _TINY
-    draws = rng.binomial(n, np.where(tiny, 0, p))
-    draws[tiny] = np.minimum(rng.poisson(n[tiny] * p[tiny]), n[tiny])
-    return draws

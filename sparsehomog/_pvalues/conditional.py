@@ -183,7 +183,8 @@ class ConditionalTest:
             seen = np.full(len(extreme), size)
         else:
             null = self.tables.batches(size, generator(rng), advance, first=enough)
-            extreme, seen = counting.count_until(self.scorer, cutoffs, null, enough)
+            null_scores = (self.scorer.scores(batch)[0] for batch in null)
+            extreme, seen = counting.count_until(cutoffs[0], null_scores, enough)
             best = None
         statistics = [None] * len(seen) if best is None else best.tolist()
         return [

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from sparsehomog._families.conditional.convolution import Ragged
 from sparsehomog._families.conditional.marginals import given_total
 from sparsehomog._families.conditional.null import Null, Score
 from sparsehomog._families.conditional.rest import of_others
-from sparsehomog._families.conditional.two_sided import TIE, Unimodal
+from sparsehomog._families.conditional.two_sided import at_every_count
 from sparsehomog._support.types import Array
 
 # No resample has a tail below exp(-depth), so all that are smaller may tie.
@@ -18,23 +19,6 @@ _DEPTH = 30.0
 # That only orders the tables, so a p-value from resampling them stays valid.
 _NORMAL_FROM, _NORMAL_FROM_IF_MANY, _MANY = 1000, 25, 2000
 _ROWS_AT_ONCE = 500
-
-
-def _outlier_scores(laws: Unimodal, rows: Array, low: Array, high: Array) -> Array:
-    """Return -log of the tail at each count from `low` to `high`, row after row."""
-    x = low[:, None] + np.arange(np.max(high - low) + 1.0)
-    inside = x <= high[:, None]
-    logs = np.full(x.shape, -np.inf)
-    logs[inside] = laws.log_weight(x[inside], rows[inside.nonzero()[0]])
-    order = logs.argsort(axis=1)
-    with np.errstate(under="ignore"):
-        weights = np.exp(np.sort(logs, axis=1) - logs.max(axis=1, keepdims=True))
-    tails = weights.cumsum(axis=1)
-    # A count can tie with only one other, across the mode.
-    tied = weights[:, 1:] <= weights[:, :-1] * (1 + TIE)
-    tails[:, :-1] = np.where(tied, tails[:, 1:], tails[:, :-1])
-    np.put_along_axis(logs, order, tails / tails[:, -1:], axis=1)
-    return -np.log(np.maximum(logs[inside], np.exp(-_DEPTH)))
 
 
 class OutlierScore:
@@ -58,23 +42,28 @@ class OutlierScore:
         low, high = np.maximum(low, laws.low[rows]), np.minimum(high, laws.high[rows])
         listed = np.flatnonzero(~self._normal[rows])
         parts = np.array_split(listed, -(-len(listed) // _ROWS_AT_ONCE))
-        scores = [_outlier_scores(laws, rows[at], low[at], high[at]) for at in parts]
+        with np.errstate(under="ignore"):
+            tails = [
+                at_every_count(laws, rows[at], Ragged(low[at], high[at]))
+                for at in parts
+            ]
+        scores = -np.log(np.maximum(np.concatenate(tails), np.exp(-_DEPTH)))
         widths = (high - low + 1) * ~self._normal[rows]
-        return np.concatenate(scores), widths.cumsum() - widths, low, high
+        return scores, widths.cumsum() - widths, low, high
 
     def __call__(self, x: Any, study: Any) -> Array:
-        normal, surprise = self._normal[study], np.zeros(np.shape(x))
+        normal, score = self._normal[study], np.zeros(np.shape(x))
         if not normal.all():
             scores, first, low, high = self._table
             run = self._run[study]
             place = (x + (first - low)[run]).astype(np.int64)
             listed = (low[run] <= x) & (x <= high[run])
-            surprise = np.where(listed, scores.take(place, mode="clip"), _DEPTH)
+            score = np.where(listed, scores.take(place, mode="clip"), _DEPTH)
         if normal.any():
             distance = np.abs(x - self._null.laws.mean[study])
             z = distance / np.sqrt(np.where(normal, self._variance[study], 1))
-            surprise = np.where(normal, -np.log(2) - special.log_ndtr(-z), surprise)
-        return np.minimum(surprise, _DEPTH)
+            score = np.where(normal, -np.log(2) - special.log_ndtr(-z), score)
+        return np.minimum(score, _DEPTH)
 
 
 def along_size(null: Null) -> Score:

@@ -1,4 +1,4 @@
-"""Newton's method on many equations at once, kept safe by brackets."""
+"""Find roots, of many equations at once: by Newton's method, and by bisection."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -11,7 +11,7 @@ Found = TypeVar("Found")
 _MOST_STEPS = 300
 
 
-def solve(
+def newton(
     rising: Callable[[Array], tuple[Array, Array, Found]],
     start: Array,
     tolerance: float,
@@ -40,6 +40,22 @@ def solve(
             step = np.where(good | np.isinf(width), step, (low + high) / 2 - x)
         x, last_step = np.where(done, x, x + step), np.abs(step)
     raise RuntimeError(
-        "The random-effects likelihood could not be maximised for these data, so there "
-        "is no estimate. summary_frame() of the test has each study's own."
+        "The search for an estimate did not converge on these data, so there is none. "
+        "summary_frame() of the test has each study's own."
     )
+
+
+def bisect(
+    passes: Callable[[Array, Array], Array], failing: Array, passing: Array
+) -> Array:
+    """Return the whole number nearest to `failing` that passes, of each search.
+
+    `passes(x, at)` is asked about the searches at the positions `at`. It must change
+    only once between the two ends, which may be in either order and are never tried.
+    """
+    failing, passing = failing.copy(), passing.copy()
+    while len(at := np.flatnonzero(np.abs(passing - failing) > 1)):
+        middle = failing[at] + (passing[at] - failing[at]) // 2
+        passed = passes(middle, at)
+        passing[at[passed]], failing[at[~passed]] = middle[passed], middle[~passed]
+    return passing

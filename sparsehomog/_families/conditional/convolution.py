@@ -79,6 +79,19 @@ def blocks(widths: Array) -> list[slice]:
     return list(map(slice, starts, [*starts[1:], len(widths)]))
 
 
+def running_sums(values: Array, groups: Array) -> Array:
+    """Return cumulative sums that start anew in each run of equal `groups`.
+
+    The reach of each sum doubles at every pass. Differences of one long cumulative sum
+    would be quicker, but would cancel, and so lose the small tails.
+    """
+    sums, reach = values.copy(), 1
+    while (same := groups[reach:] == groups[:-reach]).any():
+        sums[reach:] += sums[:-reach] * same
+        reach *= 2
+    return sums
+
+
 def _likely(laws: Laws) -> Window:
     ends = laws.family.lowest, laws.family.highest
     return bennett_window(laws.mean, [laws.variance], ends, DEPTH)

@@ -12,7 +12,8 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
-from sparsehomog._families.conditional.convolution import Ragged
+from sparsehomog._families.conditional.convolution import Ragged, running_sums
+from sparsehomog._support.roots import bisect
 from sparsehomog._support.types import Array
 
 # log_weight(x, row): the log probability of x in the laws `row`, plus a constant each.
@@ -77,16 +78,27 @@ def _is_looked_up(laws: Unimodal) -> bool:
     return isinstance(laws.log_weight, LookUp)
 
 
-def _written_out(laws: Unimodal, rows: Array, observed: Array) -> Array:
-    low, high = laws.low[rows], laws.high[rows]
-    counts = Ragged(low, high)
+def at_every_count(laws: Unimodal, rows: Array, counts: Ragged) -> Array:
+    """Return the p-value of each of `counts`, which hold all the mass that matters."""
     logs = laws.log_weight(counts.x, rows[counts.study])
     logs = logs - np.maximum.reduceat(logs, counts.starts)[counts.study]
-    listed = np.clip(observed, low, high)
-    own = logs[counts.starts + (listed - low).astype(np.int64)]
-    weights, no_likelier = np.exp(logs), logs <= own[counts.study] + TIE
-    pvalues = counts.sum(weights * no_likelier) / counts.sum(weights)
-    return pvalues * (listed == observed)
+    order = np.lexsort((logs, counts.study))
+    weights = np.exp(logs[order])
+    tails = running_sums(weights, counts.study)
+    totals = tails[counts.starts + counts.widths - 1]
+    # A count can tie with only one other, across the mode.
+    tied = (weights[1:] <= weights[:-1] * (1 + TIE)) & (np.diff(counts.study) == 0)
+    tails[:-1] = np.where(tied, tails[1:], tails[:-1])
+    pvalues = np.empty(len(tails))
+    pvalues[order] = tails / totals[counts.study]
+    return pvalues
+
+
+def _written_out(laws: Unimodal, rows: Array, observed: Array) -> Array:
+    low, high = laws.low[rows], laws.high[rows]
+    counts, listed = Ragged(low, high), np.clip(observed, low, high)
+    own = counts.starts + (listed - low).astype(np.int64)
+    return at_every_count(laws, rows, counts)[own] * (listed == observed)
 
 
 def _from_tails(laws: Unimodal, rows: Array, observed: Array) -> Array:
@@ -127,12 +139,11 @@ def _first_below(
     laws: Unimodal, rows: Array, level: Array, inside: Array, outside: Array
 ) -> Array:
     """Return the count nearest to `inside` with a log weight of at most `level`."""
-    inside, outside = inside * 1.0, outside * 1.0
-    while len(at := np.flatnonzero(np.abs(outside - inside) > 1)):
-        middle = inside[at] + (outside[at] - inside[at]) // 2
-        below = laws.log_weight(middle, rows[at]) <= level[at]
-        outside[at[below]], inside[at[~below]] = middle[below], middle[~below]
-    return outside
+    return bisect(
+        lambda x, at: laws.log_weight(x, rows[at]) <= level[at],
+        inside * 1.0,
+        outside * 1.0,
+    )
 
 
 def _tail(laws: Unimodal, rows: Array, start: Array, side: int, peak: Array) -> Array:
@@ -161,13 +172,12 @@ def _tail(laws: Unimodal, rows: Array, start: Array, side: int, peak: Array) -> 
 def _length(laws: Unimodal, rows: Array, start: Array, side: int, room: Array) -> Array:
     """Return the least of the lengths that holds all of a tail worth adding."""
     negligible = laws.log_weight(start, rows) - _FALL
-    short, enough = np.full(len(rows), -1), _LENGTHS.searchsorted(room)
-    while len(at := np.flatnonzero(enough - short > 1)):
-        middle = (short[at] + enough[at]) // 2
-        beyond = start[at] + side * _LENGTHS[middle]
-        fallen = laws.log_weight(beyond, rows[at]) < negligible[at]
-        enough[at[fallen]], short[at[~fallen]] = middle[fallen], middle[~fallen]
-    return _LENGTHS[enough]
+
+    def fallen(place: Array, at: Array) -> Array:
+        beyond = start[at] + side * _LENGTHS[place]
+        return laws.log_weight(beyond, rows[at]) < negligible[at]
+
+    return _LENGTHS[bisect(fallen, np.full(len(rows), -1), _LENGTHS.searchsorted(room))]
 
 
 @functools.cache

@@ -6,23 +6,21 @@ from typing import TypeAlias
 import numpy as np
 
 from sparsehomog._families.logpmf import half_deviance, poisson_half_deviance
+from sparsehomog._support.roots import bisect
 from sparsehomog._support.types import Array
 
 Window: TypeAlias = tuple[Array, Array]
 
 
-def _bisect(
-    exponent: Callable[[Array], Array], mean: Array, ends: Window, depth: float
+def _furthest(
+    exponent: Callable[[Array, Array], Array], mean: Array, ends: Window, depth: float
 ) -> Window:
     """Return the whole numbers furthest from the mean with an exponent below depth."""
-    inside = np.clip([np.floor(mean), np.ceil(mean)], *ends)
-    outside = np.array([ends[0] - 1.0, ends[1] + 1.0])
-    while (open_ := np.abs(outside - inside) > 1).any():
-        middle = np.where(open_, np.floor((inside + outside) / 2), inside)
-        likely = exponent(middle) < depth
-        inside = np.where(likely, middle, inside)
-        outside = np.where(likely | ~open_, outside, middle)
-    return inside[0].astype(np.int64), inside[1].astype(np.int64)
+    inside = np.clip([np.floor(mean), np.ceil(mean)], *ends).ravel()
+    outside = np.concatenate([ends[0] - 1.0, ends[1] + 1.0])
+    found = bisect(lambda x, at: exponent(x, at % len(mean)) < depth, outside, inside)
+    low, high = found.astype(np.int64).reshape(2, -1)
+    return low, high
 
 
 def binomial_window(draws: Array | int, chance: Array | float, depth: float) -> Window:
@@ -31,7 +29,9 @@ def binomial_window(draws: Array | int, chance: Array | float, depth: float) -> 
     By Hoeffding (1963, Theorem 4) it holds for draws without replacement as well.
     """
     n, p = np.broadcast_arrays(draws, np.minimum(chance, 1 - 2**-53))
-    return _bisect(lambda x: half_deviance(x, n, p), n * p, (0 * n, n), depth)
+    return _furthest(
+        lambda x, i: half_deviance(x, n[i], p[i]), n * p, (0 * n, n), depth
+    )
 
 
 def bennett_window(
@@ -44,13 +44,12 @@ def bennett_window(
     """
     positive = [np.maximum(variance, 1e-200) for variance in variances]
 
-    def exponent(x: Array) -> Array:
-        return np.sum(
-            [poisson_half_deviance(v + abs(x - mean), v) for v in positive], 0
-        )
+    def exponent(x: Array, i: Array) -> Array:
+        distance = np.abs(x - mean[i])
+        return sum(poisson_half_deviance(v[i] + distance, v[i]) for v in positive)
 
     # Bernstein's weaker bound has a closed form, and makes infinite ends finite.
     reach = np.ceil(depth + np.sqrt(2 * depth * positive[0]))
     low = np.maximum(ends[0], np.floor(mean) - reach)
     high = np.minimum(ends[1], np.ceil(mean) + reach)
-    return _bisect(exponent, mean, (low, high), depth)
+    return _furthest(exponent, mean, (low, high), depth)

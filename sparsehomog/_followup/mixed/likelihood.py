@@ -7,7 +7,7 @@ import numpy as np
 
 from sparsehomog._families.family import Family
 from sparsehomog._followup.mixed.quadrature import Block, integrate
-from sparsehomog._support.roots import solve
+from sparsehomog._support.roots import newton
 from sparsehomog._support.types import Array
 
 # The studies in a block, which bounds the memory. A small block takes several points at
@@ -97,4 +97,4 @@ class Likelihood:
             root = np.sqrt(np.maximum(points.information, 1e-12))
             return -points.score / root, root, points
 
-        return solve(gradient, start, tolerance, 3 + 2 * tau)[1]
+        return newton(gradient, start, tolerance, 3 + 2 * tau)[1]

@@ -6,7 +6,7 @@ import numpy as np
 
 from sparsehomog._families.family import Family
 from sparsehomog._followup.mixed.likelihood import Likelihood, Points
-from sparsehomog._support.roots import solve
+from sparsehomog._support.roots import newton
 from sparsehomog._support.types import Array
 
 # Studies then differ by factors like exp(100), and we call tau unbounded.
@@ -103,7 +103,7 @@ def _summits(
 
     # The scan is rough, so a summit next to one of its points may be on either side.
     bracket = np.maximum(low - 0.1, 0), high + 0.1
-    spread, (ridge, drift) = solve(descent, start, _TOLERANCE, bracket=bracket)
+    spread, (ridge, drift) = newton(descent, start, _TOLERANCE, bracket=bracket)
     mean, log, _, information, _ = (values[: len(spread)] for values in ridge)
     return mean, np.sqrt(1 / information + drift), likelihood.tau(spread), log
 

@@ -15,7 +15,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from sparsehomog._families.family import Family
-from sparsehomog._support.roots import solve
+from sparsehomog._support.roots import newton
 from sparsehomog._support.types import Array
 
 # At its ends the integrand is about exp(-_DEPTH) times its peak.
@@ -98,7 +98,9 @@ def peak(
     # A count at an end of its range pulls theta one way only.
     start = np.where(block.count == block.family.lowest, np.minimum(start, 0), start)
     start = np.where(block.count == block.family.highest, np.maximum(start, 0), start)
-    return solve(gradient, start, tolerance, _LONGEST_STEP / np.maximum(tau, _TINY_TAU))
+    return newton(
+        gradient, start, tolerance, _LONGEST_STEP / np.maximum(tau, _TINY_TAU)
+    )
 
 
 def _ends(block: Block, mean: Array, tau: Array, top: Array, at_top: Terms) -> Array:
@@ -114,7 +116,7 @@ def _ends(block: Block, mean: Array, tau: Array, top: Array, at_top: Terms) -> A
         return np.log(fall / _DEPTH), step * (z - tau * terms.score) / fall, z
 
     if_normal = np.log(2 * _DEPTH / (1 + tau**2 * at_top.information)) / 2
-    return solve(log_fall, np.array([if_normal, if_normal]), 0.2, 1.0)[1]
+    return newton(log_fall, np.array([if_normal, if_normal]), 0.2, 1.0)[1]
 
 
 def rule(block: Block, mean: Array, tau: Array, fineness: int = 1) -> Rule:

@@ -6,7 +6,7 @@ from sparsehomog._followup.mixed import intervals, quadrature
 from sparsehomog._followup.mixed.likelihood import Likelihood
 from sparsehomog._followup.mixed.maximum import Maximum
 from sparsehomog._followup.mixed.surface import Surface
-from sparsehomog._support.roots import solve
+from sparsehomog._support.roots import newton
 from sparsehomog._support.types import Array
 
 # Two neighbouring Fibonacci numbers make a lattice that fills a square evenly.
@@ -43,7 +43,7 @@ def _upper_limit(theta: Array, width: Array, weight: Array, tail: float) -> Arra
         density = np.sum(height, axis=0, where=(part > 0) & (part < 1))
         return np.log(tail / beyond), np.maximum(density / beyond, 0.1 / sd), None
 
-    return solve(shortfall, start + 2 * sd, 1e-3, 2 * sd)[0]
+    return newton(shortfall, start + 2 * sd, 1e-3, 2 * sd)[0]
 
 
 def limits(surface: Surface, fit: Maximum, alpha: float) -> Array:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sparsehomog._families.conditional.convolution import running_sums
 from sparsehomog._families.conditional.windows import binomial_window
 from sparsehomog._families.logpmf import surprisal
 from sparsehomog._pvalues.exact.problem import Group, Problem
@@ -188,12 +189,8 @@ def _join(left: _States, right: _States, events: int, cap: float) -> float:
     # one. So events + 1j * score is a key that orders by events, then by score.
     keys = right.events + 1j * right.score
     order = np.argsort(keys)
-    totals, tail = right.events[order], right.weight[order]
-    # Sum from the top within each total, by doubling: differences would cancel.
-    reach = 1
-    while (same := totals[reach:] == totals[:-reach]).any():
-        tail[:-reach] += tail[reach:] * same
-        reach *= 2
+    totals = right.events[order]
+    tail = running_sums(right.weight[order][::-1], totals[::-1])[::-1]
     wanted = events - left.events
     at = keys[order].searchsorted(wanted + 1j * (cap - left.score))
     found = np.append(totals, -1)[at] == wanted

@@ -10,7 +10,7 @@ from sparsehomog._statistics.batches import Batch
 from sparsehomog._support.types import Array, PerTable
 
 
-def resampled_pvalue(extreme: PerTable, size: int) -> PerTable:
+def resampled_pvalue(extreme: PerTable, size: PerTable) -> PerTable:
     """Return the p-value that counts the observed table too, and so is valid."""
     return (extreme + 1) / (size + 1)
 
@@ -35,25 +35,27 @@ def count_extreme(scorer: Scorer, cutoffs: Array, null: Iterable[Batch]) -> Arra
 
 
 def count_until(
-    scorer: Scorer, cutoffs: Array, null: Iterable[Batch], enough: int
+    cutoffs: Array, null_scores: Iterable[Array], enough: int
 ) -> tuple[Array, Array]:
-    """Count as above, but stop for each table at its `enough`-th extreme null table.
+    """Count the scores that reach each cutoff, but stop at the `enough`-th.
 
-    Returns the extreme tables and all the tables that came before the stop. With these,
-    `resampled_pvalue` gives the valid p-value of Besag and Clifford (1991).
+    Returns the extreme scores and all the scores that came before the stop. With these,
+    `resampled_pvalue` gives the valid p-value of Besag and Clifford (1991, Biometrika
+    78:301), whose relative error is about 1/sqrt(enough).
     """
-    extreme, seen = np.zeros((2, cutoffs.shape[1]), np.int64)
-    going = np.arange(cutoffs.shape[1])
-    for batch in null:
-        scores, stopped = scorer.scores(batch)[0], np.zeros(len(going), bool)
-        for j, i in enumerate(going):
-            # As in sorting, NaN is the largest score.
-            hits = np.flatnonzero(np.isnan(scores) | (scores >= cutoffs[0, i]))
-            room = enough - 1 - extreme[i]
-            stopped[j] = len(hits) > room
-            seen[i] += hits[room] if stopped[j] else len(scores)
-            extreme[i] += min(len(hits), room)
-        if not len(going := going[~stopped]):
+    extreme, seen = np.zeros((2, len(cutoffs)), np.int64)
+    going = np.arange(len(cutoffs))
+    for scores in null_scores:
+        hits, room = _at_least(np.sort(scores), cutoffs[going]), enough - extreme[going]
+        stops, used = hits >= room, np.full(len(going), len(scores))
+        # The `hits` largest scores are the extreme ones, in whatever order they came.
+        by_size = np.argsort(scores)
+        for number in set(hits[stops].tolist()):
+            alike = stops & (hits == number)
+            used[alike] = np.sort(by_size[-number:])[room[alike] - 1]
+        seen[going] += used
+        extreme[going] += np.minimum(hits, room - 1)
+        if not len(going := going[~stops]):
             break
     return extreme, seen
 

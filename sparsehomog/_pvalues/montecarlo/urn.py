@@ -1,7 +1,7 @@
 """Draw tables whose events are draws from an urn."""
 
 import functools
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -82,11 +82,31 @@ class StudyLaw:
 
 
 def _binomial(n: Array, p: Array, rng: np.random.Generator) -> Array:
-    tiny = p[:, 0] < _TINY
-    draws = np.empty_like(n)
-    draws[~tiny] = rng.binomial(n[~tiny], p[~tiny])
+    tiny = p < _TINY
+    draws = rng.binomial(n, np.where(tiny, 0, p))
     draws[tiny] = np.minimum(rng.poisson(n[tiny] * p[tiny]), n[tiny])
     return draws
+
+
+def top_up(
+    counts: Array, nobs: Array, total: int, risk: Any, rng: np.random.Generator
+) -> None:
+    """Add or remove events at random, in place, until every table has this total.
+
+    A subject gains an event with a chance in proportion to its `risk`, or loses one in
+    proportion to 1 - risk. With one risk for all, every step treats all subjects alike
+    and only the total decides when to stop, so each set of subjects is equally likely.
+    With several, to first order all log odds shift alike, which leaves the law given
+    the total as it is.
+    """
+    while (rows := np.flatnonzero(counts.sum(axis=1) != total)).size:
+        have = counts[rows]
+        short = total - have.sum(axis=1, keepdims=True)
+        pool = np.where(short > 0, nobs - have, have)
+        weight = np.where(short > 0, risk, 1 - risk)
+        rate = np.abs(short) / (pool * weight).sum(axis=1, keepdims=True)
+        chance = np.broadcast_to(np.minimum(weight * rate, 1), pool.shape)
+        counts[rows] += np.sign(short) * _binomial(pool, chance, rng)
 
 
 class WithoutReplacement:
@@ -146,18 +166,8 @@ class WithoutReplacement:
         return Sparse(self.null, study)
 
     def _by_top_up(self, size: int, rng: np.random.Generator) -> Batch:
-        """Add or remove events at random until the total is right.
-
-        Every step treats all subjects alike and only the total decides when to stop,
-        so each set of subjects of the right size is equally likely.
-        """
         counts = np.zeros((size, len(self.nobs)), np.int64)
-        while (rows := np.flatnonzero(counts.sum(axis=1) != self.events)).size:
-            have = counts[rows]
-            short = self.events - have.sum(axis=1, keepdims=True)
-            pool = np.where(short > 0, self.nobs - have, have)
-            chance = np.abs(short) / pool.sum(axis=1, keepdims=True)
-            counts[rows] += np.sign(short) * _binomial(pool, chance, rng)
+        top_up(counts, self.nobs, self.events, 0.5, rng)
         return Drawn(self.null, counts)
 
 

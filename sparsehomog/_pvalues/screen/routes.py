@@ -17,6 +17,7 @@ import numpy as np
 from sparsehomog._families.conditional.null import Null, Score
 from sparsehomog._pvalues.conditional import ConditionalTest
 from sparsehomog._pvalues.grouping import by_margins
+from sparsehomog._pvalues.montecarlo.counting import count_until, resampled_pvalue
 from sparsehomog._pvalues.montecarlo.sampler import BATCH_CELLS, NullTables
 from sparsehomog._pvalues.options import Options
 from sparsehomog._pvalues.pvalues import Conditional
@@ -36,27 +37,10 @@ def rough_pvalues(
     null: Null, score: Score, cutoffs: Array, rng: np.random.Generator
 ) -> Array:
     """Return a p-value for each cutoff, or NaN where too few resamples reach it."""
-    pvalues = np.full(len(cutoffs), np.nan)
-    tables, sums = NullTables(null), np.zeros(0)
-    waiting = np.arange(len(cutoffs))
-    for size in _ROUNDS:
-        drawn = [batch.sum(score) for batch in tables.batches(size, rng)]
-        sums = np.concatenate([sums, *drawn])
-        reached = cutoffs[waiting] <= np.partition(sums, -_HITS)[-_HITS]
-        settled, waiting = waiting[reached], waiting[~reached]
-        pvalues[settled] = _HITS / _draws_needed(sums, cutoffs[settled])
-        if not len(waiting):
-            break
-    return pvalues
-
-
-def _draws_needed(sums: Array, cutoffs: Array) -> Array:
-    """Return the number of the draw at which each cutoff has been reached enough."""
-    # Cutoffs between the same two sums have one answer, which bounds the work.
-    ordered = np.sort(sums)
-    places, which = np.unique(ordered.searchsorted(cutoffs), return_inverse=True)
-    hits = (sums >= ordered[places, None]).cumsum(axis=1)
-    return 1 + (hits < _HITS).sum(axis=1)[which]
+    tables = NullTables(null)
+    sums = (batch.sum(score) for size in _ROUNDS for batch in tables.batches(size, rng))
+    extreme, seen = count_until(cutoffs, sums, _HITS)
+    return np.where(seen < sum(_ROUNDS), resampled_pvalue(extreme, seen), np.nan)
 
 
 class Screened(NamedTuple):
