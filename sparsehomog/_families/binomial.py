@@ -53,9 +53,9 @@ class Binomial(Family):
     def surprisal(self, x: Any, laws: Laws) -> Array:
         return logpmf.surprisal(x, self.nobs, laws.common, special.expit(-laws.theta))
 
-    def misfit(self, x: Any, laws: Laws) -> Array:
+    def log_kernel(self, x: Any, laws: Laws) -> Array:
         others = special.expit(-laws.theta)
-        return logpmf.half_deviance(x, self.nobs, laws.common, others)
+        return -logpmf.half_deviance(x, self.nobs, laws.common, others)
 
     def cdf(self, x: Any, laws: Laws) -> Array:
         from scipy import stats

@@ -141,9 +141,9 @@ class Family(ABC):
     def surprisal(self, x: Any, laws: Laws) -> Array:
         """Return -log P(x)."""
 
-    def misfit(self, x: Any, laws: Laws) -> Array:
-        """Return -log P(x) less any term that is free of theta, to save its cost."""
-        return self.surprisal(x, laws)
+    def log_kernel(self, x: Any, laws: Laws) -> Array:
+        """Return log P(x) less any term that is free of theta, to save its cost."""
+        return -self.surprisal(x, laws)
 
     def cdf(self, x: Any, laws: Laws) -> Array:
         """Return P(count <= x), for funnel plots. A family with an urn has it."""

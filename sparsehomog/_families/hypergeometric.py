@@ -148,10 +148,10 @@ class Hypergeometric(Family):
         return mean, variance, peak + np.log(mass * step)
 
     def surprisal(self, x: Any, laws: Laws) -> Array:
-        return self.misfit(x, laws) - self._log_base(x)
+        return -self.log_kernel(x, laws) - self._log_base(x)
 
-    def misfit(self, x: Any, laws: Laws) -> Array:
-        return laws.normaliser - laws.theta * (x - self.lowest)
+    def log_kernel(self, x: Any, laws: Laws) -> Array:
+        return laws.theta * (x - self.lowest) - laws.normaliser
 
     def total_probability(self, total: int, laws: Laws) -> float:
         law = total_pmf(laws)

@@ -49,8 +49,8 @@ class Poisson(Family):
     def surprisal(self, x: Any, laws: Laws) -> Array:
         return logpmf.poisson_surprisal(x, laws.mean)
 
-    def misfit(self, x: Any, laws: Laws) -> Array:
-        return logpmf.poisson_half_deviance(x, laws.mean)
+    def log_kernel(self, x: Any, laws: Laws) -> Array:
+        return -logpmf.poisson_half_deviance(x, laws.mean)
 
     def cdf(self, x: Any, laws: Laws) -> Array:
         return np.where(x < 0, 0.0, special.gammaincc(x + 1, laws.mean))

@@ -18,7 +18,7 @@ from sparsehomog._pvalues import asymptotic, pvalues
 from sparsehomog._pvalues.conditional import ConditionalTest
 from sparsehomog._pvalues.options import NotApplicableError, Options
 from sparsehomog._pvalues.orderings import BySum, Ordering, Scorer
-from sparsehomog._pvalues.pvalues import Conditional
+from sparsehomog._pvalues.pvalues import PValue
 from sparsehomog._pvalues.verdict import Significance
 from sparsehomog._statistics.batches import Batch, Counts
 from sparsehomog._statistics.registry import METHODS
@@ -82,7 +82,7 @@ def standard_table(family: Family, count: Array, scores: Array) -> Observed:
     return given if key(given) <= key(turned) else replace(turned, sign=-turned.sign)
 
 
-_ONE = Conditional(1.0, "exact", bounds=(1.0, 1.0))
+_ONE = PValue(1.0, "exact", bounds=(1.0, 1.0))
 
 
 class _Reaching(BySum):
@@ -109,23 +109,23 @@ class _ByDistance(Ordering):
         return np.full(values.shape, self._tie)
 
 
-def _both(near: Conditional, far: Conditional) -> Conditional:
+def _both(near: PValue, far: PValue) -> PValue:
     """Add two tails, each of which is exact, bounded or estimated by importance."""
     tails, pvalue = (near, far), min(near.pvalue + far.pvalue, 1.0)
     if errors := [tail.se for tail in tails if tail.pvalue_method == "importance"]:
         slack = sum(t.pvalue - t.bounds[0] for t in tails if t.bounds and t.se is None)
         notes = (_PART_BOUNDED,) * (slack > (_LOOSE - 1) * pvalue)
         se = math.hypot(*(error or 0.0 for error in errors))
-        return Conditional(pvalue, "importance", se=se, notes=notes)
+        return PValue(pvalue, "importance", se=se, notes=notes)
     lower = min(sum(tail.bounds[0] for tail in tails if tail.bounds), pvalue)
     if pvalue <= _LOOSE * lower:
-        return Conditional(pvalue, "exact", bounds=(lower, pvalue))
+        return PValue(pvalue, "exact", bounds=(lower, pvalue))
     route = "exact" if near.pvalue_method == far.pvalue_method == "exact" else "bound"
     note = (
         f"The p-value is only known to lie between {lower:.3g} and {pvalue:.3g}. The "
         "upper end is reported, which is valid but may be conservative."
     )
-    return Conditional(pvalue, route, bounds=(lower, pvalue), notes=(note,))
+    return PValue(pvalue, route, bounds=(lower, pvalue), notes=(note,))
 
 
 class _Trend:
@@ -154,20 +154,20 @@ class _Trend:
         count = np.clip(self._null.total - (room.cumsum() - room), 0, room)
         return float(self._score(side)(count, order).sum())
 
-    def _test(self, ordering: Ordering, options: Options, rng: Seed) -> Conditional:
-        margins = ConditionalTest(self._null, Scorer([ordering]), options)
-        (found,) = margins.test(self._table.count[None], rng)
+    def _test(self, ordering: Ordering, options: Options, rng: Seed) -> PValue:
+        conditional = ConditionalTest(self._null, Scorer([ordering]), options)
+        (found,) = conditional.test(self._table.count[None], rng)
         if isinstance(found, NotApplicableError):
             raise found
         return found
 
-    def conditional(self, side: int, options: Options, rng: Seed) -> Conditional:
+    def conditional(self, side: int, options: Options, rng: Seed) -> PValue:
         """Return the p-value of a rise (1), a fall (-1) or either (0)."""
         count, score = self._table.count, self._score(1)
         observed = Counts(self._null, count[None]).sum(score).item()
         tie = _TIE * self._sd + 1e-13 * np.abs(score(count, slice(None))).sum()
 
-        def tail(side: int, cutoff: float) -> Conditional:
+        def tail(side: int, cutoff: float) -> PValue:
             return self._test(_Reaching(self._score(side), cutoff - tie), options, rng)
 
         if side:
@@ -215,7 +215,7 @@ def trend(
             "undefined (NaN)."
         )
         result = Significance(math.nan, 1.0, "normal", None, (note,))
-        found = Conditional(1.0, route, se=0.0) if route == "montecarlo" else _ONE
+        found = PValue(1.0, route, se=0.0) if route == "montecarlo" else _ONE
         return result if route == "asymptotic" else result.conditional(found)
     used = family.informative
     table = standard_table(family[used], count[used], scores[used])

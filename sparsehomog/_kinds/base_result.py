@@ -16,7 +16,7 @@ from sparsehomog._kinds import frames
 from sparsehomog._kinds.descriptions import Description
 from sparsehomog._kinds.plotting import Plots
 from sparsehomog._pvalues.conditional import quick_test
-from sparsehomog._pvalues.pvalues import TABLE_UNDERFLOWED, UNDERFLOW, Conditional
+from sparsehomog._pvalues.pvalues import TABLE_UNDERFLOWED, UNDERFLOW, PValue
 from sparsehomog._pvalues.verdict import Significance
 from sparsehomog._report import formats
 from sparsehomog._report.summary import Pair, ShownAsSummary
@@ -60,7 +60,7 @@ class Result(Pair, ShownAsSummary, Plots):
         return frames.each_left_out(self._sample, self._options, rng, progress)
 
     @functools.cached_property
-    def _cross_check(self) -> Conditional | None:
+    def _cross_check(self) -> PValue | None:
         """The conditional p-value that a summary shows beside an asymptotic one."""
         if self.pvalue_method != "asymptotic":
             return None

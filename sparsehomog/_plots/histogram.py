@@ -40,26 +40,26 @@ class _Resampled(NamedTuple):
     law_range: tuple[float, ...] = ()
 
 
-def _combined(margins: ConditionalTest, own: Batch, null: Any) -> _Resampled:
+def _combined(conditional: ConditionalTest, own: Batch, null: Any) -> _Resampled:
     scores, cutoffs = np.concatenate(
         [
-            margins.scorer.scores_and_cutoffs(own),
-            counting.gather(margins.scorer, null),
+            conditional.scorer.scores_and_cutoffs(own),
+            counting.gather(conditional.scorer, null),
         ],
         axis=2,
     )
     logs = np.log10(scores.shape[1] / counting.ranks(scores, cutoffs).min(axis=0))
-    label = f"{margins.options.name}: {_MINUS_LOG} of its parts' smallest tail area"
+    label = f"{conditional.options.name}: {_MINUS_LOG} of its parts' smallest tail area"
     return _Resampled(logs[0], logs[1:], label)
 
 
-def _probabilities(margins: ConditionalTest, own: Batch, null: Any) -> _Resampled:
+def _probabilities(conditional: ConditionalTest, own: Batch, null: Any) -> _Resampled:
     """Take logarithms from the scores, as the probabilities may underflow."""
     scores = np.hstack(
-        [margins.scorer.scores(batch)[0] for batch in chain([own], null)]
+        [conditional.scorer.scores(batch)[0] for batch in chain([own], null)]
     )
-    logs = (scores + np.log(margins.null.total_probability)) / np.log(10)
-    label = f"{margins.options.name}: {_MINUS_LOG} of the table's probability"
+    logs = (scores + np.log(conditional.null.total_probability)) / np.log(10)
+    label = f"{conditional.options.name}: {_MINUS_LOG} of the table's probability"
     return _Resampled(logs[0], logs[1:], label)
 
 
@@ -93,16 +93,16 @@ def _resample(table: Observed, options: Options, rng: Seed) -> _Resampled:
             "That is so with no events or only events, overall or in one arm, and with "
             "fewer than two informative studies. The p-value is 1."
         )
-    margins, own = (
+    conditional, own = (
         ConditionalTest.of(table.null, options),
         Counts(table.null, table.count[None]),
     )
     with progress_bar(1, "Resampling", True) as advance:
-        null = margins.draw(rng, advance)
+        null = conditional.draw(rng, advance)
         if options.method.parts:
-            return _combined(margins, own, null)
+            return _combined(conditional, own, null)
         if options.method.term is terms.surprisal:
-            return _probabilities(margins, own, null)
+            return _probabilities(conditional, own, null)
         return _measured(options, own, null)
 
 

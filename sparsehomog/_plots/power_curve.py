@@ -25,8 +25,8 @@ def plot(
 ) -> Any:
     """Draw power against the spread of the rates, as far as the power rises."""
     alpha, k_mc = check_fraction(alpha, "alpha"), check_whole(k_mc, "k_mc", 1)
-    truth, rng = Scenario(design.props, design.nobs), generator(rng)
-    spread = np.sqrt(truth.distance / truth.subjects).item()
+    scenario, rng = Scenario(design.props, design.nobs), generator(rng)
+    spread = np.sqrt(scenario.distance / scenario.subjects).item()
     if not spread:
         raise ValueError(
             "The proportions are all equal, so there is no curve to draw. Pass as "
@@ -42,7 +42,7 @@ def plot(
             asymptotic_power(
                 Scenario(row, design.nobs), options.method, alpha, options.variance
             )
-            for row in truth.scaled(fine)
+            for row in scenario.scaled(fine)
         ]
         ax.plot(fine * spread, curve, color="black", lw=1.2, label="asymptotic formula")
     label = "simulated"

@@ -70,20 +70,20 @@ def _warn_if_long(prices: Prices, test: Options, alpha: float, k_mc: int) -> Non
 
 def _reach(design: Design, prices: Prices, test: Options, alpha: float) -> float:
     """Return the share of the way to the design within which the power rises."""
-    truth = Scenario(design.props, design.nobs)
+    scenario = Scenario(design.props, design.nobs)
     pilot = plans.with_shortcuts(prices, [test], alpha, _PILOT_TABLES, _PILOT_SECONDS)
     if pilot.strata and pilot.seconds > _PILOT_SECONDS:
         pilot = replace(pilot, strata=_PILOT_TOTALS)
 
     def full(share: float) -> bool:
         # A seed of its own puts the points in the same places at every call.
-        props, rng = truth.scaled(np.array([share]))[0], np.random.default_rng(0)
+        props, rng = scenario.scaled(np.array([share]))[0], np.random.default_rng(0)
         return run(props, design.nobs, pilot, alpha, rng).power.item() >= _FULL_POWER
 
     if not full(_EARLY):
         return 1.0
     # No test has power where the departures add only 1 to Pearson's statistic.
-    low, high = np.sqrt(truth.pooled_theta / truth.distance).item(), _EARLY
+    low, high = np.sqrt(scenario.pooled_pq / scenario.distance).item(), _EARLY
     while high > _CLOSE * low:
         middle = float(np.sqrt(low * high))
         low, high = (low, middle) if full(middle) else (middle, high)
@@ -99,16 +99,19 @@ def simulated_curve(
     progress: bool,
 ) -> tuple[Array, Array, Array]:
     """Return shares of the way to the design, the power at each, and its error."""
-    test, truth = _test_to_simulate(options, alpha), Scenario(design.props, design.nobs)
+    test, scenario = (
+        _test_to_simulate(options, alpha),
+        Scenario(design.props, design.nobs),
+    )
     # The total varies most, so a point costs most, where the rates are equal.
-    prices = Prices(truth.scaled(np.zeros(1))[0], design.nobs)
+    prices = Prices(scenario.scaled(np.zeros(1))[0], design.nobs)
     _warn_if_long(prices, test, alpha, k_mc)
     plan = _plan(prices, test, alpha, k_mc)
     with progress_bar(_POINTS, "Simulating power", progress) as advance:
         shares = np.linspace(0, _reach(design, prices, test, alpha), _POINTS)
         points = [
             run(props, design.nobs, plan, alpha, rng, advance)
-            for props in truth.scaled(shares)
+            for props in scenario.scaled(shares)
         ]
     undefined = sum(point.undefined.item() for point in points)
     warn_if_undefined(test, undefined, _POINTS * k_mc)

@@ -30,51 +30,51 @@ def check_has_power(method: Method) -> None:
 
 
 def _evaluate(
-    truth: Scenario, method: Method, alpha: float, variance: str
+    scenario: Scenario, method: Method, alpha: float, variance: str
 ) -> tuple[Array, PerTable]:
     """Return the power and the statistic's null skewness, in each scenario."""
     assert method.power is not None
     with np.errstate(all="ignore"):
-        mean, spread, critical, skewness = method.power(truth, alpha, variance)
+        mean, spread, critical, skewness = method.power(scenario, alpha, variance)
         power = special.ndtr((mean - critical) / np.sqrt(spread))
         # Without randomness the outcome is certain; without events nothing rejects.
         return np.where(spread > 0, power, mean > critical)[..., 0], skewness
 
 
 def asymptotic_power(
-    truth: Scenario, method: Method, alpha: float, variance: str
+    scenario: Scenario, method: Method, alpha: float, variance: str
 ) -> Array:
     """Return the power in each scenario."""
-    return _evaluate(truth, method, alpha, variance)[0]
+    return _evaluate(scenario, method, alpha, variance)[0]
 
 
 def checked_power(
-    truth: Scenario, method: Method, alpha: float, variance: str, labels: pd.Index
+    scenario: Scenario, method: Method, alpha: float, variance: str, labels: pd.Index
 ) -> Array:
     """Return the power, and warn if the normal limit is a poor guide to it."""
-    power, skewness = _evaluate(truth, method, alpha, variance)
+    power, skewness = _evaluate(scenario, method, alpha, variance)
     # A critical value that is right by construction needs no warning under the null.
     skewed = (np.ravel(skewness) > _MOST_SKEWNESS) & ~np.isclose(power, alpha).ravel()
-    _warn_if_unreliable(truth, skewed, labels)
+    _warn_if_unreliable(scenario, skewed, labels)
     return power
 
 
-def _warn_if_unreliable(truth: Scenario, skewed: Array, labels: pd.Index) -> None:
+def _warn_if_unreliable(scenario: Scenario, skewed: Array, labels: pd.Index) -> None:
     with np.errstate(all="ignore"):
-        events = signal_events(truth).ravel()
+        events = signal_events(scenario).ravel()
     few = events < _FEWEST_EVENTS
     if not (few | skewed).any():
         return
     row = int(few.argmax() if few.any() else skewed.argmax())
     if few.any():
-        largest = np.atleast_2d(truth.n * truth.gap**2)[row].argmax()
+        largest = np.atleast_2d(scenario.n * scenario.gap**2)[row].argmax()
         cause = (
             f"the difference rests on only about {events[row]:.2g} expected events, "
             f"chiefly in {name(labels[largest])}"
         )
     else:
         cause = "studies that expect far less than one event dominate this statistic"
-    where = f" (first in row {row} of props)" if truth.props.ndim > 1 else ""
+    where = f" (first in row {row} of props)" if scenario.props.ndim > 1 else ""
     warn(
         f"The asymptotic power may be far off{where}: {cause}. Check it with "
         "simulate_power_homogeneity."
@@ -88,6 +88,6 @@ def design_power(
     alpha = check_fraction(alpha, "alpha")
     check_has_power(method)
     check_sizes(method, design.nobs, design.labels, planned=True)
-    truth = Scenario(design.props, design.nobs)
-    power = checked_power(truth, method, alpha, variance, design.labels)
+    scenario = Scenario(design.props, design.nobs)
+    power = checked_power(scenario, method, alpha, variance, design.labels)
     return power if power.ndim else float(power)

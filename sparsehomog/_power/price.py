@@ -139,7 +139,9 @@ class Prices:
 
     def _problem(self, test: Options) -> Problem | None:
         """Pose the exact problem for the most extreme of 19 null tables."""
-        margins = ConditionalTest.of(self._null, replace(test, n_resamples=19))
-        cutoff = max(margins.scorer.scores(batch).max() for batch in margins.draw(0))
-        assert margins.scorer.summand is not None
-        return tabulate(self._null, margins.scorer.summand, cutoff, _DEPTH)
+        conditional = ConditionalTest.of(self._null, replace(test, n_resamples=19))
+        cutoff = max(
+            conditional.scorer.scores(batch).max() for batch in conditional.draw(0)
+        )
+        assert conditional.scorer.summand is not None
+        return tabulate(self._null, conditional.scorer.summand, cutoff, _DEPTH)

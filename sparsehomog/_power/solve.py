@@ -100,13 +100,13 @@ def _by_repeats(design: Design, method: Method) -> _Ladder:
 
 def _by_effect(design: Design, method: Method) -> _Ladder:
     check_sizes(method, design.nobs, design.labels, planned=True)
-    truth = Scenario(design.props, design.nobs)
-    gap, mean = truth.gap, truth.mean.item()
+    scenario = Scenario(design.props, design.nobs)
+    gap, mean = scenario.gap, scenario.mean.item()
     most = float(1 / max(gap.max() / (1 - mean), -gap.min() / mean))
     unit = _EFFECT_STEPS / most
 
     def member(steps: Array) -> tuple[Array, Array, Any]:
-        return truth.scaled(steps / unit), design.nobs, 1
+        return scenario.scaled(steps / unit), design.nobs, 1
 
     extent = f"up to {most:.3g} times the departures, where a proportion reaches 0 or 1"
     return _Ladder(member, 1, _EFFECT_STEPS, unit, extent)
@@ -182,8 +182,8 @@ def solve(
 
     number = np.array([_smallest(ladder, power_of, target, len(design.nobs))])
     props, nobs, repeats = (np.squeeze(part) for part in ladder.member(number))
-    truth = Scenario(props, nobs, repeats)
-    power = checked_power(truth, method, alpha, variance, design.labels).item()
+    scenario = Scenario(props, nobs, repeats)
+    power = checked_power(scenario, method, alpha, variance, design.labels).item()
     props, nobs = np.tile(props, repeats), np.tile(nobs, repeats)
     scale = number.item() / ladder.unit
     return PowerSolution(props, nobs, len(nobs), power, scale, solve_for)

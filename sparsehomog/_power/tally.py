@@ -43,16 +43,16 @@ class ConditionalTally(Tally):
         self._family = Binomial(nobs[self._order])
         self._kept: dict[int, list[tuple[Array, Array]]] = defaultdict(list)
 
-    def _margins(self, total: int) -> ConditionalTest:
+    def _conditional(self, total: int) -> ConditionalTest:
         return ConditionalTest.of(Null(self._family, total), self.options)
 
     def add(self, t: Dense) -> None:
         """Score a batch of tables."""
         for rows in equal_rows(t.events):
             if total := int(t.events[rows[0]]):
-                margins = self._margins(total)
-                batch = Counts(margins.null, t.count[rows][:, self._order])
-                self._kept[total].append(margins.scorer.scores_and_cutoffs(batch))
+                conditional = self._conditional(total)
+                batch = Counts(conditional.null, t.count[rows][:, self._order])
+                self._kept[total].append(conditional.scorer.scores_and_cutoffs(batch))
 
     def decide(self, seed: int, twice: bool, advance: Advance) -> None:
         """Test the tables kept, reporting the share that is done.
@@ -60,25 +60,27 @@ class ConditionalTally(Tally):
         Resampling `twice` measures the error that shared resamples bring.
         """
         for total, kept in sorted(self._kept.items()):
-            margins = self._margins(total)
+            conditional = self._conditional(total)
             scores, cutoffs = np.concatenate(kept, axis=2)
-            if not self._decide_exactly(margins, cutoffs[0]):
+            if not self._decide_exactly(conditional, cutoffs[0]):
                 rng = np.random.default_rng([seed, total])
-                first = self._resample(margins, scores, cutoffs, rng)
+                first = self._resample(conditional, scores, cutoffs, rng)
                 again = (
-                    self._resample(margins, scores, cutoffs, rng) if twice else first
+                    self._resample(conditional, scores, cutoffs, rng)
+                    if twice
+                    else first
                 )
                 self.rejected += (first + again) / 2
                 self.null_variance += (first - again) ** 2 / 4
             advance(1 / len(self._kept))
 
-    def _decide_exactly(self, margins: ConditionalTest, cutoffs: Array) -> bool:
+    def _decide_exactly(self, conditional: ConditionalTest, cutoffs: Array) -> bool:
         """Bisect for the critical value: p-values fall as scores rise."""
         affordable = True
 
         def rejects(cutoff: float) -> bool:
             nonlocal affordable
-            bracket = margins.bracket(cutoff, self.alpha) if affordable else None
+            bracket = conditional.bracket(cutoff, self.alpha) if affordable else None
             affordable = bracket is not None
             return bracket is not None and bracket[1] <= self.alpha
 
@@ -90,13 +92,13 @@ class ConditionalTally(Tally):
 
     def _resample(
         self,
-        margins: ConditionalTest,
+        conditional: ConditionalTest,
         scores: Array,
         cutoffs: Array,
         rng: np.random.Generator,
     ) -> int:
         """Return how many tables are rejected against one set of resamples."""
-        extreme, _ = margins.resample(scores, cutoffs, rng)
+        extreme, _ = conditional.resample(scores, cutoffs, rng)
         pvalues = resampled_pvalue(extreme, self.options.n_resamples)
         return int(np.count_nonzero(pvalues <= self.alpha))
 

@@ -24,7 +24,7 @@ from sparsehomog._pvalues.montecarlo.sampler import (
 )
 from sparsehomog._pvalues.options import NotApplicableError, Options
 from sparsehomog._pvalues.orderings import Scorer
-from sparsehomog._pvalues.pvalues import Conditional
+from sparsehomog._pvalues.pvalues import PValue
 from sparsehomog._statistics.batches import Batch, Counts
 from sparsehomog._support.checks import generator
 from sparsehomog._support.progress import Advance, silent
@@ -41,8 +41,8 @@ _BOUND_COST, _BOUND_COST_EACH = 1e6, 2000
 
 
 def _tilted(
-    tail: Tail, bracket: Bracket, rng: Seed, resampled: Conditional | None = None
-) -> Conditional:
+    tail: Tail, bracket: Bracket, rng: Seed, resampled: PValue | None = None
+) -> PValue:
     """Return an estimate of a small p-value if one is to be had, or else a bound."""
     lower, upper = bracket[0], min(bracket[1], tail.bound)
     if upper < _LEAST_ESTIMATED:
@@ -54,7 +54,7 @@ def _tilted(
     pvalue, se = estimate
     if pvalue < _LEAST_ESTIMATED:
         return pvalues.from_bound(lower, upper)
-    return Conditional(min(max(pvalue, lower), upper), "importance", se=se)
+    return PValue(min(max(pvalue, lower), upper), "importance", se=se)
 
 
 class ConditionalTest:
@@ -119,7 +119,7 @@ class ConditionalTest:
 
     def test(
         self, counts: Array, rng: Seed, advance: Advance = silent
-    ) -> list[Conditional | NotApplicableError]:
+    ) -> list[PValue | NotApplicableError]:
         """Test each row of `counts`. Those that are resampled share their resamples."""
         scores, cutoffs = self.scorer.scores_and_cutoffs(Counts(self.null, counts))
         if self.options.pvalue_method != "montecarlo" and self.scorer.summand:
@@ -129,11 +129,11 @@ class ConditionalTest:
 
     def _test_sums(
         self, cutoffs: Array, rng: Seed, advance: Advance
-    ) -> list[Conditional | NotApplicableError]:
+    ) -> list[PValue | NotApplicableError]:
         distinct, which, rows = np.unique(
             cutoffs, return_inverse=True, return_counts=True
         )
-        known: dict[int, Conditional | NotApplicableError] = {}
+        known: dict[int, PValue | NotApplicableError] = {}
         brackets: dict[int, Bracket] = {}
         for i, cutoff in enumerate(distinct):
             try:
@@ -155,7 +155,7 @@ class ConditionalTest:
                 known[i] = result
         return [known[i] for i in which]
 
-    def _without_resampling(self, tail: Tail, rng: Seed) -> Conditional | Bracket:
+    def _without_resampling(self, tail: Tail, rng: Seed) -> PValue | Bracket:
         """Return the p-value or, if it is one for resampling, what is known of it."""
         lower, upper = self._bracket(tail) or (0.0, 1.0)
         if upper <= _TOO_WIDE * lower or self.options.pvalue_method == "exact":
@@ -176,7 +176,7 @@ class ConditionalTest:
 
     def _resampled(
         self, scores: Array, cutoffs: Array, rng: Seed, advance: Advance
-    ) -> list[Conditional]:
+    ) -> list[PValue]:
         size, enough, _ = self._schedule
         if enough is None:
             extreme, best = self.resample(scores, cutoffs, rng, advance)
@@ -193,31 +193,29 @@ class ConditionalTest:
         ]
 
 
-def _certain(options: Options) -> Conditional:
+def _certain(options: Options) -> PValue:
     """Return the p-value where the margins allow only one table."""
     if options.method.term and options.pvalue_method != "montecarlo":
         return pvalues.from_bracket(1.0, 1.0)
-    return Conditional(1.0, "montecarlo", se=0.0)
+    return PValue(1.0, "montecarlo", se=0.0)
 
 
 def conditional_tests(
     null: Null, counts: Array, options: Options, rng: Seed, advance: Advance = silent
-) -> list[Conditional | NotApplicableError]:
+) -> list[PValue | NotApplicableError]:
     """Test each row of `counts`, a table in the form and order of `null`."""
     if null.certain:
         advance(len(counts))
         return [_certain(options)] * len(counts)
     return [
-        pvalues.with_approximations(found, null)
-        if isinstance(found, Conditional)
-        else found
+        pvalues.with_approximations(found, null) if isinstance(found, PValue) else found
         for found in ConditionalTest.of(null, options).test(counts, rng, advance)
     ]
 
 
 def conditional_test(
     table: Observed, options: Options, rng: Seed, advance: Advance = silent
-) -> Conditional:
+) -> PValue:
     """Test one table."""
     (result,) = conditional_tests(table.null, table.count[None], options, rng, advance)
     if isinstance(result, NotApplicableError):
@@ -225,18 +223,18 @@ def conditional_test(
     return result
 
 
-def quick_test(table: Observed, options: Options) -> Conditional | None:
+def quick_test(table: Observed, options: Options) -> PValue | None:
     """Return a repeatable conditional p-value, if it takes about a second or less."""
     options = replace(options, pvalue_method="auto", n_resamples=USUAL_RESAMPLES)
     if table.null.certain:
         return _certain(options)
-    margins = ConditionalTest.of(table.null, options)
-    if margins.tables.cost(options.n_resamples) <= ONE_SECOND:
+    conditional = ConditionalTest.of(table.null, options)
+    if conditional.tables.cost(options.n_resamples) <= ONE_SECOND:
         return conditional_test(table, options, rng=0)
-    _, cutoffs = margins.scorer.scores_and_cutoffs(
+    _, cutoffs = conditional.scorer.scores_and_cutoffs(
         Counts(table.null, table.count[None])
     )
-    if (bracket := margins.bracket(cutoffs[0, 0])) is None:
+    if (bracket := conditional.bracket(cutoffs[0, 0])) is None:
         return None
     wide = bracket[1] > _TOO_WIDE * bracket[0]
     found = (pvalues.from_bound if wide else pvalues.from_bracket)(*bracket)

@@ -28,7 +28,7 @@ _NORMAL_TOTAL = (
 
 
 @dataclass(frozen=True)
-class Conditional:
+class PValue:
     """A conditional p-value. `statistic` is set where resampling defines it.
 
     `pvalue_method` is "exact" or "bound", with `bounds`, or else "montecarlo" or
@@ -47,31 +47,31 @@ def _bound_note(upper: float) -> str:
     return BOUND + f" Report it as <{UNDERFLOW:g}." * (upper < UNDERFLOW)
 
 
-def from_bracket(lower: float, upper: float) -> Conditional:
+def from_bracket(lower: float, upper: float) -> PValue:
     """Return the upper end of the exact p-value's bracket."""
     if upper <= EXACT_FLOOR:
         note = (
             f"The exact p-value is only known to lie between 0 and {EXACT_FLOOR:g}. "
             + _bound_note(upper)
         )
-        return Conditional(upper, "exact", bounds=(lower, upper), notes=(note,))
+        return PValue(upper, "exact", bounds=(lower, upper), notes=(note,))
     note = (
         f"The exact p-value is only known to lie between {lower:.3g} and {upper:.3g}. "
         "The upper end is reported, which is valid but may be conservative."
     )
     notes = (note,) if upper > _LOOSE * lower else ()
-    return Conditional(upper, "exact", bounds=(lower, upper), notes=notes)
+    return PValue(upper, "exact", bounds=(lower, upper), notes=notes)
 
 
-def from_bound(lower: float, upper: float, untrusted: bool = False) -> Conditional:
+def from_bound(lower: float, upper: float, untrusted: bool = False) -> PValue:
     """Return an upper bound. `untrusted` says that an estimate was tried first."""
     note = _bound_note(upper)
     if untrusted:
         note += " Importance sampling gave no estimate that could be trusted."
-    return Conditional(upper, "bound", bounds=(lower, upper), notes=(note,))
+    return PValue(upper, "bound", bounds=(lower, upper), notes=(note,))
 
 
-def with_approximations(found: Conditional, null: Null) -> Conditional:
+def with_approximations(found: PValue, null: Null) -> PValue:
     """Add a note if the laws behind a p-value were too wide to tabulate."""
     if not null.smoothed:
         return found
@@ -98,7 +98,7 @@ def from_count(
     size: int,
     options: Options,
     statistic: float | None = None,
-) -> Conditional:
+) -> PValue:
     """Return the p-value when `extreme` of `size` resamples are as extreme."""
     pvalue = counting.resampled_pvalue(extreme, size)
     se = float(np.sqrt(pvalue * (1 - pvalue) / size))
@@ -110,4 +110,4 @@ def from_count(
             "more extreme than the data, so the true one may be far smaller. "
             + _way_past_floor(options),
         )
-    return Conditional(pvalue, "montecarlo", se=se, statistic=statistic, notes=notes)
+    return PValue(pvalue, "montecarlo", se=se, statistic=statistic, notes=notes)

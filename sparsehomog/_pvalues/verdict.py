@@ -11,7 +11,7 @@ from sparsehomog._pvalues import asymptotic as trust
 from sparsehomog._pvalues.asymptotic import underflows, upper_tail
 from sparsehomog._pvalues.conditional import conditional_test
 from sparsehomog._pvalues.options import Options
-from sparsehomog._pvalues.pvalues import TABLE_UNDERFLOWED, Conditional
+from sparsehomog._pvalues.pvalues import TABLE_UNDERFLOWED, PValue
 from sparsehomog._statistics import terms
 from sparsehomog._statistics.batches import Counts
 from sparsehomog._support.progress import Advance
@@ -36,7 +36,7 @@ class Significance:
     pvalue_bounds: tuple[float, float] | None = None
     pvalue_se: float | None = None
 
-    def conditional(self, found: Conditional) -> Self:
+    def conditional(self, found: PValue) -> Self:
         """Return the verdict with a conditional p-value instead."""
         # What is said of the p-value matters more than a lost table probability.
         notes = sorted(self.notes + found.notes, key=lambda n: n == TABLE_UNDERFLOWED)

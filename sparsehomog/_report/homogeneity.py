@@ -18,7 +18,7 @@ from sparsehomog._pvalues.pvalues import (
     TABLE_UNDERFLOWED,
     UNDERFLOW,
     UNDERFLOWED,
-    Conditional,
+    PValue,
 )
 from sparsehomog._pvalues.verdict import Significance
 from sparsehomog._report import formats
@@ -71,7 +71,7 @@ def _statistic_row(value: float, options: Options, table: Observed) -> tuple[str
 
 
 def _test_rows(
-    test: Significance, options: Options, check: Conditional | None, table: Observed
+    test: Significance, options: Options, check: PValue | None, table: Observed
 ) -> list[tuple[str, str]]:
     df = "" if test.df is None else f"({test.df:.6g})"
     rows = [
@@ -84,7 +84,7 @@ def _test_rows(
     return rows + formats.accuracy_rows(test.pvalue_bounds, test.pvalue_se)
 
 
-def _differs(asymptotic: float, check: Conditional) -> bool:
+def _differs(asymptotic: float, check: PValue) -> bool:
     """Tell whether two p-values differ by more than the second one's uncertainty."""
     error = 3 * (check.se or 0)
     low, high = check.bounds or (check.pvalue - error, check.pvalue + error)
@@ -96,7 +96,7 @@ def _differs(asymptotic: float, check: Conditional) -> bool:
     )
 
 
-def _test_notes(test: Significance, check: Conditional | None) -> list[str]:
+def _test_notes(test: Significance, check: PValue | None) -> list[str]:
     # The rows show an underflow as a bound, and the table's probability as its log.
     shown = (UNDERFLOWED, TABLE_UNDERFLOWED)
     notes = [note for note in test.notes if note not in shown]
@@ -149,7 +149,7 @@ def summarize(
     description: Description,
     options: Options,
     test: Significance,
-    check: Conditional | None,
+    check: PValue | None,
 ) -> LiteralSummary:
     """Return the summary. `check` is a conditional p-value beside an asymptotic one."""
     corrected = options.method.uses_a1 and options.variance != "published"

@@ -1,4 +1,7 @@
-"""Park's distance T, its null variance V, and the four tests that combine them."""
+"""Park's distance T, its null variance V, and the four tests that combine them.
+
+The paper's theta, pi (1 - pi), is `pq` here: theta is a study's logit.
+"""
 
 import functools
 from typing import Any
@@ -13,30 +16,28 @@ VARIANCES = {"published": (-1, 8), "corrected": (-4, 10)}
 
 
 def a1(n: Any, per_trial: Any, variance: str) -> Any:
-    """Return A1, the weight of theta**2 in V; `per_trial` is 1/N."""
+    """Return A1, the weight of pq**2 in V; `per_trial` is 1/N."""
     first, second = VARIANCES[variance]
     rest = 1 - n * per_trial  # d (n - 1) / n
     square = ((first * n + second) * n - 6) / (n - 1) ** 2
     return 2 + (rest * (12 + rest * square) - 6) / n
 
 
-def null_variance(
-    n: Any, per_trial: Any, theta: Any, theta2: Any, variance: str
-) -> Any:
-    """Return each study's part of V, given its theta and theta**2."""
-    return a1(n, per_trial, variance) * theta2 + n * per_trial**2 * theta
+def null_variance(n: Any, per_trial: Any, pq: Any, pq2: Any, variance: str) -> Any:
+    """Return each study's part of V, given its pq and pq**2."""
+    return a1(n, per_trial, variance) * pq2 + n * per_trial**2 * pq
 
 
-def unbiased_theta(x: Any, n: Any) -> tuple[Any, Any]:
-    """Return the unbiased estimates of theta = pi (1 - pi) and of its square."""
-    theta = x * (n - x) / (n * (n - 1))
-    return theta, theta * (x - 1) * (n - x - 1) / ((n - 2) * (n - 3))
+def unbiased_pq(x: Any, n: Any) -> tuple[Any, Any]:
+    """Return the unbiased estimates of pq = pi (1 - pi) and of its square."""
+    pq = x * (n - x) / (n * (n - 1))
+    return pq, pq * (x - 1) * (n - x - 1) / ((n - 2) * (n - 3))
 
 
-def plugin_theta(x: Any, n: Any) -> tuple[Any, Any]:
-    """Return the maximum likelihood estimates of theta and of its square."""
-    theta = x * (n - x) / (n * n)
-    return theta, theta * theta
+def plugin_pq(x: Any, n: Any) -> tuple[Any, Any]:
+    """Return the maximum likelihood estimates of pq and of its square."""
+    pq = x * (n - x) / (n * n)
+    return pq, pq * pq
 
 
 def pairs(x: Any, n: Any, p: Any) -> Any:
@@ -62,7 +63,7 @@ def shares(x: Any, n: Any) -> Any:
     """Return each study's share of T, for one table of floats."""
     subjects = n.sum()
     spread = between(x, n, x.sum() / subjects)
-    return spread - (subjects - n) / subjects * unbiased_theta(x, n)[0]
+    return spread - (subjects - n) / subjects * unbiased_pq(x, n)[0]
 
 
 def effective_subjects(t: Tables) -> PerTable:
@@ -73,8 +74,8 @@ def effective_subjects(t: Tables) -> PerTable:
 @functools.cache
 def _variance_term(estimate: Any, variance: str) -> Term:
     def term(x: Any, n: Any, per_trial: Any) -> Any:
-        theta, theta2 = estimate(x, n)
-        return null_variance(n, per_trial, theta, theta2, variance)
+        pq, pq2 = estimate(x, n)
+        return null_variance(n, per_trial, pq, pq2, variance)
 
     return term
 
@@ -90,26 +91,26 @@ def _per_study(t: Tables, estimate: Any, variance: str) -> Statistic:
 
 
 def _pooled(t: Tables, estimate: Any, variance: str) -> Statistic:
-    theta, theta2 = estimate(t.events, t.subjects)
+    pq, pq2 = estimate(t.events, t.subjects)
     weight = t.sum_sizes(_a1_term(variance), 1 / t.subjects)
-    return standardise(distance(t), weight * theta2 + theta / t.subjects)
+    return standardise(distance(t), weight * pq2 + pq / t.subjects)
 
 
 def new1(t: Tables, variance: str) -> Statistic:
-    """Standardise T with an unbiased estimate of theta from each study."""
-    return _per_study(t, unbiased_theta, variance)
+    """Standardise T with an unbiased estimate of pq from each study."""
+    return _per_study(t, unbiased_pq, variance)
 
 
 def new2(t: Tables, variance: str) -> Statistic:
-    """Standardise T with an unbiased estimate of theta from the pooled counts."""
-    return _pooled(t, unbiased_theta, variance)
+    """Standardise T with an unbiased estimate of pq from the pooled counts."""
+    return _pooled(t, unbiased_pq, variance)
 
 
 def new1_mle(t: Tables, variance: str) -> Statistic:
     """Standardise T with the observed proportion of each study."""
-    return _per_study(t, plugin_theta, variance)
+    return _per_study(t, plugin_pq, variance)
 
 
 def new2_mle(t: Tables, variance: str) -> Statistic:
     """Standardise T with the pooled proportion."""
-    return _pooled(t, plugin_theta, variance)
+    return _pooled(t, plugin_pq, variance)

@@ -23,8 +23,8 @@ class Scenario:
         equal = np.ptp(self.props, axis=-1, keepdims=True) == 0
         self.mean = np.where(equal, self.props[..., :1], mean)
         self.gap = self.props - self.mean
-        self.theta = self.props * (1 - self.props)
-        self.pooled_theta = self.mean * (1 - self.mean)
+        self.pq = self.props * (1 - self.props)
+        self.pooled_pq = self.mean * (1 - self.mean)
         self.distance = self.sum(self.n * self.gap**2)
 
     def sum(self, values: Array) -> Array:
@@ -49,63 +49,67 @@ class Limit(NamedTuple):
     null_skewness: PerTable = 0.0
 
 
-def signal_events(truth: Scenario) -> Array:
+def signal_events(scenario: Scenario) -> Array:
     """Return the effective number of events behind the departure from the null.
 
     If one study is all the departure, this is about its expected count. If many
     share it equally, it is about the sum of theirs.
     """
-    share = truth.n * truth.gap**2 / truth.distance
-    events = truth.n * np.maximum(truth.theta, truth.pooled_theta)
-    return 1 / truth.sum(share**2 / events)
+    share = scenario.n * scenario.gap**2 / scenario.distance
+    events = scenario.n * np.maximum(scenario.pq, scenario.pooled_pq)
+    return 1 / scenario.sum(share**2 / events)
 
 
-def _v(truth: Scenario, theta: Array, variance: str) -> Array:
-    """Return V at the given theta."""
-    terms = null_variance(truth.n, 1 / truth.subjects, theta, theta**2, variance)
-    return truth.sum(terms)
+def _v(scenario: Scenario, pq: Array, variance: str) -> Array:
+    """Return V at the given pq."""
+    terms = null_variance(scenario.n, 1 / scenario.subjects, pq, pq**2, variance)
+    return scenario.sum(terms)
 
 
-def _park(truth: Scenario, theta: Array, alpha: float, variance: str) -> Limit:
-    skew = (1 - 2 * truth.props) / truth.subjects
-    extra = 4 * truth.sum(truth.n * truth.gap * truth.theta * (truth.gap + skew))
-    critical = quantiles.normal(alpha, upper=True) * np.sqrt(_v(truth, theta, variance))
-    spread = _v(truth, truth.theta, variance) + extra
-    return Limit(truth.distance, spread, critical)
+def _park(scenario: Scenario, pq: Array, alpha: float, variance: str) -> Limit:
+    skew = (1 - 2 * scenario.props) / scenario.subjects
+    extra = 4 * scenario.sum(
+        scenario.n * scenario.gap * scenario.pq * (scenario.gap + skew)
+    )
+    critical = quantiles.normal(alpha, upper=True) * np.sqrt(_v(scenario, pq, variance))
+    spread = _v(scenario, scenario.pq, variance) + extra
+    return Limit(scenario.distance, spread, critical)
 
 
-def new1(truth: Scenario, alpha: float, variance: str) -> Limit:
+def new1(scenario: Scenario, alpha: float, variance: str) -> Limit:
     """Return the limit of T, with V estimated study by study."""
-    return _park(truth, truth.theta, alpha, variance)
+    return _park(scenario, scenario.pq, alpha, variance)
 
 
-def new2(truth: Scenario, alpha: float, variance: str) -> Limit:
+def new2(scenario: Scenario, alpha: float, variance: str) -> Limit:
     """Return the limit of T, with V estimated from the pooled proportion."""
-    return _park(truth, truth.pooled_theta, alpha, variance)
+    return _park(scenario, scenario.pooled_pq, alpha, variance)
 
 
-def _cochran(truth: Scenario, critical: Array) -> Limit:
-    theta, gap, n = truth.theta, truth.gap, truth.n
-    shift = 4 * gap * (1 - 2 * truth.props + n * gap)
-    spread = truth.sum(theta * (2 * theta + (1 - 6 * theta) / n + shift))
-    mean = (truth.distance + truth.sum(theta)) / truth.pooled_theta
+def _cochran(scenario: Scenario, critical: Array) -> Limit:
+    pq, gap, n = scenario.pq, scenario.gap, scenario.n
+    shift = 4 * gap * (1 - 2 * scenario.props + n * gap)
+    spread = scenario.sum(pq * (2 * pq + (1 - 6 * pq) / n + shift))
+    mean = (scenario.distance + scenario.sum(pq)) / scenario.pooled_pq
     # The cumulants of (x - m)**2 / m, for a Poisson count with mean m.
-    m = n * truth.pooled_theta
-    skewness = truth.sum(8 + 22 / m + 1 / m**2) / truth.sum(2 + 1 / m) ** 1.5
-    return Limit(mean, spread / truth.pooled_theta**2, critical, skewness)
+    m = n * scenario.pooled_pq
+    skewness = scenario.sum(8 + 22 / m + 1 / m**2) / scenario.sum(2 + 1 / m) ** 1.5
+    return Limit(mean, spread / scenario.pooled_pq**2, critical, skewness)
 
 
-def cochran(truth: Scenario, alpha: float, variance: str) -> Limit:
+def cochran(scenario: Scenario, alpha: float, variance: str) -> Limit:
     """Return the limit of Q, against the chi-square quantile."""
-    return _cochran(truth, quantiles.chi2(truth.k - 1, alpha, upper=True))
+    return _cochran(scenario, quantiles.chi2(scenario.k - 1, alpha, upper=True))
 
 
-def cochran_normal(truth: Scenario, alpha: float, variance: str) -> Limit:
+def cochran_normal(scenario: Scenario, alpha: float, variance: str) -> Limit:
     """Return the limit of Q, against the normal quantile for large studies."""
-    return _cochran(truth, truth.k - quantiles.normal(alpha) * np.sqrt(2 * truth.k))
+    return _cochran(
+        scenario, scenario.k - quantiles.normal(alpha) * np.sqrt(2 * scenario.k)
+    )
 
 
-def cochran_modified(truth: Scenario, alpha: float, variance: str) -> Limit:
+def cochran_modified(scenario: Scenario, alpha: float, variance: str) -> Limit:
     """Return the limit of Q, against the normal quantile at these sizes."""
-    null = q_null_variance(truth.k, truth.sum(1 / truth.n), truth.pooled_theta)
-    return _cochran(truth, truth.k - quantiles.normal(alpha) * np.sqrt(null))
+    null = q_null_variance(scenario.k, scenario.sum(1 / scenario.n), scenario.pooled_pq)
+    return _cochran(scenario, scenario.k - quantiles.normal(alpha) * np.sqrt(null))

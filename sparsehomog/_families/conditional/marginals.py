@@ -117,9 +117,9 @@ def log_bounds(null: Null, count: Array, studies: Array) -> Array:
     shifts = family.link(pooled_without(family, count)[studies]) - laws.theta
     shifts = np.unique(shifts.clip(-_LONGEST_TILT, _LONGEST_TILT))
     tried = np.linspace(0, len(shifts) - 1, min(len(shifts), _MOST_TILTS))
-    misfit, rest = family.misfit(count, laws), np.zeros(null.k)
+    kernel, rest = family.log_kernel(count, laws), np.zeros(null.k)
     for shift in shifts[tried.round().astype(int)]:
-        ratios = family.misfit(count, family.at(laws.theta + shift)) - misfit
+        ratios = kernel - family.log_kernel(count, family.at(laws.theta + shift))
         rest = np.minimum(rest, of_others(ratios))
     # The total has a probability of at least 1/sqrt(1 + 12 variance).
     own = rest - laws.surprisal(count) + np.log1p(12 * laws.variance.sum()) / 2

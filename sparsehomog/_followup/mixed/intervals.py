@@ -48,14 +48,14 @@ def at_roots(surface: Surface, table: Array, root: Array) -> Array:
     return (1 - part) * table[row, left] + part * table[row, left + 1]
 
 
-def _fine_spreads(surface: Surface, fit: Maximum) -> Array:
-    best = surface.likelihood.spread(fit.tau)
+def _fine_rows(surface: Surface, fit: Maximum) -> Array:
+    best = surface.likelihood.asinh_tau(fit.tau)
     return np.union1d(np.linspace(surface.low, surface.high, _FINE_ROWS), best)
 
 
 def mean_interval(surface: Surface, fit: Maximum, alpha: float) -> tuple[float, float]:
     """Return the profile likelihood interval: the extremes of the likely region."""
-    rows = surface.rows(_fine_spreads(surface, fit))
+    rows = surface.rows(_fine_rows(surface, fit))
     room = mean_cutoff(surface.likelihood, alpha) - 2 * (rows.log.max() - rows.log)
     limits = []
     for side in (-1, 1):
@@ -68,7 +68,7 @@ def mean_interval(surface: Surface, fit: Maximum, alpha: float) -> tuple[float, 
 
 def tau2_interval(surface: Surface, fit: Maximum, alpha: float) -> tuple[float, float]:
     """Return the likelihood ratio interval, with the mean integrated out."""
-    rows = surface.rows(_fine_spreads(surface, fit))
+    rows = surface.rows(_fine_rows(surface, fit))
     log = rows.log + np.log(rows.slope @ np.exp(-(surface.roots**2) / 2))
     room = quantiles.chi2(1, alpha, upper=True) - 2 * (log.max() - log)
     first, last = np.flatnonzero(room >= 0)[[0, -1]]
@@ -85,13 +85,13 @@ def tau2_interval(surface: Surface, fit: Maximum, alpha: float) -> tuple[float, 
 def averaged_rows(surface: Surface, fit: Maximum, number: int) -> tuple[Rows, Array]:
     """Return rows to average over, and the log weight of each, for a flat tau."""
     high = min(
-        surface.high, float(surface.likelihood.spread(largest_averaged_tau(fit)))
+        surface.high, float(surface.likelihood.asinh_tau(largest_averaged_tau(fit)))
     )
     # Rows crowd towards the ends, where the weight may stop abruptly.
     angle = np.pi * (np.arange(number) + 0.5) / number
-    spread = surface.low + (high - surface.low) * np.sin(angle / 2) ** 2
-    rows = surface.rows(spread)
-    log_weight = rows.log + np.log(np.cosh(spread) * np.sin(angle))
+    asinh_tau = surface.low + (high - surface.low) * np.sin(angle / 2) ** 2
+    rows = surface.rows(asinh_tau)
+    log_weight = rows.log + np.log(np.cosh(asinh_tau) * np.sin(angle))
     return rows, log_weight - log_weight.max()
 
 

@@ -58,16 +58,16 @@ class Likelihood:
         for i, block in enumerate(self._blocks):
             yield self._bounded(block), self.repeats[i * _BATCH : (i + 1) * _BATCH]
 
-    def spread(self, tau: Array | float) -> Array:
+    def asinh_tau(self, tau: Array | float) -> Array:
         """Return tau on a scale where the likelihood is smooth: linear, then log."""
         return np.arcsinh(tau / self.least_tau)
 
-    def tau(self, spread: Array | float) -> Array:
-        """Return the tau of a `spread`."""
-        return self.least_tau * np.sinh(spread)
+    def tau(self, asinh_tau: Array | float) -> Array:
+        """Return the tau of a `asinh_tau`."""
+        return self.least_tau * np.sinh(asinh_tau)
 
     def tau2_slope(self, tau: Array) -> Array:
-        """Return the derivative of tau2 in the spread."""
+        """Return the derivative of tau2 in the asinh_tau."""
         return 2 * tau * np.hypot(tau, self.least_tau)
 
     def at(self, mean: Array, tau: Array) -> Points:

@@ -1,4 +1,9 @@
-"""The maximum likelihood estimate, or the reason that there is none."""
+"""The maximum likelihood estimate, or the reason that there is none.
+
+At each tau the best mean is easy to find: that is the ridge. Its height, the profile
+likelihood, can have a maximum at tau = 0 and another further out. So we scan the ridge
+over all tau, climb to each maximum that the scan shows, and keep the highest.
+"""
 
 from typing import NamedTuple
 
@@ -21,13 +26,13 @@ _ROUGH, _TOLERANCE = 0.02, 1e-4
 
 
 class Maximum(NamedTuple):
-    """The maximum, and the ridge at the `spreads` that were scanned to find it."""
+    """The maximum, and the ridge at the `asinh_taus` that were scanned to find it."""
 
     mean: float
     se: float
     tau: float
     llf: float
-    spreads: Array
+    asinh_taus: Array
     scan: Points
 
 
@@ -58,74 +63,112 @@ def check_estimable(family: Family, count: Array) -> None:
 
 
 def _scan(likelihood: Likelihood, pooled: float) -> tuple[Array, Points]:
-    """Return the ridge at evenly spaced spreads, as far out as it can matter."""
-    widest = likelihood.spread(LARGEST_TAU)
-    spreads = np.linspace(0, widest, int(widest / _SCAN_STEP) + 2)
-    tau = likelihood.tau(spreads)
+    """Return the ridge at even steps of asinh_tau, as far out as it can matter."""
+    widest = likelihood.asinh_tau(LARGEST_TAU)
+    asinh_taus = np.linspace(0, widest, int(widest / _SCAN_STEP) + 2)
+    tau = likelihood.tau(asinh_taus)
     near = int(np.searchsorted(tau, _WIDE_TAU)) + 1
     scan = likelihood.ridge(tau[:near], np.full(near, pooled), _ROUGH)
     if scan.tau2_score[-1] < 0 and scan.log[-1] < scan.log.max() - _OUT_OF_REACH:
-        return spreads[:near], scan
+        return asinh_taus[:near], scan
     # Far out, the best mean is close to linear in tau.
     drift = (scan.mean[-1] - scan.mean[-2]) / (tau[near - 1] - tau[near - 2])
     start = scan.mean[-1] + drift * (tau[near:] - tau[near - 1])
     far = likelihood.ridge(tau[near:], start, _ROUGH)
-    return spreads, Points(*np.hstack([scan, far]))
+    return asinh_taus, Points(*np.hstack([scan, far]))
 
 
-def _summits(
-    likelihood: Likelihood, spreads: Array, scan: Points, before: Array
-) -> tuple[Array, Array, Array, Array]:
-    """Return the mean, se, tau and height of the maxima after the points `before`."""
-    low, high = spreads[before], spreads[before + 1]
+class _Peak(NamedTuple):
+    """A local maximum of the likelihood."""
+
+    mean: float
+    se: float
+    tau: float
+    llf: float
+
+
+class _Ridge(NamedTuple):
+    """The ridge at one tau, and how it changes as asinh_tau grows.
+
+    `slope` is that of the log likelihood in log(tau2 + a small constant), which is
+    close to a straight line in asinh_tau, and falls at the rate `bend`.
+    """
+
+    mean: float
+    log: float
+    information: float
+    slope: float
+    bend: float
+    mean_slope: float
+
+
+def _ridge_at(
+    likelihood: Likelihood, asinh_tau: float, means: dict[float, float]
+) -> _Ridge:
+    """Differentiate across a small nudge. `means` keeps all best means, as starts."""
+    pair = np.array([asinh_tau, asinh_tau + _NUDGE])
+    tau, start = (
+        likelihood.tau(pair),
+        np.interp(pair, *np.transpose(sorted(means.items()))),
+    )
+    # Differences across the nudge magnify any error in the ridge.
+    ridge = likelihood.ridge(tau, start, 1e-7)
+    means.update(zip(pair, ridge.mean, strict=True))
+    slopes = ridge.tau2_score * (tau**2 + likelihood.least_tau**2)
+    return _Ridge(
+        ridge.mean[0],
+        ridge.log[0],
+        ridge.information[0],
+        slope=slopes[0],
+        bend=(slopes[0] - slopes[1]) / _NUDGE,
+        mean_slope=(ridge.mean[1] - ridge.mean[0]) / _NUDGE,
+    )
+
+
+def _standard_error(top: _Ridge, asinh_tau: float) -> float:
+    """Add to the mean's variance at a known tau how it moves along the ridge."""
+    curvature = 2 * np.tanh(asinh_tau + _NUDGE / 2) * top.bend
+    return np.sqrt(1 / top.information + top.mean_slope**2 / max(curvature, 1e-12))
+
+
+def _climb(likelihood: Likelihood, asinh_taus: Array, scan: Points, i: int) -> _Peak:
+    """Return the maximum between point `i` of the scan and the next."""
+    low, high = asinh_taus[i : i + 2]
     # Start where the straight line between the two slopes crosses 0.
-    rise, fall = (scan.tau2_score * np.cosh(spreads) ** 2)[[before, before + 1]]
+    rise, fall = (scan.tau2_score * np.cosh(asinh_taus) ** 2)[i : i + 2]
     start = low + (high - low) * np.clip(rise / (rise - fall), 0.05, 0.95)
-    means = dict(zip(spreads, scan.mean, strict=True))
+    means = dict(zip(asinh_taus, scan.mean, strict=True))
 
-    def descent(spread: Array) -> tuple[Array, Array, tuple[Points, Array]]:
-        pair = np.concatenate([spread, spread + _NUDGE])
-        tau = likelihood.tau(pair)
-        seen, seen_means = np.transpose(sorted(means.items()))
-        # Differences across the nudge magnify any error in the ridge.
-        ridge = likelihood.ridge(tau, np.interp(pair, seen, seen_means), 1e-7)
-        means.update(zip(pair, ridge.mean, strict=True))
-        # The slope in log(tau2 + a small constant) is close to a straight line.
-        slopes = ridge.tau2_score * (tau**2 + likelihood.least_tau**2)
-        slope, next_slope = slopes.reshape(2, -1)
-        mean, next_mean = ridge.mean.reshape(2, -1)
-        bend = (slope - next_slope) / _NUDGE
-        # With tau free, the mean also moves along the ridge.
-        spread_variance = 1 / np.maximum(2 * np.tanh(spread + _NUDGE / 2) * bend, 1e-12)
-        drift = ((next_mean - mean) / _NUDGE) ** 2 * spread_variance
-        scale = np.maximum(np.abs(bend), 1e-12) ** 0.5
-        return -slope / scale, scale, (ridge, drift)
+    def standard_errors_past_top(asinh_tau: Array) -> tuple[Array, Array, _Ridge]:
+        ridge = _ridge_at(likelihood, asinh_tau.item(), means)
+        precision = np.sqrt([max(abs(ridge.bend), 1e-12)])
+        return -ridge.slope / precision, precision, ridge
 
-    # The scan is rough, so a summit next to one of its points may be on either side.
-    bracket = np.maximum(low - 0.1, 0), high + 0.1
-    spread, (ridge, drift) = newton(descent, start, _TOLERANCE, bracket=bracket)
-    mean, log, _, information, _ = (values[: len(spread)] for values in ridge)
-    return mean, np.sqrt(1 / information + drift), likelihood.tau(spread), log
+    # The scan is rough, so a maximum next to one of its points may be on either side.
+    bracket = max(low - 0.1, 0), high + 0.1
+    (best,), top = newton(
+        standard_errors_past_top, np.array([start]), _TOLERANCE, bracket=bracket
+    )
+    return _Peak(
+        top.mean, _standard_error(top, best), float(likelihood.tau(best)), top.log
+    )
 
 
 def maximise(likelihood: Likelihood, pooled: float) -> Maximum:
-    """Return the estimate, given the theta that is best at tau = 0.
-
-    The likelihood can have a maximum at tau = 0 and another further out. So we scan
-    the ridge over all tau, climb each summit that the scan shows, and keep the highest.
-    """
-    spreads, scan = _scan(likelihood, pooled)
+    """Return the estimate, given the theta that is best at tau = 0."""
+    asinh_taus, scan = _scan(likelihood, pooled)
     rising = scan.tau2_score > 0
-    summits = []
+    turns = np.flatnonzero(rising[:-1] & ~rising[1:]).tolist()
+    peaks = [_climb(likelihood, asinh_taus, scan, i) for i in turns]
     if not rising[0]:
-        summits.append((scan.mean[0], scan.information[0] ** -0.5, 0.0, scan.log[0]))
-    if len(before := np.flatnonzero(rising[:-1] & ~rising[1:])):
-        summits += zip(*_summits(likelihood, spreads, scan, before), strict=True)
-    if rising[-1] and all(summit[-1] < scan.log[-1] for summit in summits):
+        peaks.insert(
+            0, _Peak(scan.mean[0], scan.information[0] ** -0.5, 0, scan.log[0])
+        )
+    if rising[-1] and all(peak.llf < scan.log[-1] for peak in peaks):
         raise ValueError(
             "random_effects has no estimate, because the likelihood still rises at "
             f"tau2 = {LARGEST_TAU**2:,.0f}: the studies are nearly all-or-none, or too "
             "far apart for one normal law. The test's summary_frame() shows each one."
         )
-    mean, se, best_tau, llf = map(float, max(summits, key=lambda summit: summit[-1]))
-    return Maximum(mean, se, best_tau, llf, spreads, scan)
+    mean, se, tau, llf = map(float, max(peaks, key=lambda peak: peak.llf))
+    return Maximum(mean, se, tau, llf, asinh_taus, scan)

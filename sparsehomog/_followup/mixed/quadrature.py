@@ -44,7 +44,7 @@ class Block:
     `anchor` is a study's own estimate of theta, after moving a count at an end of its
     range half an event inwards. It only guides searches and nodes: no result is
     corrected by it. `precision` is the information there, and `constant` is what the
-    family's misfit leaves out of the log likelihood.
+    family's kernel leaves out of the log likelihood.
     """
 
     family: Family
@@ -58,7 +58,7 @@ class Block:
         """Return the block of these studies."""
         inside = np.clip(count, family.lowest + 0.5, family.highest - 0.5)
         laws = family.at(family.link(family.estimates(inside)))
-        constant = family.misfit(count, laws) - laws.surprisal(count)
+        constant = -laws.surprisal(count) - family.log_kernel(count, laws)
         return cls(family, count, laws.theta, laws.variance, constant)
 
     def __getitem__(self, studies: slice) -> Self:
@@ -69,7 +69,7 @@ class Block:
         near = np.clip(theta, self.anchor - _FAR, self.anchor + _FAR)
         laws = self.family.at(near)
         score = self.count - laws.mean
-        log = score * (theta - near) - self.family.misfit(self.count, laws)
+        log = score * (theta - near) + self.family.log_kernel(self.count, laws)
         return Terms(log, score, laws.variance)
 
 

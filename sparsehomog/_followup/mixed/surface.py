@@ -31,7 +31,7 @@ class Rows(NamedTuple):
 
 @dataclass(frozen=True)
 class Surface:
-    """The table, with splines between its rows. It spans `low` to `high` in spread."""
+    """The table, with splines between its rows. `low` to `high` is its asinh_tau."""
 
     likelihood: Likelihood
     low: float
@@ -41,29 +41,31 @@ class Surface:
     _mean: CubicSpline
     _log_slope: CubicSpline
 
-    def rows(self, spread: Array) -> Rows:
-        """Return the rows at any spreads in the table's range."""
-        tau, slope = self.likelihood.tau(spread), np.exp(self._log_slope(spread))
-        return Rows(tau, self._log(spread), self._mean(spread), slope)
+    def rows(self, asinh_tau: Array) -> Rows:
+        """Return the rows at any places in the table's range."""
+        tau, slope = self.likelihood.tau(asinh_tau), np.exp(self._log_slope(asinh_tau))
+        return Rows(tau, self._log(asinh_tau), self._mean(asinh_tau), slope)
 
 
-def _likely_spreads(likelihood: Likelihood, fit: Maximum, depth: float) -> Array:
-    """Return the spreads of the rows, judging from the scan which ones are likely."""
-    best, scan = float(likelihood.spread(fit.tau)), fit.scan
-    tau = likelihood.tau(fit.spreads)
+def _likely_rows(likelihood: Likelihood, fit: Maximum, depth: float) -> Array:
+    """Return the asinh_tau of each row, judging from the scan which are likely."""
+    best, scan = float(likelihood.asinh_tau(fit.tau)), fit.scan
+    tau = likelihood.tau(fit.asinh_taus)
     slopes = scan.tau2_score * likelihood.tau2_slope(tau)
-    apart = np.abs(fit.spreads - best) > 0.01
-    knots = np.array([fit.spreads, scan.log, slopes])[:, apart]
+    apart = np.abs(fit.asinh_taus - best) > 0.01
+    knots = np.array([fit.asinh_taus, scan.log, slopes])[:, apart]
     knots = np.insert(
         knots, np.searchsorted(knots[0], best), [best, fit.llf, 0], axis=1
     )
-    spread = np.union1d(np.linspace(0, fit.spreads[-1], 4001), best)
-    profile = CubicHermiteSpline(*knots)(spread)
+    asinh_tau = np.union1d(np.linspace(0, fit.asinh_taus[-1], 4001), best)
+    profile = CubicHermiteSpline(*knots)(asinh_tau)
     # Integrals over the mean and tau favour a larger tau than the profile does.
-    log_se = np.interp(spread, fit.spreads, -np.log(scan.information) / 2)
-    mass = profile + log_se + np.log(np.cosh(spread))
+    log_se = np.interp(asinh_tau, fit.asinh_taus, -np.log(scan.information) / 2)
+    mass = profile + log_se + np.log(np.cosh(asinh_tau))
     likely = np.flatnonzero((profile > fit.llf - depth) | (mass > mass.max() - depth))
-    low, high = spread[np.clip([likely[0] - 1, likely[-1] + 1], 0, len(spread) - 1)]
+    low, high = asinh_tau[
+        np.clip([likely[0] - 1, likely[-1] + 1], 0, len(asinh_tau) - 1)
+    ]
     return np.linspace(low, high, max(_LEAST_ROWS, int((high - low) / _ROW_STEP)))
 
 
@@ -86,21 +88,21 @@ def _walk(likelihood: Likelihood, tau: Array, ridge: Points, reach: float) -> Ar
 def tabulate(likelihood: Likelihood, fit: Maximum, depth: float) -> Surface:
     """Return the table of where the log likelihood is within `depth` of its maximum."""
     # The scan is coarse, so ask it for more than is needed.
-    spread = _likely_spreads(likelihood, fit, 1.25 * depth)
-    tau, reach = likelihood.tau(spread), np.sqrt(2 * depth)
-    ridge = likelihood.ridge(tau, CubicSpline(fit.spreads, fit.scan.mean)(spread))
+    asinh_tau = _likely_rows(likelihood, fit, 1.25 * depth)
+    tau, reach = likelihood.tau(asinh_tau), np.sqrt(2 * depth)
+    ridge = likelihood.ridge(tau, CubicSpline(fit.asinh_taus, fit.scan.mean)(asinh_tau))
     roots = np.linspace(-reach, reach, _COLUMNS)
     rows = [CubicHermiteSpline(*row) for row in _walk(likelihood, tau, ridge, reach)]
     means = np.array([row(roots) for row in rows])
     slopes = np.array([row(roots, 1) for row in rows])
     # The likelihood is even in tau, so it is level at 0.
-    level = spread[0] == 0
+    level = asinh_tau[0] == 0
 
     def across(values: Array) -> CubicSpline:
         start = (1, np.zeros(values.shape[1:])) if level else "not-a-knot"
-        return CubicSpline(spread, values, bc_type=(start, "not-a-knot"))
+        return CubicSpline(asinh_tau, values, bc_type=(start, "not-a-knot"))
 
     rise = ridge.tau2_score * likelihood.tau2_slope(tau)
-    profile = CubicHermiteSpline(spread, ridge.log, rise)
+    profile = CubicHermiteSpline(asinh_tau, ridge.log, rise)
     splines = profile, across(means), across(np.log(slopes))
-    return Surface(likelihood, spread[0], spread[-1], roots, *splines)
+    return Surface(likelihood, asinh_tau[0], asinh_tau[-1], roots, *splines)

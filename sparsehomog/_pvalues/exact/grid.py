@@ -1,8 +1,11 @@
-"""Round scores to a grid, all in one direction, losing as little as possible.
+"""Round the scores down and up to a grid, which brackets the tail from both sides.
 
-A bracket is as wide as the expected rounding error of all studies together. Each
-study's grid may be offset to pass through one of its scores, and the cell size may
-vary a little. Choosing both well saves about half the cells.
+With whole scores the tail is a recursion over the studies (Hirji and others 1996). Its
+state is a matrix: the probability of each score so far (rows) and each number of events
+so far (columns). A count of the next study moves the whole matrix down by its score and
+right by itself, times its probability. No score is negative, so what moves past the
+last row is extreme for good, and only its events need tracking. After the last study,
+the extreme mass with the right number of events is the answer.
 """
 
 import numpy as np
@@ -79,23 +82,30 @@ class Grid:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         # Small studies first keep the range of events narrow for longest.
-        self._groups = groups = problem.groups
-        studies = [group.studies for group in groups]
+        self._groups = problem.groups
         self._low, self._high = problem.null.running_windows(problem.depth)
-        self.pruned = problem.pruned + 2 * problem.null.k * float(
-            np.exp(-problem.depth)
-        )
+        both_sides = 2 * problem.null.k
+        self.pruned = problem.pruned + both_sides * float(np.exp(-problem.depth))
+        self._width, per_cell, fixed = self._price_sweep()
+        sweeps = 1 if problem.whole else 2
+        self._per_cell, self._fixed = sweeps * per_cell, sweeps * fixed
 
-        room = [np.maximum(1 - g.scores / problem.threshold, 0) for g in groups]
-        live = np.repeat([np.count_nonzero(r) for r in room], studies)[:-1]
-        fill = np.repeat([r.sum() for r in room], studies)[:-1]
-        widths = np.append(0, self._high - self._low)[:-2] + live
-        self._width = int(widths.max())
-        self._passes = 1 if problem.whole else 2
-        self._per_cell = self._passes * float(widths @ (fill + _PASS_COST))
+    def _price_sweep(self) -> tuple[int, float, float]:
+        """Return the widest state, the work for each row of it, and the fixed work."""
+        groups, spans = self._groups, self._high - self._low
+        studies = [group.studies for group in groups]
+        # The share of the rows that each count moves without making them extreme.
+        staying = [
+            np.maximum(1 - g.scores / self._problem.threshold, 0) for g in groups
+        ]
+        # The last study's rows are not kept, so it is left out of these.
+        moves = np.repeat([np.count_nonzero(s) for s in staying], studies)[:-1]
+        rows_moved = np.repeat([s.sum() for s in staying], studies)[:-1]
+        widths = np.append(0, spans)[:-2] + moves
         counts = np.repeat([len(group.weights) for group in groups], studies)
-        tails = counts * (_COUNT_COST + 4.0 * (self._high - self._low))
-        self._fixed = self._passes * float((_STUDY_COST + tails).sum())
+        fixed = _STUDY_COST + counts * (_COUNT_COST + 4.0 * spans)
+        per_cell = widths @ (rows_moved + _PASS_COST)
+        return int(widths.max()), float(per_cell), float(fixed.sum())
 
     @staticmethod
     def conceivable(problem: Problem) -> bool:
@@ -137,10 +147,27 @@ class Grid:
             for _ in range(group.studies):
                 sweep.absorb(group, shifts)
                 if done + 1 < len(self._low):
-                    sweep.spread(group, shifts)
+                    sweep.advance(group, shifts)
                 sweep.crop(self._low[done], self._high[done])
                 done += 1
         return float(sweep.passed.sum()) / problem.null.total_probability
+
+
+def _add_moved_copies(
+    source: Array, offsets: Array, weights: Array, target: Array
+) -> None:
+    """Set `target` to the sum of weight times `source`, moved along by each offset."""
+    moves = list(zip(offsets.tolist(), weights.tolist(), strict=True))
+    length = len(source)
+    for low in range(0, len(target), _CHUNK):
+        high = min(low + _CHUNK, len(target))
+        target[low:high] = 0
+        for offset, weight in moves:
+            first = low if low > offset else offset
+            count = min(high, offset + length) - first
+            if count > 0:
+                # target[first:][:count] += weight * source[first - offset:][:count]
+                daxpy(source, target, count, weight, first - offset, 1, first, 1)
 
 
 class _Sweep:
@@ -159,39 +186,31 @@ class _Sweep:
         start = min(self._live_start, self._passed_start)
         live = slice(self._live_start - start, self._live_start - start + width)
         before = self._passed_start - start
-        moving = np.zeros(max(live.stop, before + len(self.passed)))
-        moving[before : before + len(self.passed)] = self.passed
-        passed = np.zeros(len(moving) + len(shifts) - 1)
-        for j in np.argsort(shifts):
-            if (cut := self._cells - shifts[j]) < rows:
-                moving[live] += np.einsum("ij->j", self.live[cut:rows])
-                rows = cut
-            passed[j : j + len(moving)] += group.weights[j] * moving
+        extreme = np.zeros(max(live.stop, before + len(self.passed)))
+        extreme[before : before + len(self.passed)] = self.passed
+        passed = np.zeros(len(extreme) + len(shifts) - 1)
+        # From the least score up, each count makes some more of the top rows extreme.
+        for count in np.argsort(shifts):
+            if (first_row := self._cells - shifts[count]) < rows:
+                extreme[live] += np.einsum("ij->j", self.live[first_row:rows])
+                rows = first_row
+            passed[count : count + len(extreme)] += group.weights[count] * extreme
         self.passed, self._passed_start = passed, start + group.low
 
-    def spread(self, group: Group, shifts: Array) -> None:
+    def advance(self, group: Group, shifts: Array) -> None:
         """Add a study to the mass that stays below the threshold."""
         rows, width = self.live.shape
         staying = np.flatnonzero(shifts < self._cells)
-        # With padded rows, a move in both score and total is one offset in memory.
+        # With padded rows, a move both down and right is one offset in memory.
         padded = width + int(staying[-1] - staying[0])
-        source = self._source[: rows * padded].reshape(rows, padded)
-        source[:, :width], source[:, width:] = self.live, 0
-        size = min(rows + int(shifts[staying].max()), self._cells) * padded
         offsets = shifts[staying] * padded + staying - staying[0]
-        moves = list(
-            zip(offsets.tolist(), group.weights[staying].tolist(), strict=True)
-        )
-        flat, target, length = self._source, self._target, rows * padded
-        for low in range(0, size, _CHUNK):
-            high = min(low + _CHUNK, size)
-            target[low:high] = 0
-            for offset, weight in moves:
-                first = low if low > offset else offset
-                count = min(high, offset + length) - first
-                if count > 0:
-                    daxpy(flat, target, count, weight, first - offset, 1, first, 1)
-        self.live = target[:size].reshape(-1, padded) if size else np.zeros((1, 0))
+        source = self._source[: rows * padded]
+        matrix = source.reshape(rows, padded)
+        matrix[:, :width], matrix[:, width:] = self.live, 0
+        new_rows = min(rows + int(shifts[staying].max()), self._cells)
+        target = self._target[: new_rows * padded]
+        _add_moved_copies(source, offsets, group.weights[staying], target)
+        self.live = target.reshape(-1, padded) if len(target) else np.zeros((1, 0))
         self._live_start += group.low + int(staying[0])
 
     def crop(self, low: int, high: int) -> None:

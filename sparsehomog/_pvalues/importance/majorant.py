@@ -1,10 +1,11 @@
-"""A ceiling on every study's law, in a few hundred numbers however wide the law is.
+"""A majorant of every study's law: a ceiling, in a few hundred numbers however wide.
 
-Where a law is narrow, an atom is one count. Where it is wide, a block of counts is
-replaced by two atoms at its ends, each with half of the block's mass. The log
+Where a law is narrow, a knot is one count. Where it is wide, a block of counts is
+replaced by two knots at its ends, each with half of the block's mass. The log
 probability is concave, so a line just above its chord covers it; the score is convex,
 so its chord covers it. Then exp(log probability + s * score + slope * count) lies below
-the straight line between the two atoms, for every s >= 0 and every slope.
+the straight line between the two knots, for every s >= 0 and every slope. So a sum over
+the knots bounds the sum over all counts, under any tilt.
 """
 
 from dataclasses import dataclass, fields, replace
@@ -46,12 +47,12 @@ class Knots:
 
     @property
     def counts(self) -> Array:
-        """How many counts each atom stands for."""
+        """How many counts each knot stands for."""
         return np.maximum((np.abs(self.span) + 1) / 2, 1)
 
     @property
     def partner(self) -> Array:
-        """The position of the atom at the other end of each block."""
+        """The position of the knot at the other end of each block."""
         return np.arange(len(self)) + np.sign(self.span).astype(np.int64)
 
 
@@ -80,6 +81,23 @@ def _bulge(ends: Array, at_ends: Array, at_middle: Array) -> Array:
     return np.where(width > 1, np.maximum(at_middle - chord, 0) * width / before, 0.0)
 
 
+def _allowed_bulge(drop: Array, k: int, depth: float) -> Array:
+    """Return how much too high a block may be that is `drop` below its law's peak.
+
+    A table's drops add up to `depth` at most, so its bulges add up to about 1.
+    """
+    return (1 + 2 * drop) / (k + depth) + np.maximum(drop - _REMOTE, 0) / depth
+
+
+def _knots(blocks: _Blocks, scores: Array) -> Knots:
+    """Return a knot at each end of a block, and one for a block of a single count."""
+    run, ends, heights = blocks
+    width = ends[1] - ends[0]
+    kept = np.column_stack([width >= 0, width > 0])
+    columns = [run, run], ends, [width, -width], heights, scores
+    return Knots(*(np.transpose(column)[kept] for column in columns))
+
+
 def _most_urgent(wanted: Array, urgency: Array, room: int) -> Array:
     """Keep the most urgent of the wanted blocks, and leave room for later rounds."""
     if 2 * wanted.sum() <= room:
@@ -89,7 +107,7 @@ def _most_urgent(wanted: Array, urgency: Array, room: int) -> Array:
 
 
 class Majorant:
-    """The atoms of the counts likelier than exp(-depth), and what a table must meet.
+    """The knots of the counts likelier than exp(-depth), and what a table must meet.
 
     A table has the total if its `x` add up to `spare`. It is extreme if its scores,
     which are shifted so that none is negative, add up to `threshold` or more.
@@ -101,25 +119,18 @@ class Majorant:
         self._centre = np.clip(np.rint(null.laws.mean[null.starts]), *window)
         self.spare = null.total - float(null.repeats @ self._centre)
         window -= self._centre
-        self._slope, self._floor = 0.0, np.zeros(len(null.starts))
+        blocks = self._cover(window, depth)
+        # Taking a line off each study's scores changes every table's sum alike.
         self._slope = self._common_slope(window)
-
-        run, ends, heights = self._cover(window, depth)
-        scores = np.array([self.score(run, x) for x in ends])
-        dip = _bulge(ends, -scores, -self.score(run, _middle(ends)))
-        firsts = run.searchsorted(np.arange(len(null.starts)))
-        self._floor = np.minimum.reduceat(scores.min(axis=0) - dip, firsts)
-        scores -= self._floor[run]
-        least = self._slope * self.spare + null.repeats @ self._floor
-        self.threshold = float(cutoff - least)
+        levelled = np.array([self._levelled(blocks.run, x) for x in blocks.ends])
+        self._floor = self._least_scores(blocks, levelled)
+        taken_off = self._slope * self.spare + null.repeats @ self._floor
+        self.threshold = float(cutoff - taken_off)
+        scores = levelled - self._floor[blocks.run]
         # One score at the threshold makes a table extreme: a larger one adds nothing.
         cap = max(self.threshold, 0)
         scores[:, scores.min(axis=0) > cap] = cap
-
-        width = ends[1] - ends[0]
-        kept = np.column_stack([width >= 0, width > 0])
-        columns = [run, run], ends, [width, -width], heights, scores
-        self.atoms = Knots(*(np.transpose(column)[kept] for column in columns))
+        self.knots = _knots(blocks, scores)
 
     def _evaluate(self, function: Score, run: Array, x: Array) -> Array:
         values = np.empty(len(x))
@@ -134,16 +145,28 @@ class Majorant:
         surprisal = self.null.bind(lambda count, laws: laws.surprisal(count))
         return -self._evaluate(surprisal, run, x)
 
+    def _levelled(self, run: Array, x: Array) -> Array:
+        return self._evaluate(self._score, run, x) - self._slope * x
+
     def score(self, run: Array, x: Array) -> Array:
         """Return the shifted score of single counts."""
-        return self._evaluate(self._score, run, x) - self._slope * x - self._floor[run]
+        return self._levelled(run, x) - self._floor[run]
+
+    def _least_scores(self, blocks: _Blocks, at_ends: Array) -> Array:
+        """Return a floor under each run's levelled scores, inside its blocks too."""
+        at_middle = self._levelled(blocks.run, _middle(blocks.ends))
+        dip = _bulge(blocks.ends, -at_ends, -at_middle)
+        firsts = blocks.run.searchsorted(np.arange(len(self.null.starts)))
+        return np.minimum.reduceat(at_ends.min(axis=0) - dip, firsts)
 
     def _common_slope(self, window: Array) -> float:
         """Return the scores' mean slope, which given the total adds only a constant."""
         variance = self.null.laws.variance[self.null.starts]
         run, reach = np.arange(len(variance)), np.ceil(np.sqrt(variance))
         low, high = np.clip([-reach, reach], *window)
-        rise = self.score(run, high) - self.score(run, low)
+        rise = self._evaluate(self._score, run, high) - self._evaluate(
+            self._score, run, low
+        )
         weights = self.null.repeats * variance
         return float(np.average(rise / np.maximum(high - low, 1), weights=weights))
 
@@ -159,10 +182,10 @@ class Majorant:
             at_middle = self.log_probability(run, middle)
             bulge = _bulge(ends, logs, at_middle)
             drop = np.maximum(peak[run] - np.maximum(logs.max(axis=0), at_middle), 0)
-            allowed = (1 + 2 * drop) / (self.null.k + depth)
-            allowed += np.maximum(drop - _REMOTE, 0) / depth
+            allowed = _allowed_bulge(drop, self.null.k, depth)
             width = ends[1] - ends[0]
             halve = (width > 0) & ((width < 3) | (bulge > allowed))
+            # The blocks that are not halved are done, with their ends raised.
             room = _MOST_BLOCKS - sum(len(part.run) for part in done) - len(run)
             room = max(room, 0) if len(done) < _MOST_HALVINGS else 0
             halve = _most_urgent(halve, bulge / allowed, room)

@@ -1,4 +1,4 @@
-"""Sampled a piece's probability from draws of its tilted laws.
+"""Sampled a branch's probability from draws of its tilted laws.
 
 Independent counts seldom make the total, and seldom have a score just past the
 threshold, where the weight is. So the widest study takes whatever count makes the
@@ -27,50 +27,50 @@ class Sampled(NamedTuple):
 class Importance:
     """Draws from one tilt. Probabilities are in units of exp(`unit`)."""
 
-    def __init__(self, outline: Majorant, tilt: Tilt, unit: float) -> None:
-        self._outline, self._tilt, self._unit = outline, tilt, unit
-        self._piece = piece = tilt.piece
-        self._atoms, self._partner = piece.atoms, piece.atoms.partner
+    def __init__(self, majorant: Majorant, tilt: Tilt, unit: float) -> None:
+        self._majorant, self._tilt, self._unit = majorant, tilt, unit
+        self._branch = branch = tilt.branch
+        self._knots, self._partner = branch.knots, branch.knots.partner
         # Run r takes the stretch from r to r + 1.
         self._cdf = tilt.chance.cumsum()
-        runs = np.repeat(np.arange(len(piece.repeats)), piece.repeats)
+        runs = np.repeat(np.arange(len(branch.repeats)), branch.repeats)
         runs = runs[np.argsort(tilt.peaks[runs], kind="stable")]
         self._widest, self._halves = runs[0], (runs[1::2], runs[2::2])
         self._heaviest = np.exp(tilt.value - unit) * tilt.peaks.min()
 
-    def _read(self, atom: Array, x: Array) -> Array:
+    def _read(self, knot: Array, x: Array) -> Array:
         """Return the features, then the log chance, of counts in these blocks."""
-        atoms = self._atoms
-        rows = np.vstack([self._piece.features.take(atom, axis=1), atoms.height[atom]])
-        if len(wide := np.flatnonzero(atoms.span[atom])):
-            run, x = atoms.run[atom[wide]], x[wide]
-            rows[0, wide], rows[1, wide] = x, self._outline.score(run, x)
-            rows[-1, wide] = self._outline.log_probability(run, x)
+        knots = self._knots
+        rows = np.vstack([self._branch.features.take(knot, axis=1), knots.height[knot]])
+        if len(wide := np.flatnonzero(knots.span[knot])):
+            run, x = knots.run[knot[wide]], x[wide]
+            rows[0, wide], rows[1, wide] = x, self._majorant.score(run, x)
+            rows[-1, wide] = self._majorant.log_probability(run, x)
         return rows
 
     def _draw(self, run: Array, rng: np.random.Generator) -> Array:
         """Return the features of a count from each run, then its log weight."""
-        atoms, density = self._atoms, self._tilt.density
-        first = self._piece.starts[run]
-        atom = self._cdf.searchsorted(run + rng.random(len(run)))
-        atom = np.clip(atom, first, first + self._piece.widths[run] - 1)
-        x, chance = atoms.x[atom], density[atom]
-        if len(wide := np.flatnonzero(atoms.span[atom])):
+        knots, density = self._knots, self._tilt.density
+        first = self._branch.starts[run]
+        knot = self._cdf.searchsorted(run + rng.random(len(run)))
+        knot = np.clip(knot, first, first + self._branch.widths[run] - 1)
+        x, chance = knots.x[knot], density[knot]
+        if len(wide := np.flatnonzero(knots.span[knot])):
             # The lesser of two distinct places in a block has a law that falls in a
-            # straight line from this atom to the other.
-            span = atoms.span[atom[wide]]
+            # straight line from this knot to the other.
+            span = knots.span[knot[wide]]
             width = np.abs(span).astype(np.int64)
             one, other = rng.integers(width + 1), rng.integers(width)
             away = np.minimum(one, other + (other >= one))
             x[wide] += np.sign(span) * away
-            far = density[self._partner[atom[wide]]]
+            far = density[self._partner[knot[wide]]]
             chance[wide] += (far - chance[wide]) * away / width
-        rows = self._read(atom, x)
+        rows = self._read(knot, x)
         rows[-1] -= np.log(chance)
         return rows
 
     def _draw_half(self, runs: Array, size: int, rng: np.random.Generator) -> Array:
-        sums = np.zeros((len(self._piece.targets) + 1, size))
+        sums = np.zeros((len(self._branch.targets) + 1, size))
         step = max(_CHUNK // size, 1)
         for start in range(0, len(runs), step):
             rows = self._draw(np.repeat(runs[start : start + step], size), rng)
@@ -78,17 +78,17 @@ class Importance:
         return sums
 
     def _weigh(self, one: Array, other: Array) -> tuple[Array, Array, Array]:
-        """Complete every pair of halves. Return those in the piece, with weights."""
-        piece, start = self._piece, self._piece.starts[self._widest]
-        own = slice(start, start + piece.widths[self._widest])
-        knots, spans = self._atoms.x[own], self._atoms.span[own]
-        x = piece.targets[0] - one[0][:, None] - other[0]
+        """Complete every pair of halves. Return those in the branch, with weights."""
+        branch, start = self._branch, self._branch.starts[self._widest]
+        own = slice(start, start + branch.widths[self._widest])
+        knots, spans = self._knots.x[own], self._knots.span[own]
+        x = branch.targets[0] - one[0][:, None] - other[0]
         i, j = np.nonzero((x >= knots[0]) & (x <= knots[-1]))
         x = x[i, j]
-        atom = knots.searchsorted(x, side="right") - 1
-        sums = one.take(i, axis=1) + other.take(j, axis=1) + self._read(start + atom, x)
-        inside = (x == knots[atom]) | (spans[atom] > 0)
-        inside &= (sums[1:-1] >= piece.targets[1:, None]).all(axis=0)
+        knot = knots.searchsorted(x, side="right") - 1
+        sums = one.take(i, axis=1) + other.take(j, axis=1) + self._read(start + knot, x)
+        inside = (x == knots[knot]) | (spans[knot] > 0)
+        inside &= (sums[1:-1] >= branch.targets[1:, None]).all(axis=0)
         return i[inside], j[inside], np.exp(sums[-1, inside] - self._unit)
 
     def estimate(self, groups: int, size: int, rng: np.random.Generator) -> Sampled:

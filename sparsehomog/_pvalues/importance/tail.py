@@ -1,6 +1,6 @@
-"""Bound a tail by pieces, and estimate it from the same pieces.
+"""Bound a tail by branches, and estimate it from the same branches.
 
-Work is counted in atoms and in draws, so the answer never depends on the clock.
+Work is counted in knots and in draws, so the answer never depends on the clock.
 """
 
 import functools
@@ -16,10 +16,10 @@ from sparsehomog._pvalues.importance.tilt import Branch, Tilt, minimise
 from sparsehomog._support.types import Array
 
 # Minus the log of the probability left out: enough for any p-value that is estimated,
-# then for the least positive float. With each, the share of the bound in a piece that
+# then for the least positive float. With each, the share of the bound in a branch that
 # is not worth splitting.
 _PASSES = ((50.0, 1e-3), (750.0, 0.03))
-# A Newton step costs its atoms, and a fixed amount worth this many more.
+# A Newton step costs its knots, and a fixed amount worth this many more.
 _STEP_COST = 6_000
 # The fall in the log bound that is worth a split: at first, and if the draws then miss.
 _WORTHWHILE, _EAGER = 0.7, 0.02
@@ -29,36 +29,36 @@ _BUDGET, _LEAST_STEPS = 1.2e7, 100
 _SLACK = 0.01
 # Relative standard errors: the one sought, and the largest that is reported.
 _GOAL, _TRUSTED = 0.04, 0.1
-# The draws in a piece's first round, and the work of all rounds: fixed, or per study.
+# The draws in a branch's first round, and the work of all rounds: fixed, or per study.
 _FIRST_DRAWS, _DRAW_BUDGET, _DRAW_BUDGET_EACH = 256, 1.2e7, 6000
 # An estimate this far below the bound shows that the tilt has missed.
 _HOPELESS = 1e-9
 
 
 class _Branches:
-    """The extreme tables among the likely ones, in pieces that each have their tilt."""
+    """The extreme tables among the likely ones, in branches with a tilt each."""
 
-    def __init__(self, outline: Majorant, depth: float, minor: float) -> None:
-        self.outline, null, atoms = outline, outline.null, outline.atoms
+    def __init__(self, majorant: Majorant, depth: float, minor: float) -> None:
+        self.majorant, null, knots = majorant, majorant.null, majorant.knots
         self.log_total = math.log(null.total_probability)
         self._negligible = self.log_total - depth - 5
         self._spent = 0.0
-        features = np.array([atoms.x, atoms.score])
-        targets = np.array([outline.spare, outline.threshold])
-        whole = Branch(atoms, null.repeats, features, targets)
+        features = np.array([knots.x, knots.score])
+        targets = np.array([majorant.spare, majorant.threshold])
+        whole = Branch(knots, null.repeats, features, targets)
         self.tilts = [self._solve(whole, np.zeros(2))]
         self._minor = minor
         self.refine(_WORTHWHILE)
 
-    def _solve(self, piece: Branch, start: Array) -> Tilt:
-        theta = np.pad(start, (0, len(piece.targets) - len(start)))
-        tilt, steps = minimise(piece, theta, self._negligible - 10)
-        self._spent += (steps + 2) * (len(piece.atoms) + _STEP_COST)
+    def _solve(self, branch: Branch, start: Array) -> Tilt:
+        slopes = np.pad(start, (0, len(branch.targets) - len(start)))
+        tilt, steps = minimise(branch, slopes, self._negligible - 10)
+        self._spent += (steps + 2) * (len(branch.knots) + _STEP_COST)
         return tilt
 
     def refine(self, worthwhile: float) -> None:
-        """Split the piece with the largest bound, while that is worth the work."""
-        budget = self._spent + max(_BUDGET, _LEAST_STEPS * len(self.outline.atoms))
+        """Split the branch with the largest bound, while that is worth the work."""
+        budget = self._spent + max(_BUDGET, _LEAST_STEPS * len(self.majorant.knots))
         pending = list(self.tilts)
         while pending and self._spent < budget:
             tilt = max(pending, key=lambda one: one.log_bound)
@@ -66,8 +66,8 @@ class _Branches:
             if tilt.log_bound < least:
                 return
             pending.remove(tilt)
-            if (pieces := branching.split(tilt, worthwhile)) is not None:
-                parts = [self._solve(piece, tilt.theta) for piece in pieces]
+            if (branches := branching.split(tilt, worthwhile)) is not None:
+                parts = [self._solve(branch, tilt.slopes) for branch in branches]
                 self.tilts.remove(tilt)
                 self.tilts += parts
                 pending += parts
@@ -86,16 +86,16 @@ class Tail:
 
     @functools.cached_property
     def _solved(self) -> tuple[_Branches, float]:
-        """The pieces and the log of the bound, from the first pass deep enough."""
+        """The branches and the log of the bound, from the first pass deep enough."""
         for depth, minor in _PASSES:
             each = depth + math.log(2 * self._null.k)
             with np.errstate(under="ignore"):
-                outline = Majorant(self._null, self.score, self.cutoff, each)
-                pieces = _Branches(outline, depth, minor)
-            inside = pieces.log_joint - pieces.log_total
+                majorant = Majorant(self._null, self.score, self.cutoff, each)
+                branches = _Branches(majorant, depth, minor)
+            inside = branches.log_joint - branches.log_total
             if inside > 3 - depth:
                 break
-        return pieces, float(np.logaddexp(inside, -depth)) + _SLACK
+        return branches, float(np.logaddexp(inside, -depth)) + _SLACK
 
     @property
     def bound(self) -> float:
@@ -111,12 +111,14 @@ class Tail:
         return found
 
     def _estimate(self, rng: np.random.Generator) -> tuple[float, float] | None:
-        """Redraw the least certain piece with twice the draws, while that is needed."""
-        pieces, k = self._solved[0], self._null.k
-        unit = pieces.log_joint
-        samplers = [Importance(pieces.outline, t, unit) for t in pieces.tilts]
+        """Redraw the least certain branch with twice the draws, as long as needed."""
+        branches, k = self._solved[0], self._null.k
+        unit = branches.log_joint
+        samplers = [Importance(branches.majorant, t, unit) for t in branches.tilts]
         means = np.zeros(len(samplers))
-        variances = np.array([math.exp(2 * (t.log_bound - unit)) for t in pieces.tilts])
+        variances = np.array(
+            [math.exp(2 * (t.log_bound - unit)) for t in branches.tilts]
+        )
         draws = np.full(len(samplers), _FIRST_DRAWS)
         left = max(_DRAW_BUDGET, _DRAW_BUDGET_EACH * k)
         while variances.sum() > (_GOAL * means.sum()) ** 2 and left > 0:
@@ -133,5 +135,5 @@ class Tail:
             draws[i] *= 2
         if variances.sum() > (_TRUSTED * means.sum()) ** 2:
             return None
-        scale = math.exp(unit - pieces.log_total)
+        scale = math.exp(unit - branches.log_total)
         return float(means.sum() * scale), math.sqrt(variances.sum()) * scale

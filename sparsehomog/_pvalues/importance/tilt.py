@@ -1,11 +1,11 @@
 """Chernoff's bound on a set of tables, and the tilted laws that attain it.
 
-A piece is the set of tables whose features, each a sum over studies, meet their
+A branch is the set of tables whose features, each a sum over studies, meet their
 targets: the counts make the total, and every other feature reaches its target or more.
-Weight each study's law by exp(theta . features), with normaliser M. For any theta that
-is non-negative after its first element, the piece has a probability of at most
+Weight each study's law by exp(slopes . features), with normaliser M. For any slopes
+that are non-negative after the first, the branch has a probability of at most
 
-    exp(K) * P_tilted(the counts make the total),  K = sum log M - theta . targets.
+    exp(K) * P_tilted(the counts make the total),  K = sum log M - slopes . targets.
 
 K is convex, and least where the tilted means of the features meet the targets.
 """
@@ -29,27 +29,27 @@ _LEAST_LOG_WEIGHT = -200.0
 
 @dataclass(frozen=True)
 class Branch:
-    """Tables made of these atoms. `features` is targets by atoms."""
+    """Tables made of these knots. `features` is targets by knots."""
 
-    atoms: Knots
+    knots: Knots
     repeats: Array
     features: Array
     targets: Array
 
     @functools.cached_property
     def widths(self) -> Array:
-        """The number of atoms in each run."""
-        return np.bincount(self.atoms.run, minlength=len(self.repeats))
+        """The number of knots in each run."""
+        return np.bincount(self.knots.run, minlength=len(self.repeats))
 
     @functools.cached_property
     def starts(self) -> Array:
-        """The position of each run's first atom."""
+        """The position of each run's first knot."""
         return self.widths.cumsum() - self.widths
 
     @functools.cached_property
     def log_mass(self) -> Array:
-        """The ceiling on the log probability that each atom stands for."""
-        return self.atoms.height + np.log(self.atoms.counts)
+        """The ceiling on the log probability that each knot stands for."""
+        return self.knots.height + np.log(self.knots.counts)
 
     @functools.cached_property
     def scale(self) -> Array:
@@ -61,63 +61,63 @@ class Branch:
         """Add up each run's values, along the last axis."""
         return np.add.reduceat(values, self.starts, axis=-1)
 
-    def by_atom(self, values: Array) -> Array:
-        """Give each atom its run's value, along the last axis."""
+    def by_knot(self, values: Array) -> Array:
+        """Give each knot its run's value, along the last axis."""
         return np.repeat(values, self.widths, axis=-1)
 
 
 class Tilt:
-    """A piece's laws at one theta: `chance` is each atom's, and `value` is K."""
+    """A branch's laws at given slopes: `chance` is each knot's, and `value` is K."""
 
-    def __init__(self, piece: Branch, theta: Array) -> None:
-        self.piece, self.theta = piece, theta
-        logs = theta @ piece.features + piece.log_mass
-        peak = np.maximum.reduceat(logs, piece.starts)
-        logs -= piece.by_atom(peak)
+    def __init__(self, branch: Branch, slopes: Array) -> None:
+        self.branch, self.slopes = branch, slopes
+        logs = slopes @ branch.features + branch.log_mass
+        peak = np.maximum.reduceat(logs, branch.starts)
+        logs -= branch.by_knot(peak)
         self.chance = np.exp(np.maximum(logs, _LEAST_LOG_WEIGHT, out=logs), out=logs)
-        mass = piece.by_run(self.chance)
-        self.chance /= piece.by_atom(mass)
+        mass = branch.by_run(self.chance)
+        self.chance /= branch.by_knot(mass)
         self.value = float(
-            piece.repeats @ (peak + np.log(mass)) - theta @ piece.targets
+            branch.repeats @ (peak + np.log(mass)) - slopes @ branch.targets
         )
 
     def moments(self) -> "Moments":
         """Return the tilted moments of the features, in units of their ranges."""
-        piece = self.piece
-        means = piece.by_run(piece.features * self.chance)
-        centred = piece.features - piece.by_atom(means)
-        weighted = centred * (self.chance * piece.by_atom(piece.repeats))
-        gradient = (means @ piece.repeats - piece.targets) / piece.scale
-        hessian = weighted @ centred.T / np.outer(piece.scale, piece.scale)
-        binding = (self.theta > 0) | (gradient < 0)
+        branch = self.branch
+        means = branch.by_run(branch.features * self.chance)
+        centred = branch.features - branch.by_knot(means)
+        weighted = centred * (self.chance * branch.by_knot(branch.repeats))
+        gradient = (means @ branch.repeats - branch.targets) / branch.scale
+        hessian = weighted @ centred.T / np.outer(branch.scale, branch.scale)
+        binding = (self.slopes > 0) | (gradient < 0)
         binding[0] = True
         return Moments(gradient, hessian, binding, weighted)
 
     @functools.cached_property
     def density(self) -> Array:
-        """The tilted probability of the one count at each atom."""
-        return self.chance / self.piece.atoms.counts
+        """The tilted probability of the one count at each knot."""
+        return self.chance / self.branch.knots.counts
 
     @functools.cached_property
     def peaks(self) -> Array:
         """The tilted probability of each run's likeliest count."""
-        return np.maximum.reduceat(self.density, self.piece.starts)
+        return np.maximum.reduceat(self.density, self.branch.starts)
 
     @functools.cached_property
     def log_bound(self) -> float:
-        """The log of the bound on the piece's probability.
+        """The log of the bound on the branch's probability.
 
         No total is likelier than any one study's likeliest count. Nor than
         exp(-r) I0(r), where r adds up P(x) P(x + 1) over studies and counts, since the
         total's characteristic function is at most exp(-r (1 - cos w)) in modulus.
         """
-        atoms, density = self.piece.atoms, self.density
-        adjacent = (np.diff(atoms.x) == 1) & (np.diff(atoms.run) == 0)
+        knots, density = self.branch.knots, self.density
+        adjacent = (np.diff(knots.x) == 1) & (np.diff(knots.run) == 0)
         within = (
-            np.maximum(atoms.span[:-1], 0) * np.minimum(density[:-1], density[1:]) ** 2
+            np.maximum(knots.span[:-1], 0) * np.minimum(density[:-1], density[1:]) ** 2
         )
         pairs = np.where(adjacent, density[:-1] * density[1:], within)
-        overlap = self.piece.repeats[atoms.run[:-1]] @ pairs
+        overlap = self.branch.repeats[knots.run[:-1]] @ pairs
         return self.value + float(np.log(min(self.peaks.min(), special.i0e(overlap))))
 
 
@@ -125,7 +125,7 @@ class Tilt:
 class Moments:
     """The gradient and Hessian of K, and which targets hold the tilt back.
 
-    `weighted` is each atom's features less their means, times its expected number.
+    `weighted` is each knot's features less their means, times its expected number.
     """
 
     gradient: Array
@@ -141,37 +141,37 @@ class Moments:
         inverse[among] = np.linalg.inv(hessian + np.diag(ridge))
         return inverse
 
-    def step(self, theta: Array, radius: float) -> Array:
-        """Return a Newton step, damped to about `radius`, that keeps theta allowed."""
-        free, step = self.binding.copy(), np.zeros(len(theta))
+    def step(self, slopes: Array, radius: float) -> Array:
+        """Return a Newton step, damped to about `radius`, that keeps the signs."""
+        free, step = self.binding.copy(), np.zeros(len(slopes))
         damping = float(np.linalg.norm(self.gradient[free])) / radius
         while True:
             step[free] = 0
             step -= self.inverse(free, damping) @ (self.gradient + self.hessian @ step)
-            negative = free & (theta + step < 0)
+            negative = free & (slopes + step < 0)
             negative[0] = False
             if not negative.any():
                 return step
-            step[negative], free[negative] = -theta[negative], False
+            step[negative], free[negative] = -slopes[negative], False
 
 
-def minimise(piece: Branch, theta: Array, negligible: float) -> tuple[Tilt, int]:
+def minimise(branch: Branch, slopes: Array, negligible: float) -> tuple[Tilt, int]:
     """Return the tilt with the least K, or one below `negligible`, and the steps taken.
 
     Far from the minimum K has sharp bends, so a step is limited in how much it may
-    change an atom's log weight. The limit grows while steps do as well as predicted.
+    change a knot's log weight. The limit grows while steps do as well as predicted.
     """
-    tilt, radius = Tilt(piece, theta), _FIRST_RADIUS
+    tilt, radius = Tilt(branch, slopes), _FIRST_RADIUS
     moments = tilt.moments()
     for steps in range(1, _MOST_STEPS):
         gradient = moments.gradient
         left = gradient @ moments.inverse(moments.binding) @ gradient
         if left < _CONVERGED or tilt.value < negligible:
             return tilt, steps
-        step = moments.step(tilt.theta * piece.scale, radius)
-        theta = tilt.theta + step / piece.scale
-        theta[1:] *= theta[1:] > 1e-12 * tilt.theta[1:]
-        trial = Tilt(piece, theta)
+        step = moments.step(tilt.slopes * branch.scale, radius)
+        slopes = tilt.slopes + step / branch.scale
+        slopes[1:] *= slopes[1:] > 1e-12 * tilt.slopes[1:]
+        trial = Tilt(branch, slopes)
         predicted = -step @ (gradient + moments.hessian @ step / 2)
         gain = tilt.value - trial.value
         if gain > 0:

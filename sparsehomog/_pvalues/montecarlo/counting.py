@@ -72,29 +72,36 @@ def count_combined(
     """Rank each observed table, by its smallest p-value, among itself and the nulls.
 
     Returns the number of null tables that are as extreme, and the table's best rank.
-
-    Rank 1 is the most extreme in a part. Say the observed table's best rank is 3. Nulls
-    whose best rank among the nulls is 1 or 2 are as extreme. One whose best rank is 3
-    is too, unless the observed table pushes it down to 4, by tying or beating it in
-    every part where it has that rank.
+    Rank 1 is the most extreme in a part. The nulls are ranked once, among themselves:
+    adding an observed table pushes a null's rank down by one at most. So if that
+    table's best rank is 3, the nulls with a best rank of 1 or 2 are as extreme, those
+    with 4 or more are not, and only those with 3 need a closer look.
     """
     null_scores, null_cutoffs = gather(scorer, null)
     null_ranks = ranks(null_scores, null_cutoffs)
-    null_best = null_ranks.min(axis=0)
     best = 1 + ranks(null_scores, cutoffs).min(axis=0)
-    extreme = np.sort(null_best).searchsorted(best)
+    ahead = np.sort(null_ranks.min(axis=0)).searchsorted(best)
+    falls_short = scores < _cutoffs_at_rank(null_ranks, null_cutoffs, best)
+    return ahead + _keeping_rank(null_ranks, best, falls_short), best
 
-    # Per part and observed table: does a null with the rank `best` stay ahead of it?
-    stays_ahead = np.empty(scores.shape, bool)
-    for part, rank in enumerate(null_ranks):
-        cutoff_at_rank = np.full(len(null_best) + 2, -np.inf)
-        cutoff_at_rank[rank] = null_cutoffs[part]
-        stays_ahead[part] = scores[part] < cutoff_at_rank[best]
-    # Take the nulls together that have their best rank in the same parts.
-    has_best = null_ranks == null_best
-    for parts in itertools.product([False, True], repeat=len(null_ranks)):
-        in_parts = np.array(parts)
-        alike = (has_best == in_parts[:, None]).all(axis=0)
-        with_rank = np.bincount(null_best[alike], minlength=len(null_best) + 2)
-        extreme += with_rank[best] * stays_ahead[in_parts].any(axis=0)
-    return extreme, best
+
+def _cutoffs_at_rank(null_ranks: Array, null_cutoffs: Array, rank: Array) -> Array:
+    """Return, per part, the score that ties with the nulls that have each `rank`."""
+    by_rank = np.full((len(null_ranks), null_ranks.shape[1] + 2), -np.inf)
+    np.put_along_axis(by_rank, null_ranks, null_cutoffs, axis=1)
+    return by_rank[:, rank]
+
+
+def _keeping_rank(null_ranks: Array, best: Array, falls_short: Array) -> Array:
+    """Count the nulls that have the best rank `best`, and keep it beside the table.
+
+    A null keeps it if the table falls short in some part where the null has that rank.
+    So the nulls are counted by the set of parts in which they have their best rank.
+    """
+    null_best = null_ranks.min(axis=0)
+    has_best, number = null_ranks == null_best, np.zeros(len(best), np.int64)
+    for parts in map(np.array, itertools.product([False, True], repeat=len(has_best))):
+        alike = (has_best == parts[:, None]).all(axis=0)
+        by_rank = np.bincount(null_best[alike], minlength=len(null_best) + 2)
+        number += by_rank[best] * falls_short[parts].any(axis=0)
+    return number

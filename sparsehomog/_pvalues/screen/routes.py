@@ -20,7 +20,7 @@ from sparsehomog._pvalues.grouping import by_margins
 from sparsehomog._pvalues.montecarlo.counting import count_until, resampled_pvalue
 from sparsehomog._pvalues.montecarlo.sampler import BATCH_CELLS, NullTables
 from sparsehomog._pvalues.options import Options
-from sparsehomog._pvalues.pvalues import Conditional
+from sparsehomog._pvalues.pvalues import PValue
 from sparsehomog._pvalues.screen import inversion
 from sparsehomog._statistics.batches import Counts
 from sparsehomog._statistics.tables import Dense
@@ -83,15 +83,15 @@ def screen(
     return result
 
 
-def _test(margins: ConditionalTest, counts: Array, seed: int) -> Screened:
+def _test(conditional: ConditionalTest, counts: Array, seed: int) -> Screened:
     """Test tables that share their margins."""
-    null, score = margins.null, margins.scorer.summand
+    null, score = conditional.null, conditional.scorer.summand
     assert score is not None
     # Seeded by the margins, a table's resamples do not depend on the other outcomes.
     sizes = zlib.crc32(null.family.size.astype("<f8").tobytes())
     rng = np.random.default_rng([seed, null.total, sizes])
     later_seed = int(rng.integers(2**63))
-    cutoffs = margins.scorer.scores_and_cutoffs(Counts(null, counts))[1][0]
+    cutoffs = conditional.scorer.scores_and_cutoffs(Counts(null, counts))[1][0]
     result = Screened.of(rough_pvalues(null, score, cutoffs, rng), "montecarlo")
     if not len(small := np.flatnonzero(np.isnan(result.pvalue))):
         return result
@@ -103,8 +103,8 @@ def _test(margins: ConditionalTest, counts: Array, seed: int) -> Screened:
     precise = Screened.of(upper, "inversion")
     precise.route[upper > inversion.CLOSE * lower] = "bound"
     for i in np.flatnonzero(~inversion.settled(lower, upper)):
-        (fit,) = margins.test(counts[small[first[i]]][None], later_seed)
-        assert isinstance(fit, Conditional)
+        (fit,) = conditional.test(counts[small[first[i]]][None], later_seed)
+        assert isinstance(fit, PValue)
         precise.pvalue[i], precise.route[i] = fit.pvalue, fit.pvalue_method
         precise.note[i] = " ".join(fit.notes)
     result.put(small, precise, which)
