@@ -4,9 +4,7 @@ from pathlib import Path
 
 from PIL import Image
 
-from sparsehomog import HomogeneityTest
-from sparsehomog import OddsRatioHomogeneityTest
-from sparsehomog import datasets
+from sparsehomog import HomogeneityTest, OddsRatioHomogeneityTest, datasets
 
 ARMS = {"infections_treated": "Treated", "infections_control": "Standard"}
 

@@ -3,10 +3,10 @@
 from sparsehomog import _stored, datasets
 from sparsehomog._followup.random_effects import RandomEffectsResult
 from sparsehomog._followup.trend import TrendResult
-from sparsehomog._kinds.many import test_homogeneity_many
+from sparsehomog._functions import test_homogeneity, test_homogeneity_many
 from sparsehomog._kinds.odds_ratios.model import OddsRatioHomogeneityTest
 from sparsehomog._kinds.odds_ratios.result import OddsRatioTestResult
-from sparsehomog._kinds.proportions.model import HomogeneityTest, test_homogeneity
+from sparsehomog._kinds.proportions.model import HomogeneityTest
 from sparsehomog._kinds.proportions.result import TestResult
 from sparsehomog._kinds.rates.model import RateHomogeneityTest
 from sparsehomog._kinds.rates.result import RateTestResult
@@ -21,7 +21,6 @@ from sparsehomog._support.messages import HomogeneityWarning
 
 __version__ = "0.2.0"
 
-_stored.resolve_old_paths()
 
 __all__ = [
     "HomogeneityTest",
@@ -42,3 +41,7 @@ __all__ = [
     "test_homogeneity",
     "test_homogeneity_many",
 ]
+
+
+_stored.publish(globals()[name] for name in __all__)
+_stored.restore_old_modules()

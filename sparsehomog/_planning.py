@@ -6,14 +6,13 @@ from typing import Any
 import pandas as pd
 
 from sparsehomog._input.layouts.designs import one_scenario, read_design
+from sparsehomog._kinds.proportions.kind import PROPORTIONS
 from sparsehomog._power.formula import design_power
 from sparsehomog._power.simulate import SimulatedPower, simulate
 from sparsehomog._power.solve import SOLVE_FOR, PowerSolution, solve
 from sparsehomog._pvalues.options import (
     check_sizes,
-    read_method,
     read_method_names,
-    read_options,
 )
 from sparsehomog._support.checks import (
     check_choice,
@@ -77,8 +76,8 @@ def power_homogeneity(
     >>> round(power_homogeneity(np.linspace(0.005, 0.015, 40), 500), 2)
     0.59
     """
-    row = read_method(method, variance)
-    return design_power(read_design(props, nobs), row, alpha, variance)
+    options = PROPORTIONS.options(method, variance=variance)
+    return design_power(read_design(props, nobs), options, alpha)
 
 
 def simulate_power_homogeneity(
@@ -146,12 +145,15 @@ def simulate_power_homogeneity(
     >>> sim.power.round(2).to_dict()
     {'cochran': 0.12, 'new2': 0.06}
     """
-    names = read_method_names(method)
-    tests = [read_options(name, pvalue_method, variance, n_resamples) for name in names]
+    names = read_method_names(PROPORTIONS.methods, method)
+    tests = [
+        PROPORTIONS.options(name, pvalue_method, variance, n_resamples)
+        for name in names
+    ]
     alpha, k_mc = check_fraction(alpha, "alpha"), check_whole(k_mc, "k_mc", 1)
     design = one_scenario(read_design(props, nobs))
     for test in tests:
-        check_sizes(test.method, design.nobs, design.labels, planned=True)
+        check_sizes(test, design.nobs, design.labels, planned=True)
     power, se = simulate(
         design.props, design.nobs, tests, alpha, k_mc, generator(rng), progress
     )
@@ -222,12 +224,11 @@ def solve_power_homogeneity(
     >>> int(plan.nobs[0]), round(plan.power, 3)
     (747, 0.8)
     """
-    row = read_method(method, variance)
+    options = PROPORTIONS.options(method, variance=variance)
     return solve(
         one_scenario(read_design(props, nobs)),
         check_fraction(power, "power"),
         check_choice(solve_for, "solve_for", SOLVE_FOR),
         check_fraction(alpha, "alpha"),
-        row,
-        variance,
+        options,
     )

@@ -98,14 +98,14 @@ FIELDS = {
 }
 # From the bottom up. Every other module of the package is the face, on top.
 LAYERS = [
-    "_typing",
-    "_input",
-    "_families",
-    "_methods",
-    "_inference",
-    "_power",
-    "_followup",
-    "_results",
+    ["_support"],
+    ["_input"],
+    ["_families"],
+    ["_statistics"],
+    ["_pvalues"],
+    ["_report", "_plots"],
+    ["_followup", "_power"],
+    ["_kinds"],
 ]
 
 
@@ -150,7 +150,7 @@ def test_import_and_fit_load_nothing_heavy():
 
 def test_imports_point_down():
     def level(part):
-        return LAYERS.index(part) if part in LAYERS else len(LAYERS)
+        return next((i for i, row in enumerate(LAYERS) if part in row), len(LAYERS))
 
     for path in (ROOT / "sparsehomog").rglob("*.py"):
         layer = path.relative_to(ROOT).with_suffix("").parts[1]
@@ -160,7 +160,7 @@ def test_imports_point_down():
             ):
                 target = [*node.module.split("."), ""][1]
                 assert level(target) <= level(layer), path
-            if isinstance(node, ast.Import) and layer == "_methods":
+            if isinstance(node, ast.Import) and layer == "_statistics":
                 assert "pandas" not in {alias.name for alias in node.names}, path
 
 

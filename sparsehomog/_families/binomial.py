@@ -6,14 +6,12 @@ import numpy as np
 from scipy import special
 
 from sparsehomog._families import logpmf, quantiles
-from sparsehomog._families.family import Family, Laws, Urn, Words
+from sparsehomog._families.family import Family, Laws, Urn
 from sparsehomog._support.types import Array
 
 
 class Binomial(Family):
     """b(x) = C(nobs, x)."""
-
-    words = Words("proportion", "proportion", "logit")
 
     def __init__(self, nobs: Array) -> None:
         self.nobs = np.asarray(nobs, float)
@@ -83,11 +81,6 @@ class Binomial(Family):
         low = quantiles.beta(count, others + 1, alpha / 2)
         return low, quantiles.beta(count + 1, others, alpha / 2, upper=True)
 
-    def columns(self, count: Array) -> dict[str, Array]:
-        return {"count": count, "nobs": self.nobs.astype(np.int64)}
-
-    def standard(self, count: Array) -> tuple[Self, Array, int]:
+    def standard(self, total: int) -> tuple[Self, int]:
         """Count the rarer of the two outcomes."""
-        if 2 * count.sum() > self.nobs.sum():
-            return self, self.nobs.astype(np.int64) - count, -1
-        return self, count, 1
+        return self, -1 if 2 * total > self.nobs.sum() else 1

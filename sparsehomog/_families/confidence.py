@@ -21,7 +21,7 @@ from sparsehomog._support.types import Array
 
 _LONGEST_STEP, _CONVERGED = 3.0, 1e-10
 # Past this variance the normal limit for theta is the exact one to about 1e-6.
-_NORMAL_FROM = 1e6
+NORMAL_FROM = 1e6
 
 
 def _root(rising: Callable[[Array], tuple[Array, Array]], start: Array) -> Array:
@@ -61,7 +61,7 @@ def lower_limits(family: Family, excess: Array, tail: float, pooled: bool) -> Ar
     centre = match_means(family, target, pooled)
     variance = _moments(family.at(centre), pooled)[2]
     limits = centre + quantiles.normal(tail) / np.sqrt(variance)
-    exact = np.flatnonzero(variance < _NORMAL_FROM)
+    exact = np.flatnonzero(variance < NORMAL_FROM)
     if not len(exact):
         return limits
     start = np.maximum(limits, centre - _LONGEST_STEP)

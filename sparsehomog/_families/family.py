@@ -7,19 +7,11 @@ out, so one exact engine, one resampler and one set of follow-ups serve them all
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from sparsehomog._support.types import Array
-
-
-class Words(NamedTuple):
-    """How output names a family's parameter: in a sentence, as a column, as theta."""
-
-    parameter: str
-    column: str
-    theta: str
 
 
 class Urn(NamedTuple):
@@ -59,15 +51,6 @@ class Family(ABC):
 
     Arrays hold floats, with the studies on their last axis.
     """
-
-    words: ClassVar[Words]
-    # What it means for every count to be the least possible, or the greatest.
-    extremes: ClassVar[tuple[str, str]] = (
-        "there are no events",
-        "every subject has an event",
-    )
-    # Whether plots show the parameter on a log axis.
-    log_axis: ClassVar[bool] = False
 
     @property
     @abstractmethod
@@ -170,13 +153,10 @@ class Family(ABC):
         """Return each study's own exact interval."""
 
     @abstractmethod
-    def columns(self, count: Array) -> dict[str, Array]:
-        """Return the data as the user gave them, under the names of the arguments."""
-
-    @abstractmethod
-    def standard(self, count: Array) -> tuple[Self, Array, int]:
+    def standard(self, total: int) -> tuple[Self, int]:
         """Return the one form, of all with the same p-values, that the engines work on.
 
-        That makes a p-value independent of which outcome, arm or unit came first. Every
-        study's least count is 0 in it. The last value is -1 if theta changed sign.
+        That makes a p-value independent of which outcome, arm or unit came first. Its
+        counts are measured up from `lowest`, or down from `highest` if the sign that is
+        returned with it is -1.
         """

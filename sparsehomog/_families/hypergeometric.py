@@ -8,7 +8,7 @@ import numpy as np
 
 from sparsehomog._families import confidence, logpmf
 from sparsehomog._families.conditional.convolution import Ragged, blocks, total_pmf
-from sparsehomog._families.family import Family, Laws, Words
+from sparsehomog._families.family import Family, Laws
 from sparsehomog._support.types import Array
 
 _POINTS = 128
@@ -19,13 +19,6 @@ _REUSES = 6
 
 class Hypergeometric(Family):
     """Fisher's noncentral law: b(x) = C(nobs1, x) C(nobs2, events - x)."""
-
-    words = Words("odds ratio", "oddsratio", "log odds ratio")
-    extremes = (
-        "in every study arm 1 has no events or arm 2 only events",
-        "in every study arm 2 has no events or arm 1 only events",
-    )
-    log_axis = True
 
     def __init__(self, nobs1: Array, nobs2: Array, events: Array) -> None:
         self.nobs1, self.nobs2, self.events = (
@@ -199,21 +192,15 @@ class Hypergeometric(Family):
         high = -self._swapped()._lower_limits(self.events - count, alpha)
         return self.inverse(low), self.inverse(high)
 
-    def columns(self, count: Array) -> dict[str, Array]:
-        values = count, self.nobs1, self.events - count, self.nobs2
-        names = "count1", "nobs1", "count2", "nobs2"
-        return {name: v.astype(np.int64) for name, v in zip(names, values, strict=True)}
-
-    def standard(self, count: Array) -> tuple[Self, Array, int]:
+    def standard(self, total: int) -> tuple[Self, int]:
         """Put first the arm whose total is nearer its least, and count from there."""
-        lean = np.sum(count - self.lowest) - np.sum(self.highest - count)
+        lean = (total - self.lowest.sum()) - (self.highest.sum() - total)
         if (lean or np.sum(self.nobs1 - self.nobs2)) > 0:
-            return *self._swapped()._from_zero(self.events - count), -1
-        return *self._from_zero(count), 1
+            return self._swapped()._from_zero(), -1
+        return self._from_zero(), 1
 
-    def _from_zero(self, count: Array) -> tuple[Self, Array]:
+    def _from_zero(self) -> Self:
         """Where a count cannot be 0, swap arms and outcomes: the odds ratio stays."""
         nobs1, nobs2, events = self.parameters
         turned = nobs2, nobs1, nobs1 + nobs2 - events
-        family = type(self)(*np.where(self.lowest > 0, turned, self.parameters))
-        return family, (count - self.lowest).astype(np.int64)
+        return type(self)(*np.where(self.lowest > 0, turned, self.parameters))

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from sparsehomog._families import logpmf, quantiles
-from sparsehomog._families.family import Family, Laws, Urn, Words
+from sparsehomog._families.family import Family, Laws, Urn
 from sparsehomog._support.types import Array
 
 # A share of the exposure below this could underflow once squared. An event in such a
@@ -16,8 +16,6 @@ _LEAST_SHARE = 1e-140
 
 class Poisson(Family):
     """b(x) = exposure**x / x!."""
-
-    words = Words("rate", "rate", "log rate")
 
     def __init__(self, exposure: Array) -> None:
         self.exposure = np.asarray(exposure, float)
@@ -75,10 +73,7 @@ class Poisson(Family):
         high = quantiles.gamma(count + 1, alpha / 2, upper=True)
         return low / self.exposure, high / self.exposure
 
-    def columns(self, count: Array) -> dict[str, Array]:
-        return {"count": count, "exposure": self.exposure}
-
-    def standard(self, count: Array) -> tuple[Self, Array, int]:
+    def standard(self, total: int) -> tuple[Self, int]:
         """Take the largest exposure as the unit."""
         shares = np.maximum(self.exposure / self.exposure.max(), _LEAST_SHARE)
-        return type(self)(shares), count, 1
+        return type(self)(shares), 1

@@ -144,7 +144,7 @@ def combine(
     if (use_t := kwds.get("use_t")) not in (None, False, True):
         raise TypeError(f"use_t must be True or False, not {use_t!r}.")
     row_names = _row_names(studies, kwds.get("row_names"))
-    count, nobs = studies.count, studies.nobs
+    count, nobs = studies.columns.values()
     effect_size = _TRANSFORMS[check_choice(transform, "transform", _TRANSFORMS)]
     effect, variance = effect_size(count, nobs, zero_correction)
     q = float(np.sum(_residuals(effect, 1 / variance) ** 2 / variance))

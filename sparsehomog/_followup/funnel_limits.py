@@ -1,11 +1,14 @@
-"""The law of a study's count, for funnel limits: at one theta, or over a normal one."""
+"""The limits of a funnel plot: of a count at one theta, or over a normal one."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
 from sparsehomog._families.family import Family
+from sparsehomog._followup.sample import Sample
+from sparsehomog._plots.funnel import Funnel
 from sparsehomog._support.roots import bisect
 from sparsehomog._support.types import Array
 
@@ -16,6 +19,10 @@ _NODES = 48
 # Standard deviations past which a law has no mass that matters.
 _FAR = 10
 _LARGEST_COUNT = 2.0**52
+
+_GRID, _MOST_OWN_SIZES = 400, 500
+# How many events past the last count inside a limit is drawn.
+_BEYOND = 0.2
 
 
 def _cdf_at(family: Family, x: Array, theta: Array | float) -> Array:
@@ -71,3 +78,56 @@ class Spread:
             np.full(len(family), -1.0),
             enough,
         )
+
+
+def _counted(family: Family) -> bool:
+    """Tell whether sizes are whole numbers."""
+    return bool(family.urn and not family.urn.replace)
+
+
+def _grid(family: Family) -> Family:
+    """Return studies of all sizes, with the data's own so that none is misplaced."""
+    own = np.unique(family.size)
+    margin = max((own[-1] / own[0]) ** 0.04, 1.1)
+    sizes = np.geomspace(own[0] / margin, own[-1] * margin, _GRID)
+    if _counted(family):
+        sizes = np.maximum(np.floor(sizes), 1)
+        sizes[-1] = np.ceil(own[-1] * margin)
+    # A family of one arm is made from its sizes alone.
+    of_sizes: Callable[..., Family] = type(family)
+    return of_sizes(np.union1d(sizes, own[:_MOST_OWN_SIZES]))
+
+
+def _limits(family: Family, spread: Spread, alpha: float) -> Array:
+    """Return the limits that each tail passes with probability at most alpha / 2.
+
+    They run just past the last count inside, so that no study lies on one and a flagged
+    study has most of the gap. Where no count is outside, they are past all values.
+    """
+    low, high = (spread.quantiles(family, p) for p in (alpha / 2, 1 - alpha / 2))
+    return np.array([low - _BEYOND, high + _BEYOND]) / family.size
+
+
+def funnel(sample: Sample, spread: Spread | None, alpha: float, scale: float) -> Funnel:
+    """Return the studies inside the limits of the pooled value, or of a `spread`."""
+    family, k = sample.family, len(sample.count)
+    around = spread or Spread(family.link(sample.pooled))
+    grid = _grid(family)
+    return Funnel(
+        sample.labels,
+        sample.words,
+        alpha,
+        scale,
+        sizes=family.size,
+        values=scale * family.estimates(sample.count),
+        tails=around.tails(family, sample.count),
+        distance=sample.distance,
+        grid=grid.size,
+        inner=scale * _limits(grid, around, alpha),
+        outer=scale * _limits(grid, around, alpha / k),
+        centre=scale * family.inverse(around.mean),
+        centre_name="median study" if spread else "pooled",
+        limits_of="random-effects " if spread else "",
+        most=scale * family.inverse(np.inf),
+        counted=_counted(family),
+    )

@@ -11,17 +11,17 @@ from fractions import Fraction
 import numpy as np
 from scipy import special
 
+from sparsehomog._families import quantiles
 from sparsehomog._families.conditional.marginals import mean_shifts, uses_saddlepoint
 from sparsehomog._families.conditional.null import Observed, Score, condition
 from sparsehomog._families.family import Family
+from sparsehomog._followup.sample import Sample
 from sparsehomog._pvalues import asymptotic, pvalues
 from sparsehomog._pvalues.conditional import ConditionalTest
 from sparsehomog._pvalues.options import NotApplicableError, Options
 from sparsehomog._pvalues.orderings import BySum, Ordering, Scorer
-from sparsehomog._pvalues.pvalues import PValue
-from sparsehomog._pvalues.verdict import Significance
+from sparsehomog._pvalues.pvalues import PValue, Significance
 from sparsehomog._statistics.batches import Batch, Counts
-from sparsehomog._statistics.registry import METHODS
 from sparsehomog._support.messages import sentence
 from sparsehomog._support.types import Array, Seed
 
@@ -189,27 +189,28 @@ class _Trend:
         return self._test(_ByDistance(score, centre, tie), options, rng)
 
 
-def _why_untestable(family: Family, count: Array, scores: Array) -> str:
+def _why_untestable(sample: Sample, scores: Array) -> str:
     """Say why all tables with these margins have the same L, if they do."""
+    family, count, words = sample.family, sample.count, sample.words
     used = family.informative
     if used.sum() < 2:
-        return "Fewer than two studies have both events and non-events"
+        return f"Fewer than two studies have {words.informative}"
     for end, meaning in zip(
-        (family.lowest, family.highest), family.extremes, strict=True
+        (family.lowest, family.highest), words.extremes, strict=True
     ):
         if np.all(count == end):
             return sentence(meaning)
     if scores[used].min() == scores[used].max():
-        return "The studies that have both events and non-events share one score"
+        return f"The studies that have {words.informative} share one score"
     return ""
 
 
 def trend(
-    family: Family, count: Array, scores: Array, side: int, options: Options, rng: Seed
+    sample: Sample, scores: Array, side: int, options: Options, rng: Seed
 ) -> Significance:
     """Test for a rise with the scores (side 1), a fall (-1) or either (0)."""
     route = options.pvalue_method
-    if cause := _why_untestable(family, count, scores):
+    if cause := _why_untestable(sample, scores):
         note = (
             f"{cause}, so no trend can show: the p-value is 1 and the statistic is "
             "undefined (NaN)."
@@ -217,7 +218,7 @@ def trend(
         result = Significance(math.nan, 1.0, "normal", None, (note,))
         found = PValue(1.0, route, se=0.0) if route == "montecarlo" else _ONE
         return result if route == "asymptotic" else result.conditional(found)
-    used = family.informative
+    family, count, used = sample.family, sample.count, sample.family.informative
     table = standard_table(family[used], count[used], scores[used])
     test = _Trend(table)
     z = table.sign * test.z + 0.0
@@ -230,7 +231,11 @@ def trend(
         return result.conditional(pvalues.with_approximations(found, table.null))
     # z squared is Pearson's statistic on one degree of freedom: the same rule applies.
     small = asymptotic.is_doubtful(
-        pvalue, METHODS["cochran"], 2, test.density, lambda: special.chdtri(1, pvalue)
+        pvalue,
+        options.method,
+        2,
+        test.density,
+        lambda: quantiles.chi2(1, pvalue, upper=True),
     )
     underflowed = (pvalues.UNDERFLOWED,) * (pvalue < pvalues.UNDERFLOW)
     return replace(result, notes=underflowed + (asymptotic.DOUBTFUL,) * bool(small))

@@ -20,12 +20,12 @@ from sparsehomog._families.conditional.two_sided import (
     two_sided,
 )
 from sparsehomog._families.family import Family
+from sparsehomog._followup.sample import Sample
 from sparsehomog._pvalues.multiplicity import adjust, check_multitest
 from sparsehomog._support.checks import check_choice, check_fraction
 from sparsehomog._support.types import Array
 
 MOST_PAIRED = 500
-_NO_INFORMATION = "has no events, or only events, and so no {}"
 _SADDLEPOINT = "The p-value is a saddlepoint approximation, as the counts are large."
 _FLOOR = (
     f"The p-value is <{SMALLEST:g}: pvalue and pvalue_adjusted are upper bounds{{}}. "
@@ -100,14 +100,15 @@ def against_rest(family: Family, count: Array) -> Array:
     return tails_against_rest(family, count).pvalue
 
 
-def _each_study(family: Family, count: Array, labels: pd.Index) -> _Comparisons:
-    used, words = family.informative, family.words
+def _each_study(sample: Sample) -> _Comparisons:
+    family, count, labels = sample.family, sample.count, sample.labels
+    used, words = family.informative, sample.words
     rest = np.full(len(count), np.nan)
     if used.any():
         rest[used] = pooled_without(family[used], count[used])
         if not used.all():
             rest[~used] = family[used].pooled(count[used].sum())
-    lacks = _NO_INFORMATION.format(words.parameter)
+    lacks = f"has {words.uninformative}, and so no {words.parameter}"
     note = np.full(len(count), "", object)
     if used.sum() == 1:
         note[used] = f"Not tested: every other study {lacks}."
@@ -126,8 +127,9 @@ def _pair_labels(labels: pd.Index, first: Array, second: Array) -> pd.MultiIndex
     )
 
 
-def _each_pair(family: Family, count: Array, labels: pd.Index) -> _Comparisons:
-    k, used, words = len(count), family.informative, family.words
+def _each_pair(sample: Sample) -> _Comparisons:
+    family, count, labels = sample.family, sample.count, sample.labels
+    k, used, words = len(count), family.informative, sample.words
     if k > MOST_PAIRED:
         raise ValueError(
             f'compare="pairs" takes at most {MOST_PAIRED} studies, and these {k:,} '
@@ -138,7 +140,7 @@ def _each_pair(family: Family, count: Array, labels: pd.Index) -> _Comparisons:
     tested = used[first] & used[second]
     i, j = first[tested], second[tested]
     tails = _tails(given_pair(family, i, j, count[i] + count[j]), count[i])
-    lacks = _NO_INFORMATION.format(words.parameter)
+    lacks = f"has {words.uninformative}, and so no {words.parameter}"
     who = ["each study", "the second study", "the first study"]
     notes = np.array([*(f"Not tested: {study} {lacks}." for study in who), ""], object)
     own = family.estimates(count)
@@ -151,9 +153,7 @@ def _each_pair(family: Family, count: Array, labels: pd.Index) -> _Comparisons:
 
 
 def posthoc(
-    family: Family,
-    count: Array,
-    labels: pd.Index,
+    sample: Sample,
     compare: Any = "rest",
     multitest: Any = "holm",
     alpha: Any = 0.05,
@@ -162,7 +162,7 @@ def posthoc(
     check_choice(compare, "compare", ("rest", "pairs"))
     check_multitest(multitest)
     alpha = check_fraction(alpha, "alpha")
-    rows = (_each_study if compare == "rest" else _each_pair)(family, count, labels)
+    rows = (_each_study if compare == "rest" else _each_pair)(sample)
     pvalue, tested = rows.tails.pvalue, rows.note == ""
     adjusted = pvalue.copy()
     adjusted[tested] = adjust(pvalue[tested], multitest, alpha)

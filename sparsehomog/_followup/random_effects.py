@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
@@ -9,19 +10,19 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from sparsehomog._families.family import Family
-from sparsehomog._followup.mixed.fit import MixedModel
-from sparsehomog._followup.mixed.intervals import largest_averaged_tau
-from sparsehomog._kinds.plotting import RandomEffectsPlots
+from sparsehomog._followup.sample import Sample, Source
+from sparsehomog._plots import forest, wording
+from sparsehomog._plots.forest import Interval
 from sparsehomog._report import formats
-from sparsehomog._report.markup import LiteralSummary, LiteralTable
-from sparsehomog._report.summary import ShownAsSummary
+from sparsehomog._report.formats import cells
+from sparsehomog._report.summary import Listing, ShownAsSummary, build
 from sparsehomog._support.checks import check_fraction
-from sparsehomog._support.labels import both_ends, one_line
-from sparsehomog._support.messages import names, plural
-from sparsehomog._support.types import Array
+from sparsehomog._support.messages import label_text, names, plural
+from sparsehomog._support.types import Stored
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
     from statsmodels.iolib.summary import Summary
 
     from sparsehomog._followup.mixed.fit import MixedModel
@@ -46,7 +47,7 @@ def _check_alpha(alpha: float) -> float:
 
 
 @dataclass(frozen=True)
-class RandomEffectsResult(ShownAsSummary, RandomEffectsPlots):
+class RandomEffectsResult(ShownAsSummary, Stored):
     """A random-effects model, fitted by maximum likelihood to the counts themselves.
 
     Each study has its own logit, log rate or log odds ratio, drawn from
@@ -92,11 +93,7 @@ class RandomEffectsResult(ShownAsSummary, RandomEffectsPlots):
     llf: float
     k: int
     notes: tuple[str, ...]
-    _family: Family = field(compare=False)
-    _count: Array = field(compare=False)
-    _labels: pd.Index = field(compare=False)
-    _arms: tuple[str, str] | None = field(compare=False)
-    _model: MixedModel = field(compare=False)
+    _model: Source = field(compare=False)
 
     def __repr__(self) -> str:
         return (
@@ -104,8 +101,13 @@ class RandomEffectsResult(ShownAsSummary, RandomEffectsPlots):
             f"se={self.se:.4g}, tau2={self.tau2:.4g}, k={self.k})"
         )
 
+    @functools.cached_property
+    def _mixed(self) -> MixedModel:
+        """The fit with its likelihood, which a pickle leaves out."""
+        return _fit(self._model._sample)
+
     def _on_users_scale(self, limits: tuple[float, float]) -> tuple[float, float]:
-        low, high = self._family.inverse(np.array(limits))
+        low, high = self._model._sample.family.inverse(np.array(limits))
         return float(low), float(high)
 
     def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
@@ -133,7 +135,7 @@ class RandomEffectsResult(ShownAsSummary, RandomEffectsPlots):
         >>> print("{:.4f} to {:.4f}".format(*fit.conf_int()))
         0.0004 to 0.1103
         """
-        return self._on_users_scale(self._model.mean_interval(_check_alpha(alpha)))
+        return self._on_users_scale(self._mixed.mean_interval(_check_alpha(alpha)))
 
     def prediction_interval(self, alpha: float = 0.05) -> tuple[float, float]:
         """Return the interval for the true value in a new study.
@@ -160,7 +162,7 @@ class RandomEffectsResult(ShownAsSummary, RandomEffectsPlots):
         >>> print("{:.4f} to {:.4f}".format(*fit.prediction_interval()))
         0.0000 to 0.5615
         """
-        limits = self._model.prediction_interval(_check_alpha(alpha))
+        limits = self._mixed.prediction_interval(_check_alpha(alpha))
         return self._on_users_scale(limits)
 
     def tau2_conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
@@ -186,7 +188,7 @@ class RandomEffectsResult(ShownAsSummary, RandomEffectsPlots):
         >>> print("{:.2f} to {:.2f}".format(*fit.tau2_conf_int()))
         0.29 to 24.27
         """
-        return self._model.tau2_interval(_check_alpha(alpha))
+        return self._mixed.tau2_interval(_check_alpha(alpha))
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Summarize the estimates and their intervals on one screen.
@@ -209,17 +211,42 @@ class RandomEffectsResult(ShownAsSummary, RandomEffectsPlots):
         >>> "Median study" in fit.summary().as_text()
         True
         """
-        # Importing statsmodels is slow, and a fit does not need it.
-        pass
-
-        return summarize(
-            self._model,
-            self._family,
-            self._count,
-            self._arms,
-            self.notes,
-            _check_alpha(alpha),
+        sample, alpha = self._model._sample, _check_alpha(alpha)
+        words, parameter = sample.words, sample.words.parameter
+        heading = [f"Each study's {words.theta} is drawn from Normal(mean, tau2)."]
+        if arms := sample.studies.arms:
+            first, second = map(label_text, arms)
+            heading.append(f"{words.ratio_of} of {first} over {second}.")
+        data = [
+            ("Studies:", f"{self.k:,}"),
+            (f"Pooled {parameter}:", f"{sample.pooled:.4g}"),
+            ("Method:", "maximum likelihood"),
+        ]
+        fit = [
+            ("Standard error of mean:", f"{self.se:.4g}"),
+            ("I2:", f"{self.i2:.1%}"),
+            ("Log likelihood:", f"{self.llf:.2f}"),
+        ]
+        mean, tau2 = self._mixed.mean_interval(alpha), self.tau2_conf_int(alpha)
+        estimates = [
+            ["", "Scale", "Estimate", *formats.limit_heads(alpha)],
+            [
+                "Median study",
+                parameter,
+                *cells(self.estimate, *self._on_users_scale(mean)),
+            ],
+            ["A new study", parameter, *cells(None, *self.prediction_interval(alpha))],
+            ["mean", words.theta, *cells(self.mean, *mean)],
+            ["tau2", words.theta, *cells(self.tau2, *tau2)],
+        ]
+        median = (
+            f"The estimate is the median study's {parameter}: half of all studies have "
+            f"a higher one. It is not the crude or the pooled {parameter}, in which "
+            "the largest studies count most."
         )
+        notes = [median, *self.notes, *_interval_notes(mean, tau2, self._mixed)]
+        title = f"Random effects for the {parameter}"
+        return build(title, heading, data, fit, [Listing(estimates, 2)], notes)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Describe each study, alone and in the light of the others.
@@ -252,127 +279,114 @@ class RandomEffectsResult(ShownAsSummary, RandomEffectsPlots):
         3      2   400      0.0050    0.0063
         4     12   300      0.0400    0.0373
         """
-        family, count, alpha = self._family, self._count, _check_alpha(alpha)
-        low, high = family.intervals(count, alpha)
-        shrunken, shrunken_low, shrunken_upp = family.inverse(
-            self._model.shrunken(alpha)
+        sample, alpha = self._model._sample, _check_alpha(alpha)
+        value, low, high = sample.family.inverse(self._mixed.shrunken(alpha))
+        return sample.frame(alpha).assign(
+            shrunken=value, shrunken_low=low, shrunken_upp=high
         )
-        columns = family.columns(count) | {
-            family.words.column: family.estimates(count),
-            "ci_low": low,
-            "ci_upp": high,
-            "shrunken": shrunken,
-            "shrunken_low": shrunken_low,
-            "shrunken_upp": shrunken_upp,
-        }
-        return pd.DataFrame(columns, index=self._labels.copy())
+
+    def plot_forest(
+        self,
+        *,
+        alpha: float = 0.05,
+        scale: float = 1,
+        shrunken: bool = False,
+        ax: Axes | None = None,
+    ) -> Figure:
+        """Plot each study, the median study and the prediction interval for a new one.
+
+        The layout is that of a test's `plot_forest`, with tau2 and I2 below it.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The intervals have confidence ``1 - alpha``.
+        scale : float, default 1
+            Show proportions or rates per this many, such as 100 or 1000.
+        shrunken : bool, default False
+            Add each study's shrunken estimate, as an open circle and a column.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default, a new figure of the right size.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> from sparsehomog import HomogeneityTest
+        >>> res = HomogeneityTest([0, 1, 9, 2, 12], [120, 150, 160, 400, 300]).fit()
+        >>> res.random_effects().plot_forest(scale=100).axes[0].get_xlabel()
+        'Events per 100 subjects'
+        """
+        sample, alpha = self._model._sample, _check_alpha(alpha)
+        each = None
+        if shrunken:
+            each = Interval(*sample.family.inverse(self._mixed.shrunken(alpha)))
+        limits = self.tau2_conf_int(alpha)
+        shown = sample.forest(
+            alpha,
+            scale,
+            pooled_name="Random effects (median)",
+            pooled=Interval(self.estimate, *self.conf_int(alpha)),
+            note=wording.spread_line(sample.words, self.tau2, limits, self.i2),
+            prediction=Interval(self.estimate, *self.prediction_interval(alpha)),
+            shrunken=each,
+        )
+        return forest.plot(shown, ax)
 
 
-def fit_random_effects(
-    family: Family,
-    count: Array,
-    labels: pd.Index,
-    *,
-    notes: tuple[str, ...] = (),
-    arms: tuple[str, str] | None = None,
-) -> RandomEffectsResult:
-    """Fit the model. `notes` are about the data, and `arms` name the two compared."""
+def _fit(sample: Sample) -> MixedModel:
     # SciPy's optimisers and splines are slow to import, and a test does not need them.
     from sparsehomog._followup.mixed.fit import MixedModel
 
-    model = MixedModel(family, count)
-    fit = model.fit
-    if (silent := ~family.informative).any():
+    return MixedModel(sample.family, sample.count, sample.words)
+
+
+def fit_random_effects(model: Source) -> RandomEffectsResult:
+    """Fit the model to the data of a test."""
+    sample = model._sample
+    mixed, words, notes = _fit(sample), sample.words, sample.studies.notes
+    fit = mixed.fit
+    if (silent := ~sample.family.informative).any():
         notes += (
             f"{plural(int(silent.sum()), 'study says', 'studies say')} nothing about "
-            f"the {family.words.parameter}, with no events, only events or an empty "
-            f"arm: {names(labels, silent)}. Such studies do not affect the fit.",
+            f"the {words.parameter}, with {words.uninformative}: "
+            f"{names(sample.labels, silent)}. Such studies do not affect the fit.",
         )
     if fit.tau == 0:
         notes += (
             "tau2 is estimated at its least value, 0. That does not show the studies "
             "to be alike: see its interval, which the other intervals allow for.",
         )
-    return RandomEffectsResult(
-        estimate=float(family.inverse(fit.mean)),
+    result = RandomEffectsResult(
+        estimate=float(sample.family.inverse(fit.mean)),
         mean=fit.mean,
         se=fit.se,
         tau2=fit.tau**2,
-        i2=model.i2,
+        i2=mixed.i2,
         llf=fit.llf,
-        k=len(count),
+        k=len(sample.count),
         notes=notes,
-        _family=family,
-        _count=count,
-        _labels=labels,
-        _arms=arms,
         _model=model,
     )
+    vars(result)["_mixed"] = mixed
+    return result
 
 
-def _row(name: str, scale: str, value: float | None, limits: Array) -> list[str]:
-    digits = formats.digits_apart(limits[0], limits[1], 4)
-    cells = ["" if each is None else f"{each:.{digits}g}" for each in (value, *limits)]
-    return [name, scale, *cells]
-
-
-def _interval_notes(model: MixedModel, alpha: float) -> list[str]:
-    low, high = model.mean_interval(alpha)
-    tau2_high = model.tau2_interval(alpha)[1]
+def _interval_notes(
+    mean: tuple[float, float], tau2: tuple[float, float], mixed: MixedModel
+) -> list[str]:
+    (low, high), tau2_high = mean, tau2[1]
     side = _OPEN_SIDES.get((math.isinf(low), math.isinf(high)))
     open_ = [f"the median study {side}"] if side else []
     open_ += ["tau2 above"] if math.isinf(tau2_high) else []
     notes = []
     if open_:
         notes.append(f"Unbounded: these data do not bound {', nor '.join(open_)}.")
-    if tau2_high > (largest := largest_averaged_tau(model.fit) ** 2):
+    if tau2_high > (largest := mixed.largest_averaged_tau**2):
         notes.append(
             f"The interval for a new study assumes that tau2 is at most {largest:.3g}. "
             "These data allow more, so it may be too narrow."
         )
     return notes
-
-
-def summarize(
-    model: MixedModel,
-    family: Family,
-    count: Array,
-    arms: tuple[str, str] | None,
-    notes: tuple[str, ...],
-    alpha: float,
-) -> LiteralSummary:
-    """Return the summary of a fit."""
-    fit, (parameter, theta) = model.fit, (family.words.parameter, family.words.theta)
-    heading = [[f"Each study's {theta} is drawn from Normal(mean, tau2)."]]
-    if arms:
-        first, second = (both_ends(one_line(name)) for name in arms)
-        heading.append([f"Odds of {first} over {second}."])
-    pooled = family.pooled(float(count.sum(dtype=float)))
-    facts = [
-        ["Studies:", f"{len(count):,}", "Standard error of mean:", f"{fit.se:.4g}"],
-        [f"Pooled {parameter}:", f"{pooled:.4g}", "I2:", f"{model.i2:.1%}"],
-        ["Method:", "maximum likelihood", "Log likelihood:", f"{fit.llf:.2f}"],
-    ]
-    mean, new = np.array([model.mean_interval(alpha), model.prediction_interval(alpha)])
-    inverse = family.inverse
-    estimates = [
-        ["", "Scale", "Estimate", f"[{alpha / 2:.10g}", f"{1 - alpha / 2:.12g}]"],
-        _row("Median study", parameter, inverse(fit.mean), inverse(mean)),
-        _row("A new study", parameter, None, inverse(new)),
-        _row("mean", theta, fit.mean, mean),
-        _row("tau2", theta, fit.tau**2, np.array(model.tau2_interval(alpha))),
-    ]
-    median = (
-        f"The estimate is the median study's {parameter}: half of all studies have a "
-        f"higher one. It is not the crude or the pooled {parameter}, in which the "
-        "largest studies count most."
-    )
-    summary = LiteralSummary()
-    summary.tables = [
-        LiteralTable(heading, "l", title=f"Random effects for the {parameter}"),
-        LiteralTable(facts, "lrlr"),
-        LiteralTable(estimates, "llrrr", header=True),
-    ]
-    shown = [median, *notes, *_interval_notes(model, alpha)]
-    summary.add_extra_txt(formats.numbered(shown))
-    return summary

@@ -1,23 +1,35 @@
-"""The data of a result, as summaries, frames and plots are handed them."""
+"""The data of a model, as every follow-up is handed them."""
 
 import functools
 from dataclasses import dataclass
+from typing import Any, Protocol
 
+import numpy as np
 import pandas as pd
 
 from sparsehomog._families.conditional.null import Observed, condition
 from sparsehomog._families.family import Family
+from sparsehomog._input.selection import Studies
+from sparsehomog._plots.forest import Forest, Interval
+from sparsehomog._plots.wording import check_scale
+from sparsehomog._support.checks import check_fraction
 from sparsehomog._support.types import Array
+from sparsehomog._support.words import Words
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """The studies' counts, laws and labels, and the names of two arms."""
+    """The studies as they were read, their laws and counts, and the words for them."""
 
+    studies: Studies
     family: Family
     count: Array
-    labels: pd.Index
-    arms: tuple[str, str] | None = None
+    words: Words
+
+    @property
+    def labels(self) -> pd.Index:
+        """The studies' names."""
+        return self.studies.labels
 
     @property
     def total(self) -> int:
@@ -34,7 +46,45 @@ class Sample:
         """The count that each study expects at the pooled value."""
         return self.family.expected(self.total)
 
-    @property
+    @functools.cached_property
     def table(self) -> Observed:
         """The counts with their null hypothesis, given the total."""
         return condition(self.family, self.count)
+
+    @property
+    def distance(self) -> Array:
+        """How far each study is from the pooled value, allowing for its size."""
+        squares, used = (self.count - self.expected) ** 2, self.family.informative
+        return np.divide(squares, self.family.size, out=0.0 * squares, where=used)
+
+    def own(self, alpha: Any) -> Interval:
+        """Return each study's own estimate and exact interval."""
+        limits = self.family.intervals(self.count, check_fraction(alpha, "alpha"))
+        return Interval(self.family.estimates(self.count), *limits)
+
+    def frame(self, alpha: Any) -> pd.DataFrame:
+        """Return a row per study: its data, its own estimate and exact interval."""
+        own = zip((self.words.column, "ci_low", "ci_upp"), self.own(alpha), strict=True)
+        return pd.DataFrame(self.studies.columns | dict(own), index=self.labels.copy())
+
+    def forest(self, alpha: float, scale: Any, **overall: Any) -> Forest:
+        """Return what a forest plot shows. `overall` is the part below the studies."""
+        return Forest(
+            self.studies,
+            self.words,
+            alpha,
+            check_scale(scale, self.words),
+            own=self.own(alpha),
+            informative=self.family.informative,
+            weights=self.family.size,
+            distance=self.distance,
+            greatest=self.family.inverse(np.inf),
+            **overall,
+        ).scaled()
+
+
+class Source(Protocol):
+    """A public model. A result holds it, and so pickles its data under that name."""
+
+    @property
+    def _sample(self) -> Sample: ...

@@ -2,25 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
 from dataclasses import dataclass
-from itertools import zip_longest
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from sparsehomog._families.family import Family
 from sparsehomog._followup.linear_trend import SIDES, trend
+from sparsehomog._followup.sample import Sample
 from sparsehomog._input.layouts.per_study import read_scores
 from sparsehomog._pvalues.options import read_options
 from sparsehomog._report import formats
-from sparsehomog._report.summary import Pair, ShownAsSummary
+from sparsehomog._report.summary import Pair, ShownAsSummary, build
+from sparsehomog._statistics import terms
+from sparsehomog._statistics.method import Method, by_name
 from sparsehomog._support.checks import check_choice
-from sparsehomog._support.types import Array, Seed
+from sparsehomog._support.types import Seed
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
 
+# z squared is Pearson's statistic on one degree of freedom, and has every route.
+_LINEAR = Method("linear", "Test for trend", None, "chi2", term=terms.pearson)
 _CHANGES = {"two-sided": "rises or falls", "larger": "rises", "smaller": "falls"}
 
 
@@ -73,7 +75,8 @@ class TrendResult(Pair, ShownAsSummary):
 
     def __repr__(self) -> str:
         return (
-            f"TrendResult(statistic={self.statistic:.4g}, pvalue={self.pvalue:.4g}, "
+            f"TrendResult(statistic={self.statistic:.4g}, "
+            f"{formats.pvalue_field(self.pvalue, self.pvalue_method)}, "
             f"alternative={self.alternative!r}, pvalue_method={self.pvalue_method!r})"
         )
 
@@ -92,13 +95,10 @@ class TrendResult(Pair, ShownAsSummary):
         >>> "P-value (exact):" in trend.summary().as_text()
         True
         """
-        # Importing statsmodels is slow, and the test does not need it.
-        from sparsehomog._report.markup import LiteralSummary, LiteralTable
-
         k, scores = formats.whole(len(self.scores)), self.scores
         hypotheses = [
-            [f"H0: all {k} studies share one {self._parameter}."],
-            [f"H1: the {self._parameter} {_CHANGES[self.alternative]} with the score."],
+            f"H0: all {k} studies share one {self._parameter}.",
+            f"H1: the {self._parameter} {_CHANGES[self.alternative]} with the score.",
         ]
         data = [
             ("Studies:", k),
@@ -110,25 +110,16 @@ class TrendResult(Pair, ShownAsSummary):
             formats.pvalue_row(self.pvalue, self.pvalue_method),
             *formats.accuracy_rows(self.pvalue_bounds, self.pvalue_se),
         ]
-        sides = zip_longest(data, test, fillvalue=("", ""))
-        summary = LiteralSummary()
-        summary.tables = [
-            LiteralTable(hypotheses, "l", title="Test for trend"),
-            LiteralTable([[*left, *right] for left, right in sides], "lrlr"),
-        ]
         caution = (
             "Studies that differ for other reasons, or one study at an end of the "
             "scores, can also give a small p-value."
         )
-        summary.add_extra_txt(formats.numbered([*self.notes, caution]))
-        return summary
+        notes = [*self.notes, caution]
+        return build("Test for trend", hypotheses, data, test, notes=notes)
 
 
 def trend_result(
-    family: Family,
-    count: Array,
-    labels: pd.Index,
-    dropped: tuple[Hashable, ...],
+    sample: Sample,
     scores: Any = None,
     *,
     alternative: Any = "two-sided",
@@ -139,10 +130,11 @@ def trend_result(
     """Validate the scores and options, and test the studies of a fit for trend."""
     side = SIDES[check_choice(alternative, "alternative", SIDES)]
     route = "auto" if pvalue_method is None else pvalue_method
-    # Only the route is read from these options. Pearson's test has every route.
-    options = read_options("cochran", route, n_resamples=n_resamples, rng=rng)
-    values = read_scores(scores, labels, dropped)
-    test = trend(family, count, values, side, options, rng)
+    options = read_options(
+        by_name(_LINEAR), _LINEAR.name, route, n_resamples=n_resamples, rng=rng
+    )
+    values = read_scores(scores, sample.labels, sample.studies.dropped)
+    test = trend(sample, values, side, options, rng)
     return TrendResult(
         test.statistic,
         test.pvalue,
@@ -150,7 +142,7 @@ def trend_result(
         test.pvalue_bounds,
         test.pvalue_se,
         alternative,
-        pd.Series(values, labels.copy(), name="score"),
+        pd.Series(values, sample.labels.copy(), name="score"),
         test.notes,
-        family.words.parameter,
+        sample.words.parameter,
     )

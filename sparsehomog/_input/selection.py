@@ -1,5 +1,6 @@
 """Judge the rows: refuse bad ones, leave some out on request, keep the studies."""
 
+import functools
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -8,26 +9,33 @@ import numpy as np
 import pandas as pd
 
 from sparsehomog._input.cells.numbers import LARGEST, State
-from sparsehomog._input.diagnostics import gaps, subtotals, totals
-from sparsehomog._input.layouts import headers
-from sparsehomog._input.layouts.arms import PROPORTIONS
-from sparsehomog._input.layouts.rows import Rows
+from sparsehomog._input.diagnostics import gaps
+from sparsehomog._input.diagnostics.misreadings import warn_of_rows
+from sparsehomog._input.layouts.rows import Layout, Rows
 from sparsehomog._support.checks import check_choice, check_whole
-from sparsehomog._support.messages import is_nameless, names, plural, sentence, warn
+from sparsehomog._support.messages import is_nameless, names, plural
 from sparsehomog._support.types import Array
 
 MISSING = "missing values"
 
 
+UNNAMED_ARMS = ("arm 1", "arm 2")
+
+
 @dataclass(frozen=True, eq=False)
 class Studies:
-    """Two or more valid studies, as read-only int64 arrays that nobody else holds."""
+    """Two or more valid studies, as read-only arrays that nobody else holds.
 
-    count: Array
-    nobs: Array
+    `columns` are the events and sizes of each arm in turn, under the names of their
+    arguments. Exposures are float64, and all else is int64. One of two arms may be
+    empty. `arms` are the names of two.
+    """
+
+    columns: dict[str, Array]
     labels: pd.Index
     dropped: tuple[Hashable, ...] = ()
     notes: tuple[str, ...] = ()
+    arms: tuple[str, str] | None = None
 
 
 @dataclass(frozen=True)
@@ -38,7 +46,7 @@ class Selection:
     min_nobs: int = 1
 
     @classmethod
-    def of(cls, missing: Any, min_nobs: Any) -> "Selection":
+    def of(cls, missing: Any, min_nobs: Any = 0) -> "Selection":
         """Validate the two options."""
         return cls(
             check_choice(missing, "missing", ("raise", "drop")),
@@ -61,13 +69,13 @@ class Selection:
         masks = {
             "wholly empty": empty,
             MISSING: missing & ~empty,
-            first.kind.nothing: ~missing & (nobs == 0),
+            first.arm.nothing: ~missing & (nobs == 0),
             f"fewer than {self.min_nobs:,} subjects": ~missing & small,
         }
         return {reason: mask for reason, mask in masks.items() if mask.any()}
 
     def refuses(self, rows: Rows, exclusions: dict[str, Array]) -> Array:
-        """Tell, per outcome, whether `select_studies` would refuse some value."""
+        """Tell, per outcome, whether `select` would refuse some value."""
         bad = _impossible(rows)
         for cells in (rows.count, rows.nobs):
             if cells.state is not None:
@@ -93,7 +101,7 @@ def _left_out(labels: pd.Index, mask: Array, reason: str) -> str:
 def _impossible(rows: Rows) -> Array:
     """Return the mask of the rows with more events than their size allows."""
     count, size = rows.count.values, rows.nobs.values
-    above = count > size if rows.kind.size.whole else (count > 0) & (size == 0)
+    above = count > size if rows.arm.size.whole else (count > 0) & (size == 0)
     return above if rows.nobs.state is None else above & ~rows.nobs.missing
 
 
@@ -111,12 +119,12 @@ def check_total(values: Array, what: str = "nobs") -> None:
 
 
 def _check_values(rows: Rows) -> None:
-    kind, count, nobs = rows.kind, rows.count.values, rows.nobs.values
-    rows.count.raise_faults(kind.count, rows.labels)
-    rows.nobs.raise_faults(kind.size, rows.labels)
+    arm, count, nobs = rows.arm, rows.count.values, rows.nobs.values
+    rows.count.raise_faults(arm.count, rows.labels)
+    rows.nobs.raise_faults(arm.size, rows.labels)
     if np.count_nonzero(above := _impossible(rows)):
-        if kind.size.whole:
-            rule = f"{kind.count.name} must not exceed {kind.size.name}"
+        if arm.size.whole:
+            rule = f"{arm.count.name} must not exceed {arm.size.name}"
             cell = "{} of {}"
         else:
             rule, cell = (
@@ -126,7 +134,23 @@ def _check_values(rows: Rows) -> None:
         culprits = names(
             rows.labels, above, has=lambda i: cell.format(count[i], nobs[i])
         )
-        raise ValueError(f"{rule}, but {culprits}. {kind.if_excess}")
+        raise ValueError(f"{rule}, but {culprits}. {arm.if_excess}")
+
+
+def _check_totals(arms: Sequence[Rows]) -> None:
+    """Refuse subjects or, where there are none, events that add up to too many."""
+    if arms[0].arm.size.whole:
+        whole = {rows.arm.names[1]: rows.nobs.values for rows in arms}
+    else:
+        whole = {rows.arm.names[0]: rows.count.values for rows in arms}
+        for rows in arms:
+            with np.errstate(over="ignore"):
+                if rows.nobs.values.sum() == np.inf:
+                    name = rows.arm.size.name
+                    raise ValueError(
+                        f"{name} must have a finite sum. Use a larger unit."
+                    )
+    check_total(functools.reduce(np.add, whole.values()), " + ".join(whole))
 
 
 class Kept(NamedTuple):
@@ -158,62 +182,34 @@ def select(arms: Sequence[Rows], selection: Selection) -> Kept:
     if (k := len(columns[0])) < 2:
         problem = f"The test needs at least two studies, but has {k}."
         raise ValueError(" ".join([problem, *notes, "Pass a count for each study."]))
+    _check_totals(arms)
     for values in columns:
         values.flags.writeable = False
     return Kept(columns, labels, dropped, (*arms[0].notes, *notes))
 
 
-def select_studies(rows: Rows, selection: Selection) -> Studies:
-    """Return the studies of one proportion each."""
-    (count, nobs), labels, dropped, notes = select([rows], selection)
-    check_total(rows.nobs.values)
-    return Studies(count, nobs, labels, dropped, notes)
+def _arm_names(headers: list[Any]) -> tuple[str, str]:
+    """Name the arms after their columns of events, if those tell them apart."""
+    if not all(isinstance(header, str | tuple) for header in headers):
+        return UNNAMED_ARMS
+    first, second = (
+        (header if isinstance(header, str) else ", ".join(map(str, header))).strip()
+        for header in headers
+    )
+    return (first, second) if first and second and first != second else UNNAMED_ARMS
 
 
-def warn_of_headers(arms: Sequence[Rows]) -> list[str]:
-    """Warn of columns that are named as something else, and return that as notes."""
-    notes = []
-    for rows in arms:
-        if rows.headers[0] is not None:
-            notes += headers.percentage_notes(rows.headers[0])
-            if rows.kind.size.whole:
-                notes += headers.non_event_notes(*rows.headers)
-    return notes
-
-
-def _summing_line(arms: Sequence[Rows], labels: pd.Index) -> str:
-    """Return the line that sums the rows of each label."""
-    columns = [
-        name if rows.summable else None for rows in arms for name in rows.headers
-    ]
-    if line := totals.groupby_line(labels.names, columns):
-        return line
-    kinds = [PROPORTIONS if rows.kind.sums_cells else rows.kind for rows in arms]
-    columns = [column.name for kind in kinds for column in (kind.count, kind.size)]
-    level = list(range(labels.nlevels)) if labels.nlevels > 1 else 0
-    return f"res.summary_frame().groupby(level={level})[{columns}].sum()"
-
-
-def warn_of_rows(
-    arms: Sequence[Rows], columns: Sequence[Array], labels: pd.Index
-) -> tuple[str, ...]:
-    """Warn of what may have been misread, and return that as notes.
-
-    `columns` and `labels` are what `select` kept of `arms`.
-    """
-    notes = []
-    total = totals.sums_the_rest(*columns) | subtotals.sums_a_run(columns)
-    if totals.mentions_total(labels):
-        total |= totals.labelled_total(labels)
-        total |= totals.sums_its_neighbours(labels, *columns)
-    if np.count_nonzero(total):
-        notes.append(totals.totals_note(sentence(names(labels, total))))
-    if not labels.is_unique:
-        if (copies := totals.repeats(labels, *columns)).any():
-            notes.append(totals.repeat_note(sentence(names(labels, copies))))
-        if (shared := totals.share_labels(labels, copies)).any():
-            line = _summing_line(arms, labels)
-            notes.append(totals.shared_label_note(labels, shared, line))
-    for note in notes:
-        warn(note)
-    return (*notes, *warn_of_headers(arms))
+def select_studies(layout: Layout, selection: Selection) -> Studies:
+    """Return the studies of a layout, and warn of what may have been misread."""
+    arms, kept = layout.arms, select(layout.arms, selection)
+    titles = [name for rows in arms for name in rows.arm.names]
+    arm_names = layout.arm_names
+    if len(arms) > 1 and arm_names is None:
+        arm_names = _arm_names([rows.headers[0] for rows in arms])
+    return Studies(
+        dict(zip(titles, kept.columns, strict=True)),
+        kept.labels,
+        (*kept.dropped, *layout.dropped),
+        (*warn_of_rows(arms, kept.columns, kept.labels), *layout.notes, *kept.notes),
+        arm_names,
+    )

@@ -9,25 +9,36 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from sparsehomog._followup.leave_one_out import leave_one_out
+from sparsehomog._followup.null_distribution import resample
+from sparsehomog._followup.overview import overview
 from sparsehomog._followup.posthoc import posthoc
 from sparsehomog._followup.random_effects import RandomEffectsResult, fit_random_effects
+from sparsehomog._followup.sample import Sample
 from sparsehomog._followup.trend import TrendResult, trend_result
-from sparsehomog._kinds import frames
-from sparsehomog._kinds.descriptions import Description
-from sparsehomog._kinds.plotting import Plots
+from sparsehomog._kinds.base_model import Model
+from sparsehomog._plots import canvas, forest, histogram, wording
 from sparsehomog._pvalues.conditional import quick_test
-from sparsehomog._pvalues.pvalues import TABLE_UNDERFLOWED, UNDERFLOW, PValue
-from sparsehomog._pvalues.verdict import Significance
+from sparsehomog._pvalues.options import Options
+from sparsehomog._pvalues.pvalues import (
+    TABLE_UNDERFLOWED,
+    UNDERFLOW,
+    PValue,
+    Significance,
+)
 from sparsehomog._report import formats
+from sparsehomog._report.homogeneity import Description, summarize
 from sparsehomog._report.summary import Pair, ShownAsSummary
 from sparsehomog._support.checks import check_fraction
-from sparsehomog._support.types import Seed
+from sparsehomog._support.types import Array, Seed, Stored
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
     from statsmodels.iolib.summary import Summary
 
 
-class Result(Pair, ShownAsSummary, Plots):
+class Result(Pair, ShownAsSummary, Stored):
     """The methods of a result. Each kind of data adds its fields, as a dataclass."""
 
     statistic: float
@@ -41,7 +52,17 @@ class Result(Pair, ShownAsSummary, Plots):
     k: int
     dropped: tuple[Hashable, ...]
     notes: tuple[str, ...]
-    _studies: Any
+    _model: Model
+    _options: Options
+
+    def __getstate__(self) -> dict[str, Any]:
+        options = dict(vars(self._options))
+        del options["methods"]
+        return super().__getstate__() | {"_options": options}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        options = Options(**state["_options"], methods=state["_model"]._kind.methods)
+        vars(self).update(state, _options=options)
 
     def __repr__(self) -> str:
         underflowed = TABLE_UNDERFLOWED in self.notes
@@ -53,11 +74,17 @@ class Result(Pair, ShownAsSummary, Plots):
             f"pvalue_method={self.pvalue_method!r}, k={self.k})"
         )
 
-    def _describe(self) -> Description:
+    @property
+    def _sample(self) -> Sample:
+        return self._model._sample
+
+    def _describe(self, sample: Sample) -> Description:
+        """Return the lines of the summary that depend on the kind of data."""
         raise NotImplementedError
 
-    def _left_out(self, rng: Seed, progress: bool) -> pd.DataFrame:
-        return frames.each_left_out(self._sample, self._options, rng, progress)
+    def _own_columns(self, sample: Sample) -> dict[str, Array]:
+        """Return the columns that only this kind has in `summary_frame`."""
+        return {}
 
     @functools.cached_property
     def _cross_check(self) -> PValue | None:
@@ -86,15 +113,53 @@ class Result(Pair, ShownAsSummary, Plots):
         >>> "P-value (exact):" in res.summary().as_text()
         True
         """
-        # Importing statsmodels is slow, and a fit does not need it.
-        from sparsehomog._report.homogeneity import summarize
-
-        test = Significance(
-            **{one.name: getattr(self, one.name) for one in fields(Significance)}
-        )
+        sample, options = self._sample, self._options
+        members = {one.name: getattr(self, one.name) for one in fields(Significance)}
         return summarize(
-            self._sample, self._describe(), self._options, test, self._cross_check
+            sample.studies,
+            sample.words,
+            self._describe(sample),
+            overview(sample, options.method, self.statistic),
+            options,
+            Significance(**members),
+            self._cross_check,
         )
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Describe each study.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The intervals have confidence ``1 - alpha``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per study: its data; its own estimate, with the exact interval
+            `ci_low` and `ci_upp`; and the count `expected` at the pooled value, in arm
+            1 if there are two. Proportions add each study's `share` of T, and the
+            shares add up to `distance`. Two arms add whether the study is
+            `informative`: one that is not has a ratio of NaN, between 0 and inf.
+
+        Notes
+        -----
+        The intervals are those of R's ``binom.test``, ``poisson.test`` and
+        ``fisher.test``, and so is the odds ratio, which is the conditional estimate.
+
+        Examples
+        --------
+        >>> from sparsehomog import HomogeneityTest
+        >>> res = HomogeneityTest([0, 1, 9], [120, 150, 160], labels=list("abc")).fit()
+        >>> res.summary_frame().round(3)
+           count  nobs  proportion  ci_low  ci_upp  expected  share
+        a      0   120       0.000   0.000   0.030     2.791  0.065
+        b      1   150       0.007   0.000   0.037     3.488  0.037
+        c      9   160       0.056   0.026   0.104     3.721  0.141
+        """
+        sample = self._sample
+        own = self._own_columns(sample)
+        return sample.frame(alpha).assign(expected=sample.expected, **own)
 
     def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
         """Return the exact interval for the pooled value, assuming that it is common.
@@ -152,7 +217,8 @@ class Result(Pair, ShownAsSummary, Plots):
         >>> model.fit(pvalue_method="exact").leave_one_out()["pvalue"].idxmax()
         'c'
         """
-        return self._left_out(rng, progress)
+        table = self._model._table
+        return leave_one_out(self._sample, table, self._options, rng, progress)
 
     def posthoc(
         self,
@@ -199,10 +265,7 @@ class Result(Pair, ShownAsSummary, Plots):
         >>> table.loc[table["reject"], "pvalue_adjusted"].round(4).to_dict()
         {'d': 0.0077}
         """
-        sample = self._sample
-        return posthoc(
-            sample.family, sample.count, sample.labels, compare, multitest, alpha
-        )
+        return posthoc(self._sample, compare, multitest, alpha)
 
     def test_trend(
         self,
@@ -250,12 +313,8 @@ class Result(Pair, ShownAsSummary, Plots):
         >>> round(z, 2), round(pvalue, 4)
         (2.9, 0.0022)
         """
-        sample = self._sample
         return trend_result(
-            sample.family,
-            sample.count,
-            sample.labels,
-            self.dropped,
+            self._sample,
             scores,
             alternative=alternative,
             pvalue_method=pvalue_method,
@@ -289,11 +348,85 @@ class Result(Pair, ShownAsSummary, Plots):
         >>> round(effects.estimate, 4), round(effects.tau2, 2)
         (0.0018, 0.5)
         """
-        sample = self._sample
-        return fit_random_effects(
-            sample.family,
-            sample.count,
-            sample.labels,
-            notes=self._studies.notes,
-            arms=sample.arms,
+        return fit_random_effects(self._model)
+
+    def plot_forest(
+        self, *, alpha: float = 0.05, scale: float = 1, ax: Axes | None = None
+    ) -> Figure:
+        """Plot each study's estimate and exact interval, with the pooled value.
+
+        The counts and the figures stand beside the plot, and the test below it. Up to
+        60 studies get a row each, in their own order. More are ranked by their
+        estimates, and the five furthest from the pooled value, allowing for their
+        sizes, get a row.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The intervals have confidence ``1 - alpha``.
+        scale : float, default 1
+            Show proportions or rates per this many, such as 100 or 1000.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. The text takes its room from them, and where that is
+            short it shrinks or loses columns. By default, a new figure of the right
+            size.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> from sparsehomog import HomogeneityTest
+        >>> res = HomogeneityTest([0, 1, 9], [120, 150, 160], labels=list("abc")).fit()
+        >>> [text.get_text() for text in res.plot_forest().axes[0].get_yticklabels()]
+        ['a', 'b', 'c']
+        """
+        sample, title = self._sample, self._options.method.title
+        shown = sample.forest(
+            check_fraction(alpha, "alpha"),
+            scale,
+            pooled_name="Pooled",
+            pooled=forest.Interval(sample.pooled, *self.conf_int(alpha)),
+            note=wording.test_line(title, self.pvalue, self.pvalue_method),
         )
+        return forest.plot(shown, ax)
+
+    def plot_null(
+        self, *, n_resamples: int = 9999, rng: Seed = None, ax: Axes | None = None
+    ) -> Figure:
+        """Plot the statistic's null distribution, given the total number of events.
+
+        The histogram of resampled tables is drawn with the observed value and the
+        asymptotic curve, on a log scale, so that their tails can be compared. A
+        statistic that is a probability, or the least of several, is shown as minus its
+        logarithm: extreme tables are always on the right.
+
+        Parameters
+        ----------
+        n_resamples : int, default 9999
+            The number of tables to draw.
+        rng : int or numpy.random.Generator, optional
+            The source of randomness.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Raises
+        ------
+        ValueError
+            If only one table has these totals, or the statistic is undefined.
+
+        Examples
+        --------
+        >>> from sparsehomog import HomogeneityTest
+        >>> res = HomogeneityTest([0, 1, 9, 2], [120, 150, 160, 400]).fit()
+        >>> res.plot_null(rng=0).axes[0].get_xlabel()
+        'new2 statistic'
+        """
+        canvas.pyplot()  # Without matplotlib, fail before the wait.
+        found = resample(self._sample.table, self._options, n_resamples, rng)
+        return histogram.plot(found, ax)

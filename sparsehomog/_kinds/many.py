@@ -1,31 +1,22 @@
-"""test_homogeneity_many."""
-
-from typing import Any
+"""Test many outcomes, block by block, and note what is doubtful in each."""
 
 import numpy as np
 import pandas as pd
 
 from sparsehomog._input.diagnostics import gaps, subtotals, totals
-from sparsehomog._input.layouts.absent import CHOICES, absent_note
-from sparsehomog._input.layouts.long import Block, Outcomes, read_long
-from sparsehomog._input.layouts.wide import read_wide
+from sparsehomog._input.layouts.absent import absent_note
+from sparsehomog._input.layouts.long import Block, Outcomes
 from sparsehomog._input.selection import (
     MISSING,
     Selection,
     exclusion_note,
-    select_studies,
+    select,
 )
+from sparsehomog._kinds.kind import Kind
 from sparsehomog._pvalues import asymptotic, stack
-from sparsehomog._pvalues.grouping import equal_rows
-from sparsehomog._pvalues.multiplicity import adjust, check_multitest
-from sparsehomog._pvalues.options import (
-    FIT_KEYWORDS,
-    Options,
-    check_sizes,
-    read_options,
-    unsuitable,
-)
-from sparsehomog._support.checks import check_choice, check_keywords
+from sparsehomog._pvalues.multiplicity import adjust
+from sparsehomog._pvalues.options import Options
+from sparsehomog._pvalues.stack import equal_rows
 from sparsehomog._support.messages import names, sentence, warn
 from sparsehomog._support.progress import Advance, progress_bar
 from sparsehomog._support.types import Array, Seed
@@ -35,7 +26,7 @@ _COLUMNS = [
     "pvalue",
     "pvalue_adjusted",
     "k",
-    "prop_pooled",
+    "pooled",
     "tau2",
     "pvalue_method",
     "note",
@@ -50,10 +41,13 @@ class _Results:
     """Fills the columns of the result, block by block."""
 
     def __init__(
-        self, size: int, selection: Selection, options: Options, rng: Seed
+        self, kind: Kind, size: int, selection: Selection, options: Options, rng: Seed
     ) -> None:
+        self._kind = kind
         self._selection, self._options, self._rng = selection, options, rng
-        self.columns = stack.blank_columns(size) | {"k": np.zeros(size, np.int64)}
+        self.columns = stack.blank_columns(size, kind.stack.shown) | {
+            "k": np.zeros(size, np.int64)
+        }
         if options.pvalue_method == "screen":
             self.columns["pvalue_method"] = np.full(size, "", dtype=object)
         self.has_total = np.zeros(size, bool)
@@ -77,7 +71,7 @@ class _Results:
                 x, n, total = (
                     a[keep[rows]].reshape(len(rows), -1) for a in (x, n, total)
                 )
-            refused[rows] = unsuitable(self._options.method, n)
+            refused[rows] = self._kind.tables([x, n]).unsuitable(self._options)
             if not (fit := ~refused[rows]).all():
                 rows, x, n, total = rows[fit], x[fit], n[fit], total[fit]
             if len(rows):
@@ -99,7 +93,9 @@ class _Results:
         self, outcomes: Array, x: Array, n: Array, total: Array, advance: Advance
     ) -> None:
         n = n[0] if (n == n[0]).all() else n
-        part = stack.fit_tables(x, n, self._options, self._rng, advance)
+        part = stack.fit_tables(
+            self._kind.tables([x, n]), self._options, self._rng, advance
+        )
         self.has_total[outcomes] = (total | totals.sums_the_rest(x, n)).any(axis=1)
         self.has_total[outcomes] |= subtotals.have_subtotals(
             [x, n], len(self.has_total)
@@ -116,8 +112,8 @@ class _Results:
     def _reason(self, block: Block, i: int) -> str:
         """Return the error that a single fit of this outcome raises."""
         try:
-            studies = select_studies(block.outcome(i), self._selection)
-            check_sizes(self._options.method, studies.nobs, studies.labels)
+            kept = select([block.outcome(i)], self._selection)
+            self._kind.tables(kept.columns).check(self._options, kept.labels)
         except ValueError as error:
             return str(error)
         raise AssertionError("an outcome was refused that a single fit accepts")
@@ -164,105 +160,18 @@ def _warn_of_doubtful_discoveries(columns: stack.Columns, options: Options) -> N
         )
 
 
-def test_homogeneity_many(
-    count: Any,
-    nobs: Any,
-    method: str = "new2",
-    *,
-    data: Any = None,
-    by: Any = None,
-    absent: str = "warn",
-    axis: int = -1,
-    multitest: str | None = "fdr_bh",
-    **options: Any,
+def fit_outcomes(
+    kind: Kind,
+    outcomes: Outcomes,
+    selection: Selection,
+    test: Options,
+    multitest: str | None,
+    rng: Seed,
+    progress: bool,
 ) -> pd.DataFrame:
-    """Test many outcomes for homogeneity, and adjust for their number.
-
-    Parameters
-    ----------
-    count : array_like, DataFrame, str or list of str
-        The events: a two-dimensional table of outcomes and studies; or, with `by`, one
-        column with a row per outcome and study; or a list of columns of `data`, one
-        per outcome, with a row per study.
-    nobs : array_like, DataFrame, int, str or list of str
-        The subjects: laid out like `count`, or one per study, or one number for all.
-        pandas objects, and the Series in a list, are matched by label.
-    method : str, default "new2"
-        The test, as in `HomogeneityTest.fit`.
-    data : DataFrame, optional
-        The table in which column names are looked up.
-    by : str, list of str or array_like, optional
-        The outcome of each row of a long table. Outcomes may differ in their studies.
-    absent : {"warn", "zero", "skip"}, default "warn"
-        What it means that a long table has no row for a study in some outcome. "zero":
-        it had no events, and the size it has in the other outcomes; `labels` must name
-        the studies. "skip": it is no part of that test. "warn" skips it too, but warns
-        if the rows with no events seem to have been left out, as `groupby` does.
-    axis : int, default -1
-        The axis of the studies in a two-dimensional `count`.
-    multitest : str or None, default "fdr_bh"
-        A method of `statsmodels.stats.multitest.multipletests`. None adjusts nothing.
-    **options
-        `labels`, `missing` and `min_nobs` of `HomogeneityTest`, and the keyword
-        arguments of `HomogeneityTest.fit`. Here `pvalue_method` may also be "screen".
-
-    Returns
-    -------
-    pandas.DataFrame
-        A row per outcome: `statistic`, `pvalue`, `pvalue_adjusted`, `k`,
-        `prop_pooled`, `tau2` and `note`. An outcome that cannot be tested has NaN and
-        the reason in `note`, and does not count in the adjustment. With "screen", a
-        column `pvalue_method` says how each p-value was got: "inversion", or a name
-        that the result of a single fit uses.
-
-    Warns
-    -----
-    HomogeneityWarning
-        If an adjusted p-value of 0.05 or less rests on an asymptotic one that may be
-        far too small, if rows look absent, and as in `HomogeneityTest`.
-
-    Notes
-    -----
-    An adjustment relies on very small p-values, where the asymptotic ones are least
-    accurate. Pass ``pvalue_method="screen"``, which is conditional, valid and quick.
-    Its p-values are rough above 0.01, within about 20% of the exact ones from there
-    down to 1e-10, and upper bounds below. It serves every method that has an exact
-    p-value.
-
-    With an integer `rng`, a row does not depend on which other outcomes are in the
-    call. Except with "screen", it equals the single fit with that seed.
-
-    Examples
-    --------
-    >>> from sparsehomog import test_homogeneity_many
-    >>> counts = [[0, 1, 9, 2], [1, 1, 2, 3], [0, 0, 0, 0]]
-    >>> sizes = [120, 150, 160, 400]
-    >>> table = test_homogeneity_many(counts, sizes, pvalue_method="screen", rng=0)
-    >>> table[["pvalue", "pvalue_adjusted", "k", "pvalue_method"]].round(4)
-       pvalue  pvalue_adjusted  k pvalue_method
-    0  0.0001           0.0003  4     inversion
-    1  1.0000           1.0000  4    montecarlo
-    2  1.0000           1.0000  4         exact
-    """
-    check_keywords(options, ("labels", "missing", "min_nobs", *FIT_KEYWORDS))
-    check_multitest(multitest)
-    if check_choice(absent, "absent", CHOICES) == "zero" and by is None:
-        raise ValueError(
-            'absent="zero" adds rows to a long table, and needs by=. If the blanks in '
-            "a table of outcomes by studies stand for 0, use .fillna(0)."
-        )
-    labels, progress = options.pop("labels", None), options.pop("progress", True)
-    selection = Selection.of(
-        options.pop("missing", "raise"), options.pop("min_nobs", 1)
-    )
-    test = read_options(method, many=True, **options)
-    if by is None:
-        outcomes = read_wide(count, nobs, data, labels, axis)
-    else:
-        outcomes = read_long(count, nobs, data, labels, by, absent)
-
+    """Return a row of results per outcome."""
     index = outcomes.index
-    table = _Results(len(index), selection, test, options.get("rng"))
+    table = _Results(kind, len(index), selection, test, rng)
     with progress_bar(len(index), "Testing outcomes", progress) as advance:
         for block in outcomes.blocks:
             screened = test.pvalue_method == "screen"
@@ -273,8 +182,5 @@ def test_homogeneity_many(
     columns["pvalue_adjusted"] = adjust(columns["pvalue"], multitest)
     _warn_of_doubtful_discoveries(columns, test)
     ordered = {key: columns[key] for key in _COLUMNS if key in columns}
-    return pd.DataFrame(ordered, index=index.copy())
-
-
-# Or pytest would collect it in every test module that imports it.
-test_homogeneity_many.__test__ = False  # type: ignore[attr-defined]
+    frame = pd.DataFrame(ordered, index=index.copy())
+    return frame.rename(columns={"pooled": kind.words.pooled})

@@ -1,18 +1,22 @@
 """Simulated power along a line of designs, from equal rates out to the given ones."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from sparsehomog._input.layouts.designs import Design
+from sparsehomog._plots.power_curve import Curve
 from sparsehomog._power import plan as plans
+from sparsehomog._power.formula import asymptotic_power
 from sparsehomog._power.price import Prices
 from sparsehomog._power.simulate import run, warn_if_undefined
 from sparsehomog._pvalues.options import Options
 from sparsehomog._statistics.power_functions import Scenario
+from sparsehomog._support.checks import check_fraction, check_whole, generator
 from sparsehomog._support.messages import warn
 from sparsehomog._support.progress import progress_bar
-from sparsehomog._support.types import Array
+from sparsehomog._support.types import Array, Seed
 
 _POINTS = 9
 _RESAMPLES = 999
@@ -90,7 +94,7 @@ def _reach(design: Design, prices: Prices, test: Options, alpha: float) -> float
     return high
 
 
-def simulated_curve(
+def _simulated(
     design: Design,
     options: Options,
     alpha: float,
@@ -117,3 +121,32 @@ def simulated_curve(
     warn_if_undefined(test, undefined, _POINTS * k_mc)
     power, se = np.array([(point.power.item(), point.se.item()) for point in points]).T
     return shares, power, se
+
+
+def simulated_curve(
+    design: Design, options: Options, alpha: Any, k_mc: Any, rng: Seed, progress: bool
+) -> Curve:
+    """Return power against the spread of the rates, as far as the power rises."""
+    alpha, k_mc = check_fraction(alpha, "alpha"), check_whole(k_mc, "k_mc", 1)
+    scenario, rng = Scenario(design.props, design.nobs), generator(rng)
+    spread = np.sqrt(scenario.distance / scenario.subjects).item()
+    if not spread:
+        raise ValueError(
+            "The proportions are all equal, so there is no curve to draw. Pass as "
+            "props the unequal rates you want to detect."
+        )
+    shares, power, se = _simulated(design, options, alpha, k_mc, rng, progress)
+    formula = None
+    if options.method.power:
+        fine = np.linspace(0, shares[-1], 61)
+        designs = (Scenario(row, design.nobs) for row in scenario.scaled(fine))
+        powers = [asymptotic_power(one, options, alpha) for one in designs]
+        formula = fine * spread, np.array(powers)
+    label = "simulated"
+    if options.pvalue_method != "asymptotic":
+        label += ", conditional p-values"
+    xlabel = "Standard deviation of the true rates, weighted by size"
+    if shares[-1] < 1:
+        xlabel += f"\n(cut where power nears 1; the full spread is {spread:.2g})"
+    title = options.method.title
+    return Curve(title, label, xlabel, alpha, shares * spread, power, se, formula)

@@ -5,10 +5,8 @@ import pandas as pd
 from scipy import special
 
 from sparsehomog._input.layouts.designs import Design
-from sparsehomog._pvalues.options import NotApplicableError, check_sizes
-from sparsehomog._statistics.method import Method
+from sparsehomog._pvalues.options import NotApplicableError, Options, check_sizes
 from sparsehomog._statistics.power_functions import Scenario, signal_events
-from sparsehomog._statistics.registry import METHODS
 from sparsehomog._support.checks import check_fraction
 from sparsehomog._support.messages import name, warn
 from sparsehomog._support.types import Array, PerTable
@@ -18,10 +16,10 @@ _FEWEST_EVENTS = 4
 _MOST_SKEWNESS = 2
 
 
-def check_has_power(method: Method) -> None:
+def check_has_power(options: Options) -> None:
     """Refuse a method with no asymptotic power function, and say what to use."""
-    if method.power is None:
-        others = ", ".join(row.name for row in METHODS.values() if row.power)
+    if (method := options.method).power is None:
+        others = ", ".join(row.name for row in options.methods.values() if row.power)
         raise NotApplicableError(
             f"{method.name} has no asymptotic power function. Use "
             f'simulate_power_homogeneity(props, nobs, method="{method.name}"), or one '
@@ -30,29 +28,28 @@ def check_has_power(method: Method) -> None:
 
 
 def _evaluate(
-    scenario: Scenario, method: Method, alpha: float, variance: str
+    scenario: Scenario, options: Options, alpha: float
 ) -> tuple[Array, PerTable]:
     """Return the power and the statistic's null skewness, in each scenario."""
-    assert method.power is not None
+    limit = options.method.power
+    assert limit is not None
     with np.errstate(all="ignore"):
-        mean, spread, critical, skewness = method.power(scenario, alpha, variance)
+        mean, spread, critical, skewness = limit(scenario, alpha, options.variance)
         power = special.ndtr((mean - critical) / np.sqrt(spread))
         # Without randomness the outcome is certain; without events nothing rejects.
         return np.where(spread > 0, power, mean > critical)[..., 0], skewness
 
 
-def asymptotic_power(
-    scenario: Scenario, method: Method, alpha: float, variance: str
-) -> Array:
+def asymptotic_power(scenario: Scenario, options: Options, alpha: float) -> Array:
     """Return the power in each scenario."""
-    return _evaluate(scenario, method, alpha, variance)[0]
+    return _evaluate(scenario, options, alpha)[0]
 
 
 def checked_power(
-    scenario: Scenario, method: Method, alpha: float, variance: str, labels: pd.Index
+    scenario: Scenario, options: Options, alpha: float, labels: pd.Index
 ) -> Array:
     """Return the power, and warn if the normal limit is a poor guide to it."""
-    power, skewness = _evaluate(scenario, method, alpha, variance)
+    power, skewness = _evaluate(scenario, options, alpha)
     # A critical value that is right by construction needs no warning under the null.
     skewed = (np.ravel(skewness) > _MOST_SKEWNESS) & ~np.isclose(power, alpha).ravel()
     _warn_if_unreliable(scenario, skewed, labels)
@@ -81,13 +78,11 @@ def _warn_if_unreliable(scenario: Scenario, skewed: Array, labels: pd.Index) -> 
     )
 
 
-def design_power(
-    design: Design, method: Method, alpha: float, variance: str
-) -> float | Array:
+def design_power(design: Design, options: Options, alpha: float) -> float | Array:
     """Check a design, and return its power: a float, or an array for several."""
     alpha = check_fraction(alpha, "alpha")
-    check_has_power(method)
-    check_sizes(method, design.nobs, design.labels, planned=True)
+    check_has_power(options)
+    check_sizes(options, design.nobs, design.labels, planned=True)
     scenario = Scenario(design.props, design.nobs)
-    power = checked_power(scenario, method, alpha, variance, design.labels)
+    power = checked_power(scenario, options, alpha, design.labels)
     return power if power.ndim else float(power)

@@ -8,8 +8,7 @@ import numpy as np
 
 from sparsehomog._input.layouts.designs import Design
 from sparsehomog._power.formula import asymptotic_power, check_has_power, checked_power
-from sparsehomog._pvalues.options import check_sizes
-from sparsehomog._statistics.method import Method
+from sparsehomog._pvalues.options import Options, check_sizes
 from sparsehomog._statistics.power_functions import Scenario
 from sparsehomog._support.types import Array
 
@@ -73,7 +72,7 @@ class _Ladder:
     jagged: bool = False
 
 
-def _by_size(design: Design, method: Method) -> _Ladder:
+def _by_size(design: Design, options: Options) -> _Ladder:
     """Index the designs by their largest study; the others are rounded up."""
     nobs, largest = design.nobs, int(design.nobs.max())
 
@@ -82,13 +81,13 @@ def _by_size(design: Design, method: Method) -> _Ladder:
         products = np.multiply.outer(sizes.astype(np.int64 if fits else object), nobs)
         return design.props, (-(-products // largest)).astype(np.int64), 1
 
-    first = (method.min_nobs - 1) * largest // int(nobs.min()) + 1
+    first = (options.method.min_nobs - 1) * largest // int(nobs.min()) + 1
     last = max(_MOST_SUBJECTS * largest // int(nobs.sum()), first)
     return _Ladder(member, first, last, largest, "up to 1e15 subjects", jagged=True)
 
 
-def _by_repeats(design: Design, method: Method) -> _Ladder:
-    check_sizes(method, design.nobs, design.labels, planned=True)
+def _by_repeats(design: Design, options: Options) -> _Ladder:
+    check_sizes(options, design.nobs, design.labels, planned=True)
     k, subjects = len(design.nobs), int(design.nobs.sum())
     last = max(min(_MOST_STUDIES // k, _MOST_SUBJECTS // subjects), 1)
 
@@ -98,8 +97,8 @@ def _by_repeats(design: Design, method: Method) -> _Ladder:
     return _Ladder(member, 1, last, 1, f"up to {last * k:,} studies")
 
 
-def _by_effect(design: Design, method: Method) -> _Ladder:
-    check_sizes(method, design.nobs, design.labels, planned=True)
+def _by_effect(design: Design, options: Options) -> _Ladder:
+    check_sizes(options, design.nobs, design.labels, planned=True)
     scenario = Scenario(design.props, design.nobs)
     gap, mean = scenario.gap, scenario.mean.item()
     most = float(1 / max(gap.max() / (1 - mean), -gap.min() / mean))
@@ -158,11 +157,10 @@ def solve(
     target: float,
     solve_for: str,
     alpha: float,
-    method: Method,
-    variance: str,
+    options: Options,
 ) -> PowerSolution:
     """Return the smallest design of the ladder that reaches the target power."""
-    check_has_power(method)
+    check_has_power(options)
     if target <= alpha:
         raise ValueError(
             f"power ({target:g}) must be above alpha ({alpha:g}), which a test reaches "
@@ -173,17 +171,15 @@ def solve(
             "No design reaches that power: all props are equal, so there is no "
             "difference to detect. Pass the unequal proportions you want to detect."
         )
-    ladder = SOLVE_FOR[solve_for](design, method)
+    ladder = SOLVE_FOR[solve_for](design, options)
 
     def power_of(numbers: Array) -> Array:
-        return asymptotic_power(
-            Scenario(*ladder.member(numbers)), method, alpha, variance
-        )
+        return asymptotic_power(Scenario(*ladder.member(numbers)), options, alpha)
 
     number = np.array([_smallest(ladder, power_of, target, len(design.nobs))])
     props, nobs, repeats = (np.squeeze(part) for part in ladder.member(number))
     scenario = Scenario(props, nobs, repeats)
-    power = checked_power(scenario, method, alpha, variance, design.labels).item()
+    power = checked_power(scenario, options, alpha, design.labels).item()
     props, nobs = np.tile(props, repeats), np.tile(nobs, repeats)
     scale = number.item() / ladder.unit
     return PowerSolution(props, nobs, len(nobs), power, scale, solve_for)

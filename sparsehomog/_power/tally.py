@@ -9,9 +9,9 @@ from sparsehomog._families.binomial import Binomial
 from sparsehomog._families.conditional.null import Null
 from sparsehomog._pvalues.asymptotic import asymptotic_test
 from sparsehomog._pvalues.conditional import ConditionalTest
-from sparsehomog._pvalues.grouping import equal_rows
 from sparsehomog._pvalues.montecarlo.counting import resampled_pvalue
 from sparsehomog._pvalues.options import Options
+from sparsehomog._pvalues.stack import equal_rows
 from sparsehomog._statistics.batches import Counts
 from sparsehomog._statistics.tables import Dense
 from sparsehomog._support.progress import Advance
@@ -29,7 +29,7 @@ class Tally:
 
     def add(self, t: Dense) -> None:
         """Test a batch of tables."""
-        pvalue = asymptotic_test(t, self.options).pvalue
+        pvalue = asymptotic_test(t, self.options)[1]
         self.rejected += int(np.count_nonzero(pvalue <= self.alpha))
         self.undefined += int(np.count_nonzero(np.isnan(pvalue)))
 

@@ -217,7 +217,9 @@ def conditional_test(
     table: Observed, options: Options, rng: Seed, advance: Advance = silent
 ) -> PValue:
     """Test one table."""
-    (result,) = conditional_tests(table.null, table.count[None], options, rng, advance)
+    (result,) = conditional_tests(
+        table.null, np.atleast_2d(table.count), options, rng, advance
+    )
     if isinstance(result, NotApplicableError):
         raise result
     return result

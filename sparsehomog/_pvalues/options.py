@@ -2,14 +2,13 @@
 
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
 
-from sparsehomog._statistics.method import Method
+from sparsehomog._statistics.method import Method, Methods
 from sparsehomog._statistics.park import VARIANCES
-from sparsehomog._statistics.registry import FALLBACKS, METHODS_FOR
 from sparsehomog._support.checks import check_choice, check_whole, generator
 from sparsehomog._support.messages import having, name
 from sparsehomog._support.types import Array, Seed
@@ -25,62 +24,66 @@ class NotApplicableError(ValueError):
 
 @dataclass(frozen=True)
 class Options:
-    """How to test. It names its method, so that it pickles as plain data."""
+    """How to test. `methods` are all those of its kind, for errors to offer."""
 
     name: str
     pvalue_method: str
     variance: str
     n_resamples: int
-    kind: str = "proportions"
+    methods: Methods = field(repr=False, compare=False)
 
     @property
     def method(self) -> Method:
         """The method's row in the table."""
-        return METHODS_FOR[self.kind][self.name]
+        return self.methods[self.name]
 
 
-def _check_method(method: Any, kind: str) -> str:
+def _check_method(methods: Methods, method: Any) -> str:
     if isinstance(method, str) and _TREND.search(method.casefold()):
         raise ValueError(
             f"Unknown method {method!r}. For the Cochran-Armitage test, and its like "
             "for rates and odds ratios, call fit().test_trend(scores)."
         )
-    return check_choice(method, "method", METHODS_FOR[kind])
+    return check_choice(method, "method", methods)
 
 
-def read_method(method: Any, variance: Any, kind: str = "proportions") -> Method:
+def read_method(methods: Methods, method: Any, variance: Any) -> Method:
     """Validate the two options that every entry point has."""
     check_choice(variance, "variance", VARIANCES)
-    return METHODS_FOR[kind][_check_method(method, kind)]
+    return methods[_check_method(methods, method)]
 
 
-def read_method_names(methods: Any, kind: str = "proportions") -> list[str]:
+def read_method_names(methods: Methods, chosen: Any) -> list[str]:
     """Return one or several method names as a list without repeats."""
-    several = isinstance(methods, Iterable) and not isinstance(methods, str)
-    given = methods if several else [methods]
-    names = list(dict.fromkeys(_check_method(one, kind) for one in given))
+    several = isinstance(chosen, Iterable) and not isinstance(chosen, str)
+    given = chosen if several else [chosen]
+    names = list(dict.fromkeys(_check_method(methods, one) for one in given))
     if not names:
-        valid = ", ".join(METHODS_FOR[kind])
+        valid = ", ".join(methods)
         raise ValueError(f"No method was given. Use some of {valid}.")
     return names
 
 
 def read_options(
+    methods: Methods,
     method: Any,
     pvalue_method: Any = None,
     variance: Any = "published",
     n_resamples: Any = 9999,
     rng: Seed = None,
-    kind: str = "proportions",
+    default: str = "auto",
     many: bool = False,
 ) -> Options:
-    """Validate the options of a fit, or of `many`. `rng` is checked, but not kept."""
-    row = read_method(method, variance, kind)
+    """Validate the options of a fit, or of `many`. `rng` is checked, but not kept.
+
+    `default` is the route that None stands for, if the method has an asymptotic law.
+    """
+    row = read_method(methods, method, variance)
     n_resamples = check_whole(n_resamples, "n_resamples", 1)
     if rng is not None and not hasattr(rng, "random"):
         generator(rng)
     if pvalue_method is None:
-        pvalue_method = "asymptotic" if row.law and kind == "proportions" else "auto"
+        pvalue_method = default if row.law else "auto"
     if not many and isinstance(pvalue_method, str) and pvalue_method == "screen":
         raise ValueError(
             'pvalue_method="screen" is only for test_homogeneity_many, where it saves '
@@ -92,14 +95,14 @@ def read_options(
             f'{row.name} has no asymptotic p-value. Use pvalue_method="auto".'
         )
     if pvalue_method in ("exact", "screen") and not row.term:
-        other = next(one.name for one in METHODS_FOR[kind].values() if one.term)
+        other = next(one.name for one in methods.values() if one.term)
         needed = "" if pvalue_method == "exact" else ' for "screen" to approach'
         raise NotApplicableError(
             f"{row.name} has no exact p-value{needed}, as its statistic is not "
             'a sum over studies. Use pvalue_method="montecarlo", or '
             f'method="{other}".'
         )
-    return Options(row.name, pvalue_method, variance, n_resamples, kind)
+    return Options(row.name, pvalue_method, variance, n_resamples, methods)
 
 
 def unsuitable(method: Method, nobs: Array) -> Any:
@@ -111,12 +114,16 @@ def unsuitable(method: Method, nobs: Array) -> Any:
 
 
 def check_sizes(
-    method: Method, nobs: Array, labels: pd.Index, planned: bool = False
+    options: Options, nobs: Array, labels: pd.Index, planned: bool = False
 ) -> None:
     """Refuse sizes that the method does not apply to, and offer one that does."""
-    if not unsuitable(method, nobs):
+    if not unsuitable(method := options.method, nobs):
         return
-    other = next(row.name for row in FALLBACKS if not unsuitable(row, nobs))
+    other = next(
+        row.name
+        for row in options.methods.values()
+        if row.term and not unsuitable(row, nobs)
+    )
     # The other test's asymptotic p-value can be far off for such studies.
     instead = f'method="{other}"' + ("" if planned else ' with pvalue_method="auto"')
     least = method.min_nobs

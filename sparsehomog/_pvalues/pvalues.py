@@ -1,6 +1,7 @@
-"""A conditional p-value from each route, with what the reader must be told about it."""
+"""A p-value from each route, with what the reader must be told about it."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -8,7 +9,6 @@ from sparsehomog._families.conditional.null import Null
 from sparsehomog._pvalues.exact.search import SMALLEST
 from sparsehomog._pvalues.montecarlo import counting
 from sparsehomog._pvalues.options import Options
-from sparsehomog._statistics.registry import METHODS_FOR
 
 _LOOSE = 1.05
 # Floats lose their digits a little below this, and then become 0.
@@ -85,7 +85,7 @@ def _way_past_floor(options: Options) -> str:
         return 'Use pvalue_method="auto", which has no floor.'
     if summed:
         return "Raise n_resamples to lower the floor."
-    methods = METHODS_FOR[options.kind].values()
+    methods = options.methods.values()
     other = next(row.name for row in methods if row.term and row.min_nobs == 1)
     return (
         f'Raise n_resamples to lower the floor, or use method="{other}" with '
@@ -111,3 +111,33 @@ def from_count(
             + _way_past_floor(options),
         )
     return PValue(pvalue, "montecarlo", se=se, statistic=statistic, notes=notes)
+
+
+@dataclass(frozen=True)
+class Significance:
+    """The members that the result of every test has, under their public names."""
+
+    statistic: float
+    pvalue: float
+    distribution: str | None
+    df: float | None
+    notes: tuple[str, ...]
+    pvalue_method: str = "asymptotic"
+    pvalue_bounds: tuple[float, float] | None = None
+    pvalue_se: float | None = None
+
+    def conditional(self, found: PValue) -> Self:
+        """Return these members with a conditional p-value instead."""
+        # What is said of the p-value matters more than a lost table probability.
+        notes = sorted(self.notes + found.notes, key=lambda n: n == TABLE_UNDERFLOWED)
+        return replace(
+            self,
+            statistic=self.statistic if found.statistic is None else found.statistic,
+            pvalue=found.pvalue,
+            distribution="conditional",
+            df=None,
+            notes=tuple(notes),
+            pvalue_method=found.pvalue_method,
+            pvalue_bounds=found.bounds,
+            pvalue_se=found.se,
+        )

@@ -1,27 +1,139 @@
-"""Test many tables at once: the columns of a table with a row per test."""
+"""Test a stack of tables: one for a fit, or many for outcomes and for leave-one-out."""
 
-from typing import TypeAlias
+import functools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
+import pandas as pd
 
+from sparsehomog._families.conditional.null import Observed, condition
+from sparsehomog._families.family import Family
 from sparsehomog._pvalues import pvalues
-from sparsehomog._pvalues.asymptotic import asymptotic_test, caveats, heterogeneity
+from sparsehomog._pvalues.asymptotic import (
+    DOUBTFUL,
+    Asymptotic,
+    is_doubtful,
+    underflows,
+    upper_tail,
+)
 from sparsehomog._pvalues.conditional import conditional_tests
-from sparsehomog._pvalues.grouping import by_margins
-from sparsehomog._pvalues.montecarlo.sampler import BATCH_CELLS
 from sparsehomog._pvalues.options import NotApplicableError, Options
 from sparsehomog._pvalues.screen import screen
-from sparsehomog._statistics.tables import Dense, LeaveOneOut, Tables
-from sparsehomog._support.progress import Advance, progress_bar
+from sparsehomog._statistics import terms
+from sparsehomog._statistics.batches import Counts
+from sparsehomog._support.progress import Advance
 from sparsehomog._support.types import Array, PerTable, Seed
 
 Columns: TypeAlias = dict[str, Array]
+# From the events and sizes of each arm in turn, the studies' laws and their counts.
+ToLaws: TypeAlias = Callable[..., tuple[Family, Array]]
+
+NO_TEST = "the p-value is 1 and the statistic is undefined (NaN)."
+CERTAIN = f"The totals allow only one table, so {NO_TEST}"
+_NO_PAIR = (
+    f"With a single event there is no pair of events for this test to see: {NO_TEST}"
+)
 
 
-def blank_columns(rows: int) -> Columns:
+def equal_rows(keys: Array) -> Iterator[Array]:
+    """Yield the positions of each distinct value, or row of values, in `keys`."""
+    group = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+    order = np.argsort(group, kind="stable")
+    if len(order):
+        yield from np.split(order, np.flatnonzero(np.diff(group[order])) + 1)
+
+
+class Stack:
+    """Tables of one kind of data, with equally many studies.
+
+    `columns` are the events and sizes of each arm in turn, with the studies last. Sizes
+    that the tables share, and all columns of a lone table, have one dimension.
+    """
+
+    # The estimates that a frame shows for each table.
+    shown: ClassVar[tuple[str, ...]] = ("pooled",)
+
+    def __init__(self, to_laws: ToLaws, columns: Sequence[Array]) -> None:
+        self.to_laws, self.columns = to_laws, columns
+
+    def __len__(self) -> int:
+        return len(np.atleast_2d(self.columns[0]))
+
+    def taking(self, studies: Array) -> Self:
+        """Return tables made of a lone table's studies, at each row of positions."""
+        return type(self)(self.to_laws, [values[studies] for values in self.columns])
+
+    def unsuitable(self, options: Options) -> PerTable:
+        """Tell, per table, whether the method does not apply to its sizes."""
+        return False
+
+    def check(self, options: Options, labels: pd.Index) -> None:
+        """Refuse a lone table that is `unsuitable`."""
+
+    def left_out(self, options: Options) -> Asymptotic | None:
+        """Test a lone table without each study in turn, if there is a quick way."""
+        return None
+
+    def _family(self, row: int) -> Family:
+        return self.to_laws(*(c[row] if c.ndim > 1 else c for c in self.columns))[0]
+
+    def _group(self) -> Iterator[tuple[Array, Observed]]:
+        family, count = self.to_laws(*self.columns)
+        count = np.atleast_2d(count)
+        own, totals = [p for p in family.parameters if p.ndim > 1], count.sum(axis=1)
+        for rows in equal_rows(np.column_stack([totals, *own]) if own else totals):
+            yield rows, condition(self._family(rows[0]), count[rows])
+
+    @functools.cached_property
+    def _groups(self) -> list[tuple[Array, Observed]]:
+        return list(self._group())
+
+    def by_null(self) -> Iterable[tuple[Array, Observed]]:
+        """Return the rows that share each null hypothesis, and their tables."""
+        return self._groups
+
+    def asymptotic(self, options: Options) -> Asymptotic:
+        """Measure each table against the laws at its pooled value."""
+        statistic, pvalue, pooled = np.empty((3, len(self)))
+        df = np.empty(len(self), np.int64)
+        certain, doubtful = np.empty((2, len(self)), bool)
+        totals = np.atleast_2d(self.to_laws(*self.columns)[1]).sum(axis=1)
+        for rows, table in self.by_null():
+            statistic[rows], pvalue[rows], doubtful[rows] = _measure(table, options)
+            df[rows], certain[rows] = max(table.null.k - 1, 0), table.null.certain
+            pooled[rows] = self._family(rows[0]).pooled(totals[rows[0]])
+        notes = {
+            CERTAIN: certain,
+            _NO_PAIR: np.isnan(statistic) & ~certain & (not options.method.parts),
+            **underflows(statistic, pvalue, options),
+            DOUBTFUL: doubtful,
+        }
+        has_df = options.method.law == "chi2"
+        return Asymptotic(
+            statistic, pvalue, df if has_df else None, notes, {"pooled": pooled}
+        )
+
+
+def _measure(table: Observed, options: Options) -> tuple[Any, Any, Any]:
+    """Return the statistics, their asymptotic p-values, and which are doubtful."""
+    null, method = table.null, options.method
+    if null.certain or method.parts:
+        return np.nan, 1.0, False
+    batch = Counts(null, table.count)
+    with np.errstate(all="ignore"):
+        statistic = method.measure(batch, options.variance)
+        pvalue = upper_tail(statistic, method.law)
+    if options.pvalue_method != "asymptotic":
+        return statistic.value, pvalue, False
+    pearson = functools.partial(batch.sum, null.bind(terms.pearson))
+    doubtful = is_doubtful(pvalue, method, null.k, null.laws.variance.min(), pearson)
+    return statistic.value, pvalue, doubtful
+
+
+def blank_columns(rows: int, shown: Sequence[str]) -> Columns:
     """Return the columns for tables that are not tested yet."""
-    numbers = ("statistic", "pvalue", "prop_pooled", "tau2")
-    columns = {key: np.full(rows, np.nan) for key in numbers}
+    columns = {key: np.full(rows, np.nan) for key in ("statistic", "pvalue", *shown)}
     return columns | {"note": np.full(rows, "", dtype=object)}
 
 
@@ -37,42 +149,38 @@ def add_note(notes: Array, where: Array, note: str | Array) -> None:
     notes[where] = np.where(before == "", before, before + " ") + note
 
 
-def _asymptotic_columns(t: Tables, options: Options, smallest: PerTable) -> Columns:
-    test = asymptotic_test(t, options)
-    notes = np.full(len(test.pvalue), "", dtype=object)
-    for note, applies in caveats(t, options, test, smallest).items():
+def as_columns(found: Asymptotic, shown: Sequence[str]) -> Columns:
+    """Return the statistic, p-value, estimates and notes of each table."""
+    statistic, pvalue = np.array([found.statistic, found.pvalue])
+    notes = np.full(len(pvalue), "", dtype=object)
+    for note, applies in found.notes.items():
         add_note(notes, np.broadcast_to(applies, notes.shape), note)
-    tau2 = heterogeneity(t, smallest)[1]
-    statistic, pvalue = np.array([test.statistic, test.pvalue])
-    return {"statistic": statistic, "pvalue": pvalue, "tau2": tau2, "note": notes}
+    estimates = {key: found.estimates[key] for key in shown}
+    return {"statistic": statistic, "pvalue": pvalue, **estimates, "note": notes}
 
 
-def fit_tables(
-    count: Array, nobs: Array, options: Options, rng: Seed, advance: Advance
-) -> Columns:
-    """Test each row of `count`. `nobs` has the same shape, or is shared."""
-    t = Dense(count, nobs)
-    columns = _asymptotic_columns(t, options, nobs.min(axis=-1))
-    columns["prop_pooled"] = t.prop_pooled
+def fit_tables(stack: Stack, options: Options, rng: Seed, advance: Advance) -> Columns:
+    """Test each table of a stack."""
+    columns = as_columns(stack.asymptotic(options), stack.shown)
     if options.pvalue_method == "asymptotic":
-        advance(len(count))
+        advance(len(stack))
     elif options.pvalue_method == "screen":
-        found = screen(t.count, nobs, options, rng, advance)
+        found = screen(stack.by_null(), len(stack), options, rng, advance)
         columns["pvalue"], columns["pvalue_method"] = found.pvalue, found.route
         noted = found.note != ""
         add_note(columns["note"], noted, found.note[noted])
         add_note(columns["note"], ~noted & (found.route == "bound"), pvalues.BOUND)
     else:
-        _fill_conditional(columns, t, options, rng, advance)
+        _fill_conditional(columns, stack, options, rng, advance)
     return columns
 
 
 def _fill_conditional(
-    columns: Columns, t: Dense, options: Options, rng: Seed, advance: Advance
+    columns: Columns, stack: Stack, options: Options, rng: Seed, advance: Advance
 ) -> None:
     """Give each table the p-value and the notes of its single fit."""
-    for null, rows, counts in by_margins(t):
-        results = conditional_tests(null, counts, options, rng, advance)
+    for rows, table in stack.by_null():
+        results = conditional_tests(table.null, table.count, options, rng, advance)
         for row, result in zip(rows, results, strict=True):
             notes: tuple[str, ...]
             if isinstance(result, NotApplicableError):
@@ -82,25 +190,3 @@ def _fill_conditional(
                 if result.statistic is not None:
                     columns["statistic"][row] = result.statistic
             columns["note"][row] = " ".join([columns["note"][row], *notes]).strip()
-
-
-def leave_one_out(
-    count: Array, nobs: Array, options: Options, rng: Seed, progress: bool
-) -> Columns:
-    """Test the data without each study in turn."""
-    k = len(count)
-    if options.pvalue_method == "asymptotic" and options.method.quadratic:
-        least, second = np.partition(nobs, 1)[:2]
-        smallest = np.where(nobs == least, second, least)
-        columns = _asymptotic_columns(
-            LeaveOneOut(Dense(count, nobs)), options, smallest
-        )
-        return columns | {"prop_pooled": (count.sum() - count) / (nobs.sum() - nobs)}
-    columns, step = blank_columns(k), max(BATCH_CELLS // k, 1)
-    with progress_bar(k, "Leaving one out", progress) as advance:
-        for start in range(0, k, step):
-            rows = np.arange(start, min(start + step, k))
-            others = np.arange(k - 1) + (np.arange(k - 1) >= rows[:, None])
-            part = fit_tables(count[others], nobs[others], options, rng, advance)
-            fill(columns, rows, part)
-    return columns

@@ -1,4 +1,4 @@
-"""How output writes numbers and notes."""
+"""How summaries and plots write numbers."""
 
 import math
 
@@ -57,11 +57,6 @@ def accuracy_rows(
     return [] if se is None else [("Its standard error:", f"{se:.2g}")]
 
 
-def numbered(notes: list[str]) -> list[str]:
-    """Return notes as the lines under a summary."""
-    return [f"[{i}] {note}" for i, note in enumerate(notes, 1)]
-
-
 def whole(value: float) -> str:
     """Return a count, with separators."""
     return f"{round(value):,}" if value < 10**9 else f"{value:.3g}"
@@ -109,7 +104,7 @@ def decimals(value: float, low: float, high: float) -> int:
     return max([*places, int(value < 100)])
 
 
-def number(value: float, places: int) -> str:
+def fixed(value: float, places: int) -> str:
     """Return a number to fixed decimals, or more if it would then read as 0."""
     if value == math.inf:
         return "\N{INFINITY}"
@@ -124,5 +119,16 @@ def number(value: float, places: int) -> str:
 
 def bracketed(value: float | None, low: float, high: float, places: int) -> str:
     """Return "estimate [low, high]", or the interval alone."""
-    limits = f"[{number(low, places)}, {number(high, places)}]"
-    return limits if value is None else f"{number(value, places)} {limits}"
+    limits = f"[{fixed(low, places)}, {fixed(high, places)}]"
+    return limits if value is None else f"{fixed(value, places)} {limits}"
+
+
+def cells(value: float | None, low: float, high: float) -> list[str]:
+    """Return an estimate, if there is one, and its limits, with equally many digits."""
+    digits = digits_apart(low, high, 4)
+    return ["" if x is None else f"{x:.{digits}g}" for x in (value, low, high)]
+
+
+def limit_heads(alpha: float) -> list[str]:
+    """Return the heads of two limits, as statsmodels writes them."""
+    return [f"[{alpha / 2:.10g}", f"{1 - alpha / 2:.12g}]"]

@@ -1,4 +1,4 @@
-"""How surprising one study's count is given the total: -log of its two-sided tail."""
+"""The adaptive test: the least p-value of five that each see something else."""
 
 import functools
 from typing import Any
@@ -11,6 +11,8 @@ from sparsehomog._families.conditional.marginals import given_total
 from sparsehomog._families.conditional.null import Null, Score
 from sparsehomog._families.conditional.rest import of_others
 from sparsehomog._families.conditional.two_sided import at_every_count
+from sparsehomog._statistics import terms
+from sparsehomog._statistics.method import Method
 from sparsehomog._support.types import Array
 
 # No resample has a tail below exp(-depth), so all that are smaller may tie.
@@ -75,3 +77,30 @@ def along_size(null: Null) -> Score:
     laws = null.laws
     log_size = np.log(laws.variance / laws.variance[0])
     return lambda x, study: log_size[study] * (x - laws.mean[study])
+
+
+# fmt: off
+# One method for every family. Its parts ask nothing of the sizes.
+ADAPTIVE = Method(
+    "adaptive",
+    "Adaptive test",
+    None,
+    None,
+    quadratic=False,
+    parts=(
+        (
+            Method(
+                "pearson", "A small study is high", None, None, 0, term=terms.pearson
+            ),
+        ),
+        (Method("squared", "A large study is off", None, None, 0, term=terms.squared),),
+        (Method("surprisal", "Many are off", None, None, 0, term=terms.surprisal),),
+        (
+            Method(
+                "outlier", "One is off", None, None, 0, largest=OutlierScore
+            ),
+        ),
+        (Method("size", "A trend in size", None, None, 0, signed=along_size),),
+    ),
+)
+# fmt: on

@@ -1,7 +1,8 @@
 """What a method needs and has: one row of the table of methods."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import TypeAlias
 
 from sparsehomog._families.conditional.null import LawTerm, Null, Score
 from sparsehomog._statistics.batches import Batch, BatchTables
@@ -41,6 +42,8 @@ class Method:
         Whether the `variance` option matters.
     like_pearson
         Whether, on dense data, it orders tables as Pearson's statistic does.
+    is_probability
+        Whether its statistic is the table's probability, which is shown as a logarithm.
     """
 
     name: str
@@ -58,6 +61,7 @@ class Method:
     quadratic: bool = True
     uses_a1: bool = False
     like_pearson: bool = True
+    is_probability: bool = False
 
     def components(self, smallest: float) -> list["Method"]:
         """Return the methods whose statistics are resampled for this one."""
@@ -73,3 +77,12 @@ class Method:
             return self.from_sum(batch.sum(batch.null.bind(self.term)), batch.null)
         assert self.statistic is not None
         return self.statistic(BatchTables(batch), variance)
+
+
+# The methods of one kind of data, by name. Errors offer the first one that applies.
+Methods: TypeAlias = Mapping[str, Method]
+
+
+def by_name(*methods: Method) -> Methods:
+    """Return a table of methods."""
+    return {method.name: method for method in methods}

@@ -40,7 +40,7 @@ def newton(
             step = np.where(good | np.isinf(width), step, (low + high) / 2 - x)
         x, last_step = np.where(done, x, x + step), np.abs(step)
     raise RuntimeError(
-        "The search for an estimate did not converge on these data, so there is none. "
+        "The search did not converge on these data, so there is no estimate. "
         "summary_frame() of the test has each study's own."
     )
 

@@ -1,6 +1,7 @@
-"""Type aliases that every layer shares."""
+"""The types that every layer shares."""
 
-from typing import Any, TypeAlias
+from dataclasses import fields
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,3 +12,12 @@ PerTable: TypeAlias = Any
 Seed: TypeAlias = (
     "int | np.random.SeedSequence | np.random.Generator | np.random.RandomState | None"
 )
+
+
+class Stored:
+    """A dataclass that pickles its fields, and none of its caches."""
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}

@@ -5,6 +5,7 @@ import oracle
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from samples import sample
 from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
@@ -17,8 +18,7 @@ from sparsehomog._followup.posthoc import against_rest, posthoc
 
 
 def table(family, count, *options, labels=None):
-    labels = pd.RangeIndex(len(count)) if labels is None else labels
-    return posthoc(family, np.array(count), labels, *options)
+    return posthoc(sample(family, count, labels), *options)
 
 
 def fisher(x, n, y, m):

@@ -226,7 +226,7 @@ def test_keeps_the_higher_of_two_maxima():
     count, nobs = np.array([10_000, 10_000, 14, 0]), np.array([10**5, 10**5, 30, 60])
     fit = proportions(count, nobs)
     at_zero = stats.binom.logpmf(count, nobs, count.sum() / nobs.sum()).sum()
-    assert fit._model.fit.scan.tau2_score[0] < 0
+    assert fit._mixed.fit.scan.tau2_score[0] < 0
     assert fit.tau2 > 1
     assert fit.llf > at_zero
 
@@ -235,7 +235,7 @@ def test_se_is_from_the_observed_information():
     fit, step = proportions(X, N), 0.002
     mean, tau = np.meshgrid([-step, 0, step], [-step, 0, step], indexing="ij")
     points = fit.mean + mean.ravel(), np.sqrt(fit.tau2) + tau.ravel()
-    log = fit._model.likelihood.at(*points).log.reshape(3, 3)
+    log = fit._mixed.likelihood.at(*points).log.reshape(3, 3)
     cross = (log[2, 2] + log[0, 0] - log[0, 2] - log[2, 0]) / 4
     second = np.diff(log[:, 1], 2)[0], np.diff(log[1], 2)[0]
     information = -np.array([[second[0], cross], [cross, second[1]]]) / step**2
@@ -421,7 +421,7 @@ def test_arm_names_stay_text():
 
 def test_is_frozen_lazy_and_pickles():
     fit = rates(X, N)
-    assert not fit._model._surfaces
+    assert not fit._mixed._surfaces
     assert {type(value) for value in dataclasses.astuple(fit)[:6]} == {float}
     with pytest.raises(dataclasses.FrozenInstanceError):
         fit.tau2 = 0

@@ -7,6 +7,7 @@ import oracle
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from samples import sample
 from scipy import stats
 
 from sparsehomog._families.binomial import Binomial
@@ -21,7 +22,7 @@ DOSES = Binomial([50] * 4), [0, 1, 3, 6]
 
 def trend(family, count, scores=None, labels=None, dropped=(), **options):
     labels = pd.RangeIndex(len(count)) if labels is None else pd.Index(labels)
-    return trend_result(family, np.array(count), labels, dropped, scores, **options)
+    return trend_result(sample(family, count, labels, dropped), scores, **options)
 
 
 def test_published_figures():

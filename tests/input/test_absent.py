@@ -7,8 +7,9 @@ import pytest
 from sparsehomog import HomogeneityWarning, test_homogeneity_many
 from sparsehomog._input.cells.keys import group_codes
 from sparsehomog._input.layouts.absent import fill_absent, look_absent
-from sparsehomog._input.layouts.arms import ARMS, RATES
+from sparsehomog._input.layouts.arms import EXPOSURE
 from sparsehomog._input.layouts.rows import read_sheet
+from sparsehomog._kinds.odds_ratios.kind import ODDS_RATIOS
 
 FULL = pd.DataFrame(
     {
@@ -90,7 +91,8 @@ def test_options():
 
 
 @pytest.mark.parametrize(
-    ("kinds", "columns"), [([RATES], ["x", "t"]), (ARMS, ["x", "n", "x", "m"])]
+    ("kinds", "columns"),
+    [([EXPOSURE], ["x", "t"]), (ODDS_RATIOS.arms, ["x", "n", "x", "m"])],
 )
 def test_other_kinds(kinds, columns):
     full = FULL.assign(t=[0.1, 2.5, 7.25] * 3, m=[70, 60, 50] * 3)

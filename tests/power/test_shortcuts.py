@@ -9,9 +9,9 @@ import pytest
 from scipy import stats
 
 from sparsehomog import HomogeneityWarning, simulate_power_homogeneity, test_homogeneity
+from sparsehomog._kinds.proportions.kind import PROPORTIONS
 from sparsehomog._power import alternatives, plan, simulate
 from sparsehomog._power.price import Prices
-from sparsehomog._pvalues.options import read_options
 
 SIZES = np.random.default_rng(0).integers(100, 1000, 200)
 DENSE = np.linspace(0.186, 0.214, 200)
@@ -31,7 +31,7 @@ def advice(message):
 
 
 def at_few_totals(props, nobs, method, k_mc, strata, seed):
-    test = read_options(method, "montecarlo", n_resamples=999)
+    test = PROPORTIONS.options(method, "montecarlo", n_resamples=999)
     few = plan.Plan([test], k_mc, strata, drawing=1, deciding=1)
     found = simulate.run(props, nobs, few, 0.05, np.random.default_rng(seed))
     return found.power.item(), found.se.item()
@@ -100,7 +100,7 @@ def test_dense_power_is_that_of_the_noncentral_chi_square():
     "methods", [["new2"], ["omnibus"], ["adaptive"], ["new2", "fisher", "adaptive"]]
 )
 def test_auto_samples_a_few_totals_of_a_large_design(methods):
-    tests = [read_options(method, "auto") for method in methods]
+    tests = [PROPORTIONS.options(method, "auto") for method in methods]
     chosen = plan.choose(Prices(DENSE, SIZES), tests, 0.05, 10_000)
     assert chosen.strata < 10
     assert chosen.seconds <= plan.QUICK
@@ -108,7 +108,7 @@ def test_auto_samples_a_few_totals_of_a_large_design(methods):
 
 def test_resampling_stands_in_for_exact_pvalues_only_where_it_can():
     prices = Prices(np.full(30, 0.01), SIZES[:30])
-    asked = read_options("new2", "auto", n_resamples=19)
+    asked = PROPORTIONS.options("new2", "auto", n_resamples=19)
     (usual,) = plan.choose(prices, [asked], 0.05, 10_000).tests
     assert (usual.pvalue_method, usual.n_resamples) == ("montecarlo", 9999)
     assert plan.choose(prices, [asked], 1e-6, 10_000).tests == [asked]

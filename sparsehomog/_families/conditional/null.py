@@ -130,14 +130,23 @@ class Observed:
 def condition(family: Family, count: Array, covariate: Array | None = None) -> Observed:
     """Return a table and its null hypothesis, in a form that ignores study order.
 
-    So a seed gives one p-value, however the data were arranged.
+    So a seed gives one p-value, however the data were arranged. `count` may also have
+    a row for each of several tables with one total.
     """
     studies = np.flatnonzero(family.informative)
-    family, count, sign = family[studies].standard(count[studies])
+    family, count = family[studies], count[..., studies]
+    total = int(np.atleast_2d(count)[0].sum())
+    standard, sign = family.standard(total)
+    origin = (family.lowest if sign > 0 else family.highest).astype(np.int64)
+    family, count, total = (
+        standard,
+        sign * (count - origin),
+        sign * (total - origin.sum()),
+    )
     keys = [family.size, *family.parameters]
     keys += [] if covariate is None else [covariate[studies]]
     order = np.lexsort(keys[::-1])
     studies = studies[order]
     covariate = None if covariate is None else covariate[studies]
-    null = Null(family[order], int(count.sum()), covariate)
-    return Observed(null, count[order], studies, sign)
+    null = Null(family[order], int(total), covariate)
+    return Observed(null, count[..., order], studies, sign)

@@ -46,7 +46,9 @@ def bennett_window(
 
     def exponent(x: Array, i: Array) -> Array:
         distance = np.abs(x - mean[i])
-        return sum(poisson_half_deviance(v[i] + distance, v[i]) for v in positive)
+        return np.sum(
+            [poisson_half_deviance(v[i] + distance, v[i]) for v in positive], 0
+        )
 
     # Bernstein's weaker bound has a closed form, and makes infinite ends finite.
     reach = np.ceil(depth + np.sqrt(2 * depth * positive[0]))

@@ -8,6 +8,7 @@ from sparsehomog._followup.mixed.likelihood import Likelihood
 from sparsehomog._followup.mixed.maximum import check_estimable, maximise
 from sparsehomog._followup.mixed.surface import Surface, tabulate
 from sparsehomog._support.types import Array
+from sparsehomog._support.words import Words
 
 
 def typical_variance(weights: Array) -> float:
@@ -20,10 +21,10 @@ def typical_variance(weights: Array) -> float:
 class MixedModel:
     """The maximum likelihood `fit` to the informative studies, and its `i2`."""
 
-    def __init__(self, family: Family, count: Array) -> None:
+    def __init__(self, family: Family, count: Array, words: Words) -> None:
         self._informative = family.informative
         family, count = family[self._informative], count[self._informative]
-        check_estimable(family, count)
+        check_estimable(family, count, words)
         common = family.fitted(float(count.sum(dtype=float)))
         self.likelihood = Likelihood(family, count)
         self.fit = maximise(self.likelihood, float(common.theta))
@@ -31,9 +32,10 @@ class MixedModel:
         self.i2 = tau2 / (tau2 + typical_variance(common.variance))
         self._surfaces: dict[float, Surface] = {}
 
-    def __getstate__(self) -> dict[str, object]:
-        # SciPy's splines need not open in another version of it.
-        return vars(self) | {"_surfaces": {}}
+    @property
+    def largest_averaged_tau(self) -> float:
+        """Where the weight on tau ends, in the intervals that average over it."""
+        return intervals.largest_averaged_tau(self.fit)
 
     def _surface(self, alpha: float) -> Surface:
         """Return the table for this level. All levels from 0.05 up share one."""

@@ -13,6 +13,7 @@ from sparsehomog._families.family import Family
 from sparsehomog._followup.mixed.likelihood import Likelihood, Points
 from sparsehomog._support.roots import newton
 from sparsehomog._support.types import Array
+from sparsehomog._support.words import Words
 
 # Studies then differ by factors like exp(100), and we call tau unbounded.
 LARGEST_TAU = 100.0
@@ -36,24 +37,24 @@ class Maximum(NamedTuple):
     scan: Points
 
 
-def check_estimable(family: Family, count: Array) -> None:
+def check_estimable(family: Family, count: Array, words: Words) -> None:
     """Refuse informative studies that give no finite mean, or nothing to bound tau."""
-    parameter = family.words.parameter
+    parameter = words.parameter
     instead = f"The test's conf_int() has an exact interval for a common {parameter}."
     if len(count) < 2:
         raise ValueError(
             "random_effects needs two informative studies to see a spread, but there "
-            f"is {'only one' if len(count) else 'none'}: a study with no events, or "
-            f"only events, says nothing about the {parameter}. {instead}"
+            f"is {'only one' if len(count) else 'none'}: a study with "
+            f"{words.uninformative} says nothing about the {parameter}. {instead}"
         )
     least, most = count == family.lowest, count == family.highest
     bottom, top = (f"{family.inverse(end):g}" for end in (-np.inf, np.inf))
     if least.all() or most.all():
-        cause = family.extremes[0 if least.all() else 1]
+        cause = words.extremes[0 if least.all() else 1]
         raise ValueError(
             f"random_effects has no estimate, because {cause}. Every study's own "
             f"{parameter} is {bottom if least.all() else top}, so the mean "
-            f"{family.words.theta} is infinite. {instead}"
+            f"{words.theta} is infinite. {instead}"
         )
     if (least | most).all():
         raise ValueError(

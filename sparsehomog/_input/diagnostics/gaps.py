@@ -34,7 +34,7 @@ def _plausible_zeros(rows: Rows, events: Array, blank: Array) -> Any:
     with np.errstate(all="ignore"):
         pooled = np.sum(events, axis=-1, where=known) / np.sum(size, -1, where=known)
         lowest = np.min(events / size, axis=-1, where=known, initial=np.inf)
-        common = rows.kind.size.whole & (pooled > _RARE)
+        common = rows.arm.size.whole & (pooled > _RARE)
         too_many = (largest * pooled > _FEW) & (common | (largest * lowest > _SEVERAL))
     return blank.any(axis=-1) & ~too_many
 
@@ -43,7 +43,7 @@ def _counted(rows: Rows) -> list[tuple[Any, Array]]:
     """For each counted column, tell if its blanks may be zeros, and mark its zeros."""
     count, nobs = rows.count, rows.nobs
     columns = [(count, count.values, nobs)]
-    if rows.kind.sums_cells:
+    if rows.arm.sums_cells:
         columns.append((nobs, nobs.values - count.values, count))
     return [
         (
@@ -68,8 +68,8 @@ def missing_error(arms: Sequence[Rows], mask: Array) -> str:
         f"{column.name} is missing for {names(rows.labels, cells.missing & mask)}."
         for rows in arms
         for column, cells in [
-            (rows.kind.count, rows.count),
-            (rows.kind.size, rows.nobs),
+            (rows.arm.count, rows.count),
+            (rows.arm.size, rows.nobs),
         ]
         if (cells.missing & mask).any()
     ]

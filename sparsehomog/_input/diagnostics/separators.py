@@ -1,18 +1,12 @@
-"""Read events and their exposure: person-time, or expected counts."""
+"""Spot exposures whose commas or dots may have been read the wrong way."""
 
 import re
-from collections.abc import Hashable
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy.special import xlogy
 
 from sparsehomog._input.cells.numbers import State
-from sparsehomog._input.layouts.arms import RATES
-from sparsehomog._input.layouts.rows import Rows, read_rows
-from sparsehomog._input.selection import Selection, check_total, select, warn_of_rows
+from sparsehomog._input.layouts.rows import Rows
 from sparsehomog._support.labels import clean_text
 from sparsehomog._support.messages import having, warn
 from sparsehomog._support.types import Array
@@ -20,20 +14,6 @@ from sparsehomog._support.types import Array
 _ONE_COMMA = re.compile(r"\+?\d{1,3},\d{3}")
 # Another reading of the exposures fits far better if it gains this in log-likelihood.
 _FAR_BETTER = 10
-
-
-@dataclass(frozen=True, eq=False)
-class RateStudies:
-    """Two or more valid studies, as read-only arrays that nobody else holds.
-
-    `count` is int64. `exposure` is float64, above 0, and has a finite sum.
-    """
-
-    count: Array
-    exposure: Array
-    labels: pd.Index
-    dropped: tuple[Hashable, ...] = ()
-    notes: tuple[str, ...] = ()
 
 
 def _fits_better(rows: Rows, unsure: Array, factor: float) -> bool:
@@ -58,7 +38,7 @@ def _comma_notes(rows: Rows) -> list[str]:
     if not unsure.any() or any(re.search(r"\d\.\d", text) for text in texts):
         return []
     note = (
-        "Commas in exposure were read as thousands separators: "
+        f"Commas in {rows.arm.size.name} were read as thousands separators: "
         f"{having(rows.labels, unsure, raw)}. If they are decimal commas, read the "
         'file with decimal=",".'
     )
@@ -87,7 +67,7 @@ def _dot_notes(rows: Rows) -> list[str]:
     if not (apart or _fits_better(rows, dotted, 1000)):
         return []
     note = (
-        "Dots in exposure were read as decimal points: "
+        f"Dots in {rows.arm.size.name} were read as decimal points: "
         f"{having(rows.labels, dotted, exposure)}. If they separate thousands, read "
         'the file with thousands="." and decimal=",".'
     )
@@ -95,26 +75,6 @@ def _dot_notes(rows: Rows) -> list[str]:
     return [note]
 
 
-def read_rate_studies(
-    count: Any,
-    exposure: Any,
-    data: Any = None,
-    labels: Any = None,
-    missing: Any = "raise",
-) -> RateStudies:
-    """Return the studies to test, or raise an error that says what is wrong."""
-    selection = Selection.of(missing, min_nobs=0)
-    rows = read_rows(count, exposure, data, labels, RATES)
-    kept = select([rows], selection)
-    events, time = kept.columns
-    check_total(events, "count")
-    with np.errstate(over="ignore"):
-        if time.sum() == np.inf:
-            raise ValueError("exposure must have a finite sum. Use a larger unit.")
-    notes = (
-        *warn_of_rows([rows], kept.columns, kept.labels),
-        *_comma_notes(rows),
-        *_dot_notes(rows),
-        *kept.notes,
-    )
-    return RateStudies(events, time, kept.labels, kept.dropped, notes)
+def separator_notes(rows: Rows) -> list[str]:
+    """Say how the commas and dots in an exposure were read, if that is in doubt."""
+    return [] if rows.arm.size.whole else [*_comma_notes(rows), *_dot_notes(rows)]

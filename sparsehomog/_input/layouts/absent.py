@@ -79,7 +79,7 @@ def _study_sizes(rows: Rows, study: Array, labels: pd.Index, needed: Array) -> A
     given = pd.Series(rows.nobs.values[known]).groupby(study[known]).agg(["min", "max"])
     low, high = np.zeros((2, len(labels)), rows.nobs.values.dtype)
     low[given.index], high[given.index] = given["min"], given["max"]
-    size = rows.kind.size
+    size = rows.arm.size
     rule = f'absent="zero" takes a study\'s {size.name} from its other outcomes, but'
     fix = 'Or add the rows with no events yourself, and pass absent="skip".'
     if (unsized := needed & ~np.isin(np.arange(len(labels)), given.index)).any():

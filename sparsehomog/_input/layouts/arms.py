@@ -1,4 +1,4 @@
-"""The kinds of data: what each calls its columns, and the advice that suits it."""
+"""An arm is events and their size, in subjects or in exposure: names and advice."""
 
 from dataclasses import dataclass, replace
 
@@ -8,7 +8,7 @@ from sparsehomog._input.cells.numbers import Column
 
 @dataclass(frozen=True)
 class Arm:
-    """A column of events and a column of sizes. Two-arm data is two such pairs.
+    """A column of events and a column of sizes. A kind of data has one or two.
 
     `nothing` describes a study of size 0. `if_table` is the advice for a column that
     has two dimensions, and `if_excess` for more events than the size allows. If
@@ -22,13 +22,20 @@ class Arm:
     if_excess: str
     sums_cells: bool = False
 
+    @property
+    def names(self) -> tuple[str, str]:
+        """The arguments that take the events and the sizes."""
+        return (
+            ("count", "nobs") if self.sums_cells else (self.count.name, self.size.name)
+        )
 
-_EXPOSURE = (
+
+_IF_EXPOSURE = (
     "If the sizes are person-time or expected counts, use RateHomogeneityTest(count, "
     "exposure)."
 )
-_FRACTIONAL_SIZE = f"{_EXPOSURE} Otherwise pass the raw numbers of subjects."
-PROPORTIONS = Arm(
+_FRACTIONAL_SIZE = f"{_IF_EXPOSURE} Otherwise pass the raw numbers of subjects."
+SUBJECTS = Arm(
     Column("count"),
     Column(
         "nobs",
@@ -50,7 +57,7 @@ _RAW_TABLE = dict.fromkeys(
     "RateHomogeneityTest(count, exposure).",
 )
 TABLE = replace(
-    PROPORTIONS,
+    SUBJECTS,
     count=Column("The number of events", _RAW_TABLE),
     size=Column("The number of non-events", _RAW_TABLE),
     sums_cells=True,
@@ -60,7 +67,7 @@ _ADD_UP = (
     "For one row per subject, first add up the events and the exposure of each "
     'study, as with data.groupby("study")[["event", "time"]].sum().'
 )
-RATES = Arm(
+EXPOSURE = Arm(
     Column(
         "count",
         {
@@ -78,9 +85,9 @@ RATES = Arm(
     Column(
         "exposure",
         {
-            numbers.COMMA: "The comma may be a decimal comma: if so, read the file with "
-            'decimal=",", and with thousands="." if dots group its digits. If it is '
-            "a misplaced thousands separator, retype the number.",
+            numbers.COMMA: "The comma may be a decimal comma: if so, read the file "
+            'with decimal=",", and with thousands="." if dots group its digits. If it '
+            "is a misplaced thousands separator, retype the number.",
             numbers.SUPPRESSED: "That is a bound or an approximation: enter the "
             "exposure itself.",
             numbers.RATIO: "That looks like events/exposure in one cell: split it into "
@@ -100,31 +107,3 @@ RATES = Arm(
     if_excess="Enter the true exposure, with more digits if it was rounded to 0, or "
     'set it to NaN and pass missing="drop" if it is unknown.',
 )
-
-
-def _arm(number: int) -> Arm:
-    per_subject = (
-        "For one True/False row per subject, first count the events and the subjects "
-        'in each arm, as with data.groupby(["study", "arm"])["event"].agg(["sum", '
-        '"count"]).unstack(fill_value=0).'
-    )
-    no_exposure = "An odds ratio needs numbers of subjects, not person-time."
-    count = {numbers.BOOLEAN: per_subject, numbers.DURATION: no_exposure}
-    size = dict.fromkeys(
-        [numbers.FRACTIONAL, numbers.PROPORTION, numbers.DURATION],
-        f"{no_exposure} Pass them raw, with no weights or continuity correction.",
-    )
-    return Arm(
-        Column(f"count{number}", count),
-        Column(f"nobs{number}", count | size),
-        nothing="no subjects",
-        if_table="For 2 x 2 tables, use "
-        "OddsRatioHomogeneityTest.from_stratified_table.",
-        if_excess="OddsRatioHomogeneityTest takes count1, nobs1, count2, nobs2 in that "
-        "order: the subjects with an event, then all subjects, for each arm in turn. "
-        "If the second and fourth are the non-events, add the events to them. "
-        + no_exposure,
-    )
-
-
-ARMS = _arm(1), _arm(2)

@@ -1,6 +1,6 @@
-"""Read tables of events and non-events, and one arm of a stratified table."""
+"""Read a table of events and non-events."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,7 @@ from sparsehomog._input.diagnostics.files import shift_notes
 from sparsehomog._input.diagnostics.totals import is_total
 from sparsehomog._input.layouts import headers
 from sparsehomog._input.layouts.arms import TABLE
-from sparsehomog._input.layouts.rows import Rows, read_rows
-from sparsehomog._input.layouts.strata import first_column_note, strata_cells
+from sparsehomog._input.layouts.rows import Layout, Rows, read_rows
 from sparsehomog._support.messages import show, warn
 from sparsehomog._support.types import Array
 
@@ -22,15 +21,6 @@ _TURNED = (
     "rows as events and non-events. If the columns are outcome categories instead, "
     "use scipy.stats.fisher_exact."
 )
-
-
-@dataclass(frozen=True)
-class Layout:
-    """Rows of studies, with what was decided or left out while reading them."""
-
-    rows: Rows
-    notes: tuple[str, ...] = ()
-    dropped: tuple[Any, ...] = ()
 
 
 def _without_margins(table: pd.DataFrame) -> tuple[pd.DataFrame, tuple[Any, ...]]:
@@ -102,7 +92,7 @@ def _turned(table: Any, cells: Array) -> Any:
     return table.T
 
 
-def _table_rows(table: Any, labels: Any) -> Rows:
+def table_rows(table: Any, labels: Any) -> Rows:
     """Add up the two columns of a table, of which the first holds the events."""
     cells = containers.to_array(table, "table")
     if cells.ndim != 2 or cells.shape[1] != 2:
@@ -110,7 +100,7 @@ def _table_rows(table: Any, labels: Any) -> Rows:
     sides = [cells[:, i] for i in (0, 1)]
     if isinstance(table, pd.DataFrame):
         sides = [pd.Series(side, index=table.index) for side in sides]
-    rows = read_rows(sides[0], sides[1], labels=labels, kind=TABLE)
+    (rows,) = read_rows([TABLE], sides, labels=labels).arms
     rows.count.raise_faults(TABLE.count, rows.labels)
     rows.nobs.raise_faults(TABLE.size, rows.labels)
     total = rows.count.values + rows.nobs.values
@@ -135,10 +125,10 @@ def read_table(table: Any, labels: Any) -> Layout:
     if isinstance(table, pd.DataFrame):
         table, reading = headers.events_first(table, turned)
         notes += reading
-    rows = _table_rows(table, labels)
+    rows = table_rows(table, labels)
     if turned and len(rows.labels) == 3:
         notes += _third_column_notes(rows)
-    return Layout(rows, tuple(notes), dropped)
+    return Layout([rows], tuple(notes), dropped)
 
 
 def _third_column_notes(rows: Rows) -> list[str]:
@@ -151,27 +141,3 @@ def _third_column_notes(rows: Rows) -> list[str]:
     )
     warn(note)
     return [note]
-
-
-def read_stratified(table: Any, row: Any, labels: Any) -> Layout:
-    """Read one row of each 2 x 2 table in a statsmodels StratifiedTable."""
-    cube = strata_cells(
-        table,
-        labels,
-        "For a table of events and non-events, use HomogeneityTest.from_table.",
-    )
-    if not isinstance(row, int | np.integer) or row not in (0, 1):
-        raise ValueError(f"row must be 0 or 1, the arm to test, not {row!r}.")
-    note = (
-        f"This compares the strata in the {('first', 'second')[row]} arm alone "
-        f"(row={int(row)} of the StratifiedTable), and is no test of the treatment "
-        "effect. To ask whether that effect differs between strata, use "
-        "OddsRatioHomogeneityTest.from_stratified_table."
-    )
-    rows = _table_rows(cube[int(row)].T, labels)
-    events = first_column_note(
-        rows.count.values,
-        rows.nobs.values,
-        "HomogeneityTest.from_observations(outcome, groups) on that arm's subjects",
-    )
-    return Layout(rows, (note, events))

@@ -10,10 +10,10 @@ import pandas as pd
 from sparsehomog._input.cells.keys import group_codes, unlabelled
 from sparsehomog._input.cells.numbers import UNITS, is_unit
 from sparsehomog._input.diagnostics import totals
+from sparsehomog._input.diagnostics.misreadings import warn_of_headers
 from sparsehomog._input.layouts.absent import fill_absent, look_absent
-from sparsehomog._input.layouts.arms import PROPORTIONS
+from sparsehomog._input.layouts.arms import SUBJECTS
 from sparsehomog._input.layouts.rows import Rows, read_sheet
-from sparsehomog._input.selection import warn_of_headers
 from sparsehomog._support.messages import plural, warn
 from sparsehomog._support.types import Array
 
@@ -120,7 +120,7 @@ def read_long(
     count: Any, nobs: Any, data: Any, labels: Any, by: Any, absent: str
 ) -> Outcomes:
     """Read a row per outcome and study."""
-    sheet = read_sheet([PROPORTIONS], [count, nobs], data, labels, by)
+    sheet = read_sheet([SUBJECTS], [count, nobs], data, labels, by)
     arms, keys = sheet.arms, sheet.keys
     assert keys is not None
     rows = arms[0]

@@ -10,9 +10,8 @@ from sparsehomog._input.cells.events import UNKNOWN, read_events
 from sparsehomog._input.cells.keys import blanks, group_codes, key_columns, to_index
 from sparsehomog._input.cells.numbers import Cells, Column, read_cells
 from sparsehomog._input.diagnostics.files import column_names, file_notes
-from sparsehomog._input.layouts.crosstabs import Layout
 from sparsehomog._input.layouts.headers import percentage_notes
-from sparsehomog._input.layouts.rows import Rows, empty_rows
+from sparsehomog._input.layouts.rows import Layout, Rows, empty_rows
 from sparsehomog._input.selection import check_total
 from sparsehomog._support.labels import clean_text, one_line
 from sparsehomog._support.messages import names, plural, warn
@@ -149,4 +148,6 @@ def read_observations(
         read_cells(np.bincount(group[rows], times[rows], minlength=len(labels)))
         for rows in (keep & (flags == 1), keep)
     )
-    return Layout(Rows(count, nobs, labels), (*notes, *split, *_spelling_notes(labels)))
+    return Layout(
+        [Rows(count, nobs, labels)], (*notes, *split, *_spelling_notes(labels))
+    )

@@ -12,7 +12,7 @@ from sparsehomog._input.cells import containers
 from sparsehomog._input.cells.keys import blanks, key_columns, to_index, unlabelled
 from sparsehomog._input.cells.numbers import Cells, State, read_cells
 from sparsehomog._input.diagnostics.files import file_notes
-from sparsehomog._input.layouts.arms import PROPORTIONS, Arm
+from sparsehomog._input.layouts.arms import SUBJECTS, Arm
 from sparsehomog._support.types import Array
 
 
@@ -28,7 +28,7 @@ class Rows:
     nobs: Cells
     labels: pd.Index
     empty: Array | None = None
-    kind: Arm = PROPORTIONS
+    arm: Arm = SUBJECTS
     notes: tuple[str, ...] = ()
     headers: tuple[Any, Any] = (None, None)
 
@@ -47,18 +47,31 @@ class Sheet:
     keys: pd.Index | None
 
 
+@dataclass(frozen=True)
+class Layout:
+    """The rows of each arm, with what was decided or left out while reading them.
+
+    `arm_names` are set where the layout itself names the arms.
+    """
+
+    arms: list[Rows]
+    notes: tuple[str, ...] = ()
+    dropped: tuple[Any, ...] = ()
+    arm_names: tuple[str, str] | None = None
+
+
 @functools.lru_cache(maxsize=16)
 def _positions(length: int) -> pd.Index:
     """Return the default labels; making an Index is a tenth of a small fit's time."""
     return pd.RangeIndex(length)
 
 
-def _flat(values: Any, what: str, kind: Arm) -> Array:
+def _flat(values: Any, what: str, arm: Arm) -> Array:
     array = containers.to_array(values, what)
     if array.ndim > 1:
         raise ValueError(
             f"{what} must hold one value per study, but has shape {array.shape}. "
-            + ("Pass the column itself." if array.shape[1] == 1 else kind.if_table)
+            + ("Pass the column itself." if array.shape[1] == 1 else arm.if_table)
         )
     return array
 
@@ -74,21 +87,21 @@ def empty_rows(blank: Array, labels: pd.Index, data: pd.DataFrame | None) -> Arr
 
 
 def _read_numbers(
-    columns: dict[str, Any], kinds: Sequence[Arm]
+    columns: dict[str, Any], wanted: Sequence[Arm]
 ) -> tuple[dict[str, Cells], list[Cells]]:
     """Return every column of numbers, and those that are not one size for all."""
     cells: dict[str, Cells] = {}
     own: list[Cells] = []
-    for kind in kinds:
-        for column in (kind.count, kind.size):
-            array = _flat(columns[column.name], column.name, kind)
-            if shared := array.ndim == 0 and column is kind.size:
+    for arm in wanted:
+        for column in (arm.count, arm.size):
+            array = _flat(columns[column.name], column.name, arm)
+            if shared := array.ndim == 0 and column is arm.size:
                 array = np.broadcast_to(array, own[0].raw.shape)
             cells[column.name] = read_cells(np.atleast_1d(array), column.whole)
             if not shared:
                 own.append(cells[column.name])
                 containers.check_length(
-                    column.name, array.size, kinds[0].count.name, own[0].raw.size
+                    column.name, array.size, wanted[0].count.name, own[0].raw.size
                 )
     return cells, own
 
@@ -98,7 +111,7 @@ def _header(values: Any) -> Any:
 
 
 def read_sheet(
-    kinds: Sequence[Arm],
+    wanted: Sequence[Arm],
     values: Sequence[Any],
     data: Any = None,
     labels: Any = None,
@@ -112,7 +125,7 @@ def read_sheet(
         for what, given in (("labels", labels), ("by", by))
         if given is not None
     }
-    titles = [column.name for kind in kinds for column in (kind.count, kind.size)]
+    titles = [column.name for arm in wanted for column in (arm.count, arm.size)]
     columns = {
         what: containers.column(given, data, what)
         for what, given in zip(titles, values, strict=True)
@@ -121,7 +134,7 @@ def read_sheet(
         columns |= named
     columns, index = containers.align(columns)
 
-    cells, own = _read_numbers(columns, kinds)
+    cells, own = _read_numbers(columns, wanted)
     length = len(own[0].raw)
     indexes = {
         what: to_index({k: columns[k] for k in cols}, titles[0], length)
@@ -140,10 +153,10 @@ def read_sheet(
             blank[blank] = unlabelled(indexes["by"][blank])
         empty = empty_rows(blank, names, data)
     arms = []
-    for kind in kinds:
-        count, size = kind.count.name, kind.size.name
+    for arm in wanted:
+        count, size = arm.count.name, arm.size.name
         headers = _header(columns[count]), _header(columns[size])
-        arms.append(Rows(cells[count], cells[size], names, empty, kind, notes, headers))
+        arms.append(Rows(cells[count], cells[size], names, empty, arm, notes, headers))
     return Sheet(arms, indexes.get("by"))
 
 
@@ -154,16 +167,15 @@ def _plain(values: Any) -> Any:
 
 
 def read_rows(
-    count: Any,
-    nobs: Any,
-    data: Any = None,
-    labels: Any = None,
-    kind: Arm = PROPORTIONS,
-) -> Rows:
-    """Return the rows of one column of events and one of sizes."""
-    count, nobs = _plain(count), _plain(nobs)
-    plain = type(count) is type(nobs) is np.ndarray and data is None and labels is None
-    if plain and count.ndim == 1 and count.shape == nobs.shape:  # nothing to line up
-        sizes = read_cells(nobs, kind.size.whole)
-        return Rows(read_cells(count), sizes, _positions(len(count)), None, kind)
-    return read_sheet([kind], [count, nobs], data, labels).arms[0]
+    wanted: Sequence[Arm], values: Sequence[Any], data: Any = None, labels: Any = None
+) -> Layout:
+    """Read a row per study. `values` are the events and sizes of each arm in turn."""
+    values = [_plain(column) for column in values]
+    if len(wanted) == 1 and data is None and labels is None:
+        (arm,), (count, nobs) = wanted, values
+        plain = type(count) is type(nobs) is np.ndarray
+        # Two plain arrays have nothing to line up.
+        if plain and count.ndim == 1 and count.shape == nobs.shape:
+            cells = read_cells(count), read_cells(nobs, arm.size.whole)
+            return Layout([Rows(*cells, _positions(len(count)), None, arm)])
+    return Layout(read_sheet(wanted, values, data, labels).arms)

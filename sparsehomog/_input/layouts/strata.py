@@ -1,73 +1,23 @@
-"""Read studies with two arms."""
+"""Read a statsmodels StratifiedTable: both of its arms, or one."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sparsehomog._input.cells.keys import key_columns, to_index
-from sparsehomog._input.layouts.arms import ARMS
-from sparsehomog._input.layouts.rows import read_sheet
-from sparsehomog._input.selection import Selection, check_total, select, warn_of_rows
+from sparsehomog._input.layouts.arms import Arm
+from sparsehomog._input.layouts.crosstabs import table_rows
+from sparsehomog._input.layouts.rows import Layout, read_rows
 from sparsehomog._support.messages import names, warn
 from sparsehomog._support.types import Array
 
-_UNNAMED = ("arm 1", "arm 2")
 # With a larger share of events, a StratifiedTable more likely has its non-events first.
 _NEARLY_ALL = 0.8
 
 
-@dataclass(frozen=True, eq=False)
-class TwoArmStudies:
-    """Two or more valid studies, as read-only int64 arrays that nobody else holds.
-
-    One arm of a study may be empty, but not both. `arms` are the arms' names.
-    """
-
-    count1: Array
-    nobs1: Array
-    count2: Array
-    nobs2: Array
-    labels: pd.Index
-    dropped: tuple[Hashable, ...] = ()
-    notes: tuple[str, ...] = ()
-    arms: tuple[str, str] = _UNNAMED
-
-
-def _arm_names(headers: list[Any]) -> tuple[str, str]:
-    """Name the arms after their columns of events, if those tell them apart."""
-    if not all(isinstance(header, str | tuple) for header in headers):
-        return _UNNAMED
-    first, second = (
-        (header if isinstance(header, str) else ", ".join(map(str, header))).strip()
-        for header in headers
-    )
-    return (first, second) if first and second and first != second else _UNNAMED
-
-
-def read_two_arm_studies(
-    count1: Any,
-    nobs1: Any,
-    count2: Any,
-    nobs2: Any,
-    data: Any = None,
-    labels: Any = None,
-    missing: Any = "raise",
-) -> TwoArmStudies:
-    """Return the studies to test, or raise an error that says what is wrong."""
-    selection = Selection.of(missing, min_nobs=0)
-    sheet = read_sheet(ARMS, [count1, nobs1, count2, nobs2], data, labels)
-    kept = select(sheet.arms, selection)
-    x1, n1, x2, n2 = kept.columns
-    check_total(n1 + n2, "nobs1 + nobs2")
-    notes = (*warn_of_rows(sheet.arms, kept.columns, kept.labels), *kept.notes)
-    arms = _arm_names([rows.headers[0] for rows in sheet.arms])
-    return TwoArmStudies(x1, n1, x2, n2, kept.labels, kept.dropped, notes, arms)
-
-
-def strata_cells(table: Any, labels: Any, otherwise: str) -> Array:
+def _cells(table: Any, labels: Any, otherwise: str) -> Array:
     """Return the raw cells of a StratifiedTable, by arm, outcome and stratum."""
     cube = getattr(table, "table", None)
     if not isinstance(cube, np.ndarray) or cube.shape[:-1] != (2, 2):
@@ -88,7 +38,7 @@ def strata_cells(table: Any, labels: Any, otherwise: str) -> Array:
     return cube
 
 
-def first_column_note(count: Array, nobs: Array, instead: str) -> str:
+def _first_column_note(count: Array, nobs: Array, instead: str) -> str:
     """Say which column of a StratifiedTable held the events, and warn if in doubt."""
     note = "The events are the first column of each table in the StratifiedTable."
     if count.sum() > _NEARLY_ALL * nobs.sum():
@@ -102,18 +52,43 @@ def first_column_note(count: Array, nobs: Array, instead: str) -> str:
     return note
 
 
-def read_strata(table: Any, labels: Any = None) -> TwoArmStudies:
+def read_strata(wanted: Sequence[Arm], table: Any, labels: Any) -> Layout:
     """Read a StratifiedTable: row 0 is arm 1, and column 0 holds the events."""
-    (x1, rest1), (x2, rest2) = strata_cells(
+    (x1, rest1), (x2, rest2) = _cells(
         table,
         labels,
         "Wrap a list of 2 x 2 tables as StratifiedTable(tables), or pass columns to "
         "OddsRatioHomogeneityTest(count1, nobs1, count2, nobs2).",
     )
-    studies = read_two_arm_studies(x1, x1 + rest1, x2, x2 + rest2, labels=labels)
-    note = first_column_note(
-        studies.count1 + studies.count2,
-        studies.nobs1 + studies.nobs2,
+    values = x1, x1 + rest1, x2, x2 + rest2
+    arms = read_rows(wanted, values, labels=labels).arms
+    note = _first_column_note(
+        np.array([rows.count.values for rows in arms]),
+        np.array([rows.nobs.values for rows in arms]),
         "OddsRatioHomogeneityTest.from_observations(outcome, arm, groups, treated=...)",
     )
-    return replace(studies, notes=(*studies.notes, f"{note} Arm 1 is the first row."))
+    return Layout(arms, (f"{note} Arm 1 is the first row.",))
+
+
+def read_one_arm(table: Any, row: Any, labels: Any) -> Layout:
+    """Read one row of each 2 x 2 table in a statsmodels StratifiedTable."""
+    cube = _cells(
+        table,
+        labels,
+        "For a table of events and non-events, use HomogeneityTest.from_table.",
+    )
+    if not isinstance(row, int | np.integer) or row not in (0, 1):
+        raise ValueError(f"row must be 0 or 1, the arm to test, not {row!r}.")
+    note = (
+        f"This compares the strata in the {('first', 'second')[row]} arm alone "
+        f"(row={int(row)} of the StratifiedTable), and is no test of the treatment "
+        "effect. To ask whether that effect differs between strata, use "
+        "OddsRatioHomogeneityTest.from_stratified_table."
+    )
+    rows = table_rows(cube[int(row)].T, labels)
+    events = _first_column_note(
+        rows.count.values,
+        rows.nobs.values,
+        "HomogeneityTest.from_observations(outcome, groups) on that arm's subjects",
+    )
+    return Layout([rows], (note, events))

@@ -1,21 +1,16 @@
-"""OddsRatioHomogeneityTest."""
+"""The model for odds ratios."""
 
-from collections.abc import Sequence
 from typing import Any, Self
 
-import pandas as pd
-
-from sparsehomog._compare import compare
-from sparsehomog._input.layouts.strata import read_strata, read_two_arm_studies
-from sparsehomog._kinds.fit import fit_odds_ratios
+from sparsehomog._input.layouts.strata import read_strata
+from sparsehomog._input.selection import Selection
+from sparsehomog._kinds.odds_ratios.kind import ODDS_RATIOS
 from sparsehomog._kinds.odds_ratios.result import OddsRatioTestResult
-from sparsehomog._pvalues.options import read_options
+from sparsehomog._kinds.two_arms import TwoArmModel
 from sparsehomog._support.types import Seed
 
-_KIND = "odds ratios"
 
-
-class OddsRatioHomogeneityTest:
+class OddsRatioHomogeneityTest(TwoArmModel):
     """Test whether k two-arm studies share one odds ratio, arm 1 over arm 2.
 
     The test conditions on each study's number of events, so the studies' baseline risks
@@ -54,6 +49,8 @@ class OddsRatioHomogeneityTest:
     (0.29, 0.03)
     """
 
+    _kind, _result = ODDS_RATIOS, OddsRatioTestResult
+
     def __init__(
         self,
         count1: Any,
@@ -65,17 +62,7 @@ class OddsRatioHomogeneityTest:
         labels: Any = None,
         missing: str = "raise",
     ) -> None:
-        self._studies = read_two_arm_studies(
-            count1, nobs1, count2, nobs2, data, labels, missing
-        )
-
-    def __repr__(self) -> str:
-        s = self._studies
-        return (
-            f"<OddsRatioHomogeneityTest: {len(s.labels):,} studies, {s.count1.sum():,} "
-            f"events in {s.nobs1.sum():,} subjects against {s.count2.sum():,} in "
-            f"{s.nobs2.sum():,}>"
-        )
+        self._read([count1, nobs1, count2, nobs2], data, labels, Selection.of(missing))
 
     @classmethod
     def from_stratified_table(cls, table: Any, *, labels: Any = None) -> Self:
@@ -103,9 +90,9 @@ class OddsRatioHomogeneityTest:
         >>> OddsRatioHomogeneityTest.from_stratified_table(table)
         <OddsRatioHomogeneityTest: 2 studies, 5 events in 150 subjects against 2 in 150>
         """
-        model = cls.__new__(cls)
-        model._studies = read_strata(table, labels)
-        return model
+        return cls._of(
+            read_strata(cls._kind.arms, table, labels), Selection.of("raise")
+        )
 
     def fit(
         self,
@@ -151,33 +138,7 @@ class OddsRatioHomogeneityTest:
         OddsRatioTestResult(statistic=0.008213, pvalue=0.06893, method='zelen',
                             pvalue_method='exact', k=4)
         """
-        options = read_options(
-            method, pvalue_method, n_resamples=n_resamples, rng=rng, kind=_KIND
+        options = self._kind.options(
+            method, pvalue_method, n_resamples=n_resamples, rng=rng
         )
-        return fit_odds_ratios(self._studies, options, rng, progress)
-
-    def compare(
-        self, methods: Sequence[str] | None = None, **fit_options: Any
-    ) -> pd.DataFrame:
-        """Run several tests side by side, as `HomogeneityTest.compare` does.
-
-        Parameters
-        ----------
-        methods : list of str, optional
-            The methods to run. By default, all of them.
-        **fit_options
-            Passed to `fit`.
-
-        Returns
-        -------
-        pandas.DataFrame
-            A row per method: `statistic`, `pvalue`, `pvalue_method`, `df` and `note`.
-
-        Examples
-        --------
-        >>> from sparsehomog import OddsRatioHomogeneityTest
-        >>> model = OddsRatioHomogeneityTest([1, 9, 2], 100, [6, 2, 3], 100)
-        >>> model.compare(["zelen", "score"])["pvalue"].round(3).to_dict()
-        {'zelen': 0.014, 'score': 0.014}
-        """
-        return compare(fit_odds_ratios, self._studies, _KIND, methods, fit_options)
+        return self._fit(options, rng, progress)

@@ -3,26 +3,13 @@
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 
-import pandas as pd
-
-from sparsehomog._families.hypergeometric import Hypergeometric
-from sparsehomog._followup.sample import Sample
-from sparsehomog._input.layouts.strata import TwoArmStudies
-from sparsehomog._kinds import descriptions, frames
-from sparsehomog._kinds.base_result import Result
-from sparsehomog._kinds.descriptions import Description
+from sparsehomog._kinds.base_model import Model
+from sparsehomog._kinds.two_arms import TwoArmResult
 from sparsehomog._pvalues.options import Options
 
 
-def two_arm_sample(studies: TwoArmStudies) -> Sample:
-    """Return arm 1's events, with their laws given each study's events."""
-    events = studies.count1 + studies.count2
-    family = Hypergeometric(studies.nobs1, studies.nobs2, events)
-    return Sample(family, studies.count1, studies.labels, studies.arms)
-
-
 @dataclass(frozen=True, repr=False)
-class OddsRatioTestResult(Result):
+class OddsRatioTestResult(TwoArmResult):
     """The result of a test of odds ratios. It unpacks as ``(statistic, pvalue)``.
 
     Attributes
@@ -63,43 +50,5 @@ class OddsRatioTestResult(Result):
     oddsratio_pooled: float
     dropped: tuple[Hashable, ...]
     notes: tuple[str, ...]
-    _studies: TwoArmStudies = field(compare=False)
+    _model: Model = field(compare=False)
     _options: Options = field(compare=False)
-
-    @property
-    def _sample(self) -> Sample:
-        return two_arm_sample(self._studies)
-
-    def _describe(self) -> Description:
-        return descriptions.odds_ratios(self._sample)
-
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Describe each study.
-
-        Parameters
-        ----------
-        alpha : float, default 0.05
-            The intervals have confidence ``1 - alpha``.
-
-        Returns
-        -------
-        pandas.DataFrame
-            A row per study: `count1`, `nobs1`, `count2`, `nobs2`; the conditional
-            estimate `oddsratio` and its exact interval `ci_low` and `ci_upp`, as R's
-            ``fisher.test`` gives them; arm 1's count `expected` at the pooled odds
-            ratio; and whether the study is `informative`. One that is not has an odds
-            ratio of NaN, in an interval from 0 to inf.
-
-        Examples
-        --------
-        >>> from sparsehomog import OddsRatioHomogeneityTest
-        >>> res = OddsRatioHomogeneityTest([1, 9, 0], 100, [6, 0, 0], 100).fit()
-        >>> res.summary_frame().iloc[:, 4:].round(2)
-           oddsratio  ci_low  ci_upp  expected  informative
-        0       0.16    0.00    1.35      4.38         True
-        1        inf    2.09     inf      5.62         True
-        2        NaN    0.00     inf      0.00        False
-        """
-        sample = self._sample
-        frame = frames.study_frame(sample, alpha)
-        return frame.assign(informative=sample.family.informative)

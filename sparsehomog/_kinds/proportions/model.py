@@ -1,33 +1,21 @@
-"""HomogeneityTest and test_homogeneity."""
+"""The model for proportions."""
 
 import math
-from collections.abc import Sequence
 from typing import Any, Self
 
-import pandas as pd
-
-from sparsehomog._compare import compare
 from sparsehomog._input.layouts import crosstabs
 from sparsehomog._input.layouts.observations import read_observations
-from sparsehomog._input.layouts.rows import read_rows
-from sparsehomog._input.selection import (
-    Selection,
-    Studies,
-    select_studies,
-    warn_of_rows,
-)
-from sparsehomog._kinds.fit import fit_proportions
+from sparsehomog._input.layouts.strata import read_one_arm
+from sparsehomog._input.selection import Selection
+from sparsehomog._kinds.base_model import Model
+from sparsehomog._kinds.proportions.kind import PROPORTIONS
 from sparsehomog._kinds.proportions.result import TestResult
-from sparsehomog._pvalues.asymptotic import undefined_note
-from sparsehomog._pvalues.options import FIT_KEYWORDS, read_options
-from sparsehomog._support.checks import check_keywords
+from sparsehomog._kinds.proportions.stack import undefined_note
 from sparsehomog._support.messages import warn
 from sparsehomog._support.types import Seed
 
-_DATA_KEYWORDS = ("data", "labels", "missing", "min_nobs")
 
-
-class HomogeneityTest:
+class HomogeneityTest(Model):
     """Test whether k studies share one event rate.
 
     Parameters
@@ -78,6 +66,8 @@ class HomogeneityTest:
     0.013
     """
 
+    _kind, _result = PROPORTIONS, TestResult
+
     def __init__(
         self,
         count: Any,
@@ -88,28 +78,7 @@ class HomogeneityTest:
         missing: str = "raise",
         min_nobs: int = 1,
     ) -> None:
-        selection = Selection.of(missing, min_nobs)
-        self._select(crosstabs.Layout(read_rows(count, nobs, data, labels)), selection)
-
-    def _select(self, layout: crosstabs.Layout, selection: Selection) -> Self:
-        studies = select_studies(layout.rows, selection)
-        notes = (
-            *warn_of_rows([layout.rows], (studies.count, studies.nobs), studies.labels),
-            *layout.notes,
-            *studies.notes,
-        )
-        dropped = (*studies.dropped, *layout.dropped)
-        self._studies = Studies(
-            studies.count, studies.nobs, studies.labels, dropped, notes
-        )
-        return self
-
-    def __repr__(self) -> str:
-        count, nobs = self._studies.count, self._studies.nobs
-        return (
-            f"<HomogeneityTest: {len(count):,} studies, {count.sum():,} events in "
-            f"{nobs.sum():,} subjects>"
-        )
+        self._read([count, nobs], data, labels, Selection.of(missing, min_nobs))
 
     @classmethod
     def from_table(
@@ -143,7 +112,7 @@ class HomogeneityTest:
         <HomogeneityTest: 3 studies, 7 events in 300 subjects>
         """
         selection = Selection.of(missing, min_nobs)
-        return cls.__new__(cls)._select(crosstabs.read_table(table, labels), selection)
+        return cls._of(crosstabs.read_table(table, labels), selection)
 
     @classmethod
     def from_observations(
@@ -193,7 +162,7 @@ class HomogeneityTest:
         """
         selection = Selection.of(missing, min_nobs)
         layout = read_observations(outcome, groups, data, missing, weights, event)
-        return cls.__new__(cls)._select(layout, selection)
+        return cls._of(layout, selection)
 
     @classmethod
     def from_stratified_table(
@@ -227,8 +196,8 @@ class HomogeneityTest:
         >>> HomogeneityTest.from_stratified_table(table, row=1)
         <HomogeneityTest: 2 studies, 2 events in 150 subjects>
         """
-        layout = crosstabs.read_stratified(table, row, labels)
-        return cls.__new__(cls)._select(layout, Selection.of("raise", min_nobs))
+        layout = read_one_arm(table, row, labels)
+        return cls._of(layout, Selection.of("raise", min_nobs))
 
     def fit(
         self,
@@ -292,86 +261,8 @@ class HomogeneityTest:
         TestResult(statistic=0.001818, pvalue=0.03305, method='fisher',
                    pvalue_method='exact', k=4)
         """
-        options = read_options(method, pvalue_method, variance, n_resamples, rng)
-        result = fit_proportions(self._studies, options, rng, progress)
+        options = self._kind.options(method, pvalue_method, variance, n_resamples, rng)
+        result = self._fit(options, rng, progress)
         if math.isnan(result.pvalue):
             warn(undefined_note(options))
         return result
-
-    def compare(
-        self, methods: Sequence[str] | None = None, **fit_options: Any
-    ) -> pd.DataFrame:
-        """Run several tests side by side.
-
-        This shows how much the choice of test matters. Choose the test to report
-        beforehand: the smallest of several p-values is not a p-value.
-
-        Parameters
-        ----------
-        methods : list of str, optional
-            The methods to run. By default, all of them.
-        **fit_options
-            Passed to `fit`.
-
-        Returns
-        -------
-        pandas.DataFrame
-            A row per method: `statistic`, `pvalue`, `pvalue_method`, `df` and `note`.
-            A method that does not apply has NaN, and the reason in `note`.
-
-        Examples
-        --------
-        >>> from sparsehomog import HomogeneityTest
-        >>> model = HomogeneityTest([0, 1, 5, 2], [3, 150, 160, 400])
-        >>> table = model.compare(["new1", "new2", "cochran"])
-        >>> table[["statistic", "pvalue"]].round(3)
-                 statistic  pvalue
-        method
-        new1           NaN     NaN
-        new2         1.514   0.065
-        cochran      7.495   0.058
-        >>> print(table.loc["new1", "note"])
-        new1 needs at least 4 subjects in every study, but study 0 has 3. Use
-        method="new2" with pvalue_method="auto", or pass min_nobs=4 to leave them out.
-        """
-        return compare(
-            fit_proportions, self._studies, "proportions", methods, fit_options
-        )
-
-
-def test_homogeneity(
-    count: Any, nobs: Any, method: str = "new2", **options: Any
-) -> TestResult:
-    """Test whether k studies share one event rate, in one call.
-
-    Parameters
-    ----------
-    count : array_like or str
-        The number of events in each study.
-    nobs : array_like, int or str
-        The number of subjects in each study, or one number for all.
-    method : str, default "new2"
-        The test, as in `HomogeneityTest.fit`.
-    **options
-        The keyword arguments of `HomogeneityTest` and of `HomogeneityTest.fit`.
-
-    Returns
-    -------
-    TestResult
-
-    Examples
-    --------
-    >>> from sparsehomog import test_homogeneity
-    >>> statistic, pvalue = test_homogeneity(
-    ...     [0, 1, 5, 2], [120, 150, 160, 400], pvalue_method="exact"
-    ... )
-    >>> round(pvalue, 3)
-    0.022
-    """
-    check_keywords(options, _DATA_KEYWORDS + FIT_KEYWORDS)
-    data = {key: options.pop(key) for key in _DATA_KEYWORDS if key in options}
-    return HomogeneityTest(count, nobs, **data).fit(method, **options)
-
-
-# Or pytest would collect it in every test module that imports it.
-test_homogeneity.__test__ = False  # type: ignore[attr-defined]

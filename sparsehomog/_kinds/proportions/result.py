@@ -6,10 +6,10 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar
 
+import numpy as np
 import pandas as pd
 
-from sparsehomog._families.binomial import Binomial
-from sparsehomog._followup import combine_effects as meta_analysis
+from sparsehomog._followup.combine_effects import combine
 from sparsehomog._followup.sample import Sample
 from sparsehomog._input.layouts.designs import (
     Design,
@@ -17,14 +17,15 @@ from sparsehomog._input.layouts.designs import (
     read_design,
     without,
 )
-from sparsehomog._input.selection import Studies
-from sparsehomog._kinds import descriptions, frames
-from sparsehomog._kinds.base_result import Result
-from sparsehomog._kinds.descriptions import Description
-from sparsehomog._kinds.plotting import OneArmPlots
-from sparsehomog._plots import power_curve
+from sparsehomog._kinds.base_model import Model
+from sparsehomog._kinds.one_arm import OneArmResult
+from sparsehomog._plots import canvas, power_curve
+from sparsehomog._power.curve import simulated_curve
 from sparsehomog._power.formula import design_power
 from sparsehomog._pvalues.options import Options
+from sparsehomog._report.homogeneity import Description
+from sparsehomog._statistics import park
+from sparsehomog._statistics.tables import Dense
 from sparsehomog._support.types import Array, Seed
 
 if TYPE_CHECKING:
@@ -33,8 +34,12 @@ if TYPE_CHECKING:
     from statsmodels.stats.meta_analysis import CombineResults
 
 
+# What is left of a difference of sums, relative to them, is rounding below this.
+_NOISE = 1e-11
+
+
 @dataclass(frozen=True, repr=False)
-class TestResult(Result, OneArmPlots):
+class TestResult(OneArmResult):
     """The result of a test of proportions. It unpacks as ``(statistic, pvalue)``.
 
     Attributes
@@ -102,52 +107,33 @@ class TestResult(Result, OneArmPlots):
     icc: float
     dropped: tuple[Hashable, ...]
     notes: tuple[str, ...]
-    _studies: Studies = field(compare=False)
+    _model: Model = field(compare=False)
     _options: Options = field(compare=False)
 
-    @property
-    def _sample(self) -> Sample:
-        studies = self._studies
-        return Sample(Binomial(studies.nobs), studies.count, studies.labels)
+    def _describe(self, sample: Sample) -> Description:
+        """Add Park's measures of the heterogeneity."""
+        tau2, icc = self.tau2, self.icc
+        # By chance alone, icc is of the order of one over a study's size.
+        if abs(icc) * sample.family.size.mean() < _NOISE:
+            tau2 = icc = 0.0
+        scale = "tau2 is the variance of the true proportions, not of their logits."
+        negative = " It is negative: the studies vary less than chance would make them."
+        description = super()._describe(sample)
+        return description._replace(
+            estimates=(("tau2:", f"{tau2:.4g}"), ("icc:", f"{icc:.4g}")),
+            notes=(scale + negative * (tau2 < 0),),
+        )
 
-    def _describe(self) -> Description:
-        return descriptions.proportions(self._sample, self.tau2, self.icc)
-
-    def _left_out(self, rng: Seed, progress: bool) -> pd.DataFrame:
-        return frames.proportions_left_out(self._studies, self._options, rng, progress)
+    def _own_columns(self, sample: Sample) -> dict[str, Array]:
+        """Return each study's share of T; NaN for a study of one subject."""
+        t = Dense(*sample.studies.columns.values())
+        with np.errstate(all="ignore"):
+            return {"share": park.shares(t.count.astype(float), t.nobs.astype(float))}
 
     def _design(self, props: Any) -> Design:
-        labels = self._studies.labels
-        sizes = pd.Series(self._studies.nobs, index=labels)
-        return read_design(without(props, self.dropped, labels), sizes)
-
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Describe each study.
-
-        Parameters
-        ----------
-        alpha : float, default 0.05
-            The intervals have confidence ``1 - alpha``.
-
-        Returns
-        -------
-        pandas.DataFrame
-            A row per study: `count`, `nobs`, `proportion`, its Clopper-Pearson
-            interval `ci_low` and `ci_upp`, the count `expected` at the pooled
-            proportion, and the study's `share` of T. The shares add up to `distance`.
-
-        Examples
-        --------
-        >>> from sparsehomog import HomogeneityTest
-        >>> res = HomogeneityTest([0, 1, 9], [120, 150, 160], labels=list("abc")).fit()
-        >>> res.summary_frame().round(3)
-           count  nobs  proportion  ci_low  ci_upp  expected  share
-        a      0   120       0.000   0.000   0.030     2.791  0.065
-        b      1   150       0.007   0.000   0.037     3.488  0.037
-        c      9   160       0.056   0.026   0.104     3.721  0.141
-        """
-        frame = frames.study_frame(self._sample, alpha)
-        return frame.assign(share=frames.shares(self._studies))
+        studies = self._model._studies
+        sizes = pd.Series(studies.columns["nobs"], index=studies.labels)
+        return read_design(without(props, self.dropped, studies.labels), sizes)
 
     def power(self, props: Any, alpha: float = 0.05) -> float | Array:
         """Return the asymptotic power of this test, at these study sizes.
@@ -178,10 +164,7 @@ class TestResult(Result, OneArmPlots):
         >>> round(res.power(np.tile([0.001, 0.004], 24)), 2)
         0.37
         """
-        options = self._options
-        return design_power(
-            self._design(props), options.method, alpha, options.variance
-        )
+        return design_power(self._design(props), self._options, alpha)
 
     def combine_effects(
         self, transform: str = "logit", *, zero_correction: float = 0.5, **kwds: Any
@@ -213,7 +196,7 @@ class TestResult(Result, OneArmPlots):
         >>> print(f"{expit(res.combine_effects().mean_effect_re):.3f}")
         0.190
         """
-        return meta_analysis.combine(self._studies, transform, zero_correction, kwds)
+        return combine(self._model._studies, transform, zero_correction, kwds)
 
     def plot_power(
         self,
@@ -260,6 +243,9 @@ class TestResult(Result, OneArmPlots):
         'Power'
         """
         if props is None:
-            props = self._studies.count / self._studies.nobs
+            props = np.divide(*self._model._studies.columns.values())
         design = one_scenario(self._design(props))
-        return power_curve.plot(design, self._options, alpha, k_mc, rng, progress, ax)
+        if ax is None:
+            canvas.pyplot()  # Without matplotlib, fail before the wait.
+        curve = simulated_curve(design, self._options, alpha, k_mc, rng, progress)
+        return power_curve.plot(curve, ax)

@@ -1,22 +1,16 @@
-"""RateHomogeneityTest."""
+"""The model for rates."""
 
-from collections.abc import Sequence
 from typing import Any
 
-import pandas as pd
-
-from sparsehomog._compare import compare
-from sparsehomog._input.diagnostics.separators import read_rate_studies
-from sparsehomog._kinds.fit import fit_rates
+from sparsehomog._input.selection import Selection
+from sparsehomog._kinds.base_model import Model
+from sparsehomog._kinds.rates.kind import RATES
 from sparsehomog._kinds.rates.result import RateTestResult
-from sparsehomog._pvalues.options import read_options
-from sparsehomog._report.formats import amount
+from sparsehomog._pvalues.stack import NO_TEST
 from sparsehomog._support.types import Seed
 
-_KIND = "rates"
 
-
-class RateHomogeneityTest:
+class RateHomogeneityTest(Model):
     """Test whether k studies share one rate of events per unit of exposure.
 
     Parameters
@@ -51,6 +45,8 @@ class RateHomogeneityTest:
     3.0 per 1,000 days, p = 0.0001
     """
 
+    _kind, _result = RATES, RateTestResult
+
     def __init__(
         self,
         count: Any,
@@ -60,14 +56,11 @@ class RateHomogeneityTest:
         labels: Any = None,
         missing: str = "raise",
     ) -> None:
-        self._studies = read_rate_studies(count, exposure, data, labels, missing)
+        self._read([count, exposure], data, labels, Selection.of(missing))
 
-    def __repr__(self) -> str:
-        count, exposure = self._studies.count, self._studies.exposure
-        return (
-            f"<RateHomogeneityTest: {len(count):,} studies, {count.sum():,} events in "
-            f"an exposure of {amount(exposure.sum())}>"
-        )
+    def _remarks(self, pooled: float) -> tuple[str, ...]:
+        note = f"There are no events at all, so the studies cannot differ: {NO_TEST}"
+        return () if self._studies.columns["count"].any() else (note,)
 
     def fit(
         self,
@@ -110,33 +103,7 @@ class RateHomogeneityTest:
         RateTestResult(statistic=6, pvalue=0.05957, method='cochran',
                        pvalue_method='exact', k=3)
         """
-        options = read_options(
-            method, pvalue_method, n_resamples=n_resamples, rng=rng, kind=_KIND
+        options = self._kind.options(
+            method, pvalue_method, n_resamples=n_resamples, rng=rng
         )
-        return fit_rates(self._studies, options, rng, progress)
-
-    def compare(
-        self, methods: Sequence[str] | None = None, **fit_options: Any
-    ) -> pd.DataFrame:
-        """Run several tests side by side, as `HomogeneityTest.compare` does.
-
-        Parameters
-        ----------
-        methods : list of str, optional
-            The methods to run. By default, all of them.
-        **fit_options
-            Passed to `fit`.
-
-        Returns
-        -------
-        pandas.DataFrame
-            A row per method: `statistic`, `pvalue`, `pvalue_method`, `df` and `note`.
-
-        Examples
-        --------
-        >>> from sparsehomog import RateHomogeneityTest
-        >>> model = RateHomogeneityTest([5, 2, 1], [1, 2, 1])
-        >>> model.compare(["cochran", "fisher"])["pvalue"].round(4).to_dict()
-        {'cochran': 0.0596, 'fisher': 0.0767}
-        """
-        return compare(fit_rates, self._studies, _KIND, methods, fit_options)
+        return self._fit(options, rng, progress)

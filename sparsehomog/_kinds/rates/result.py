@@ -3,25 +3,13 @@
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 
-import pandas as pd
-
-from sparsehomog._families.poisson import Poisson
-from sparsehomog._followup.sample import Sample
-from sparsehomog._input.diagnostics.separators import RateStudies
-from sparsehomog._kinds import descriptions, frames
-from sparsehomog._kinds.base_result import Result
-from sparsehomog._kinds.descriptions import Description
-from sparsehomog._kinds.plotting import OneArmPlots
+from sparsehomog._kinds.base_model import Model
+from sparsehomog._kinds.one_arm import OneArmResult
 from sparsehomog._pvalues.options import Options
 
 
-def rate_sample(studies: RateStudies) -> Sample:
-    """Return the studies with their Poisson laws."""
-    return Sample(Poisson(studies.exposure), studies.count, studies.labels)
-
-
 @dataclass(frozen=True, repr=False)
-class RateTestResult(Result, OneArmPlots):
+class RateTestResult(OneArmResult):
     """The result of a test of rates. It unpacks as ``(statistic, pvalue)``.
 
     Attributes
@@ -61,37 +49,5 @@ class RateTestResult(Result, OneArmPlots):
     rate_pooled: float
     dropped: tuple[Hashable, ...]
     notes: tuple[str, ...]
-    _studies: RateStudies = field(compare=False)
+    _model: Model = field(compare=False)
     _options: Options = field(compare=False)
-
-    @property
-    def _sample(self) -> Sample:
-        return rate_sample(self._studies)
-
-    def _describe(self) -> Description:
-        return descriptions.rates(self._sample)
-
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Describe each study.
-
-        Parameters
-        ----------
-        alpha : float, default 0.05
-            The intervals have confidence ``1 - alpha``.
-
-        Returns
-        -------
-        pandas.DataFrame
-            A row per study: `count`, `exposure`, `rate`, its exact (Garwood) interval
-            `ci_low` and `ci_upp`, and the count `expected` at the pooled rate.
-
-        Examples
-        --------
-        >>> from sparsehomog import RateHomogeneityTest
-        >>> res = RateHomogeneityTest([5, 0], [12.5, 37.5], labels=["a", "b"]).fit()
-        >>> res.summary_frame().round(3)
-           count  exposure  rate  ci_low  ci_upp  expected
-        a      5      12.5   0.4    0.13   0.933      1.25
-        b      0      37.5   0.0    0.00   0.098      3.75
-        """
-        return frames.study_frame(self._sample, alpha)

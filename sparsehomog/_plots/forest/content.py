@@ -1,13 +1,14 @@
 """What a forest plot shows, and on which rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from sparsehomog._followup.sample import Sample
+from sparsehomog._input.selection import Studies
 from sparsehomog._support.types import Array
+from sparsehomog._support.words import Words
 
 _MOST_ROWS = 60
 # With more studies, this many get a row, and all share a band that is some rows high.
@@ -29,34 +30,48 @@ class Interval(NamedTuple):
 
 @dataclass(frozen=True)
 class Forest:
-    """What a forest plot shows. The intervals are on the scale of the plot."""
+    """What a forest plot shows.
 
-    sample: Sample
+    `own` is each study's estimate and interval. `weights` size the squares, and
+    `distance` picks the studies to name if there are many. `greatest` ends the scale.
+    """
+
+    studies: Studies
+    words: Words
     alpha: float
     scale: float
-    studies: Interval
+    own: Interval
+    informative: Array
+    weights: Array
+    distance: Array
+    greatest: float
     pooled_name: str
     pooled: Interval
     note: str
     prediction: Interval | None = None
     shrunken: Interval | None = None
 
+    def scaled(self) -> Self:
+        """Return the same with every value per `scale`, as it is drawn."""
+        intervals: dict[str, Any] = {
+            name: Interval(*(self.scale * np.array(each, float)))
+            for name, each in vars(self).items()
+            if isinstance(each, Interval)
+        }
+        return replace(self, greatest=self.scale * self.greatest, **intervals)
+
     @property
     def ranked(self) -> bool:
         """Whether there are too many studies for a row each."""
-        return len(self.sample.count) > _MOST_ROWS
+        return len(self.weights) > _MOST_ROWS
 
     @cached_property
     def named(self) -> Array:
         """The studies that have a row: all, or those furthest from the pooled value."""
-        sample = self.sample
         if not self.ranked:
-            return np.arange(len(sample.count))
-        used = np.flatnonzero(sample.family.informative)
-        squares = (sample.count - sample.expected)[used] ** 2
-        distance = squares / sample.family.size[used]
-        order = np.argsort(-distance, kind="stable")[:_NAMED]
-        return used[order[distance[order] > 0]]
+            return np.arange(len(self.weights))
+        order = np.argsort(-self.distance, kind="stable")[:_NAMED]
+        return order[self.distance[order] > 0]
 
     @property
     def _first_row(self) -> float:

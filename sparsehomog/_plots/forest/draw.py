@@ -16,10 +16,10 @@ _PALE = "#80B8D8"
 
 def _draw_band(ax: Any, forest: Forest) -> None:
     """Draw every informative study as a hairline, from the highest estimate down."""
-    used = np.flatnonzero(forest.sample.family.informative)
-    value, low, high = forest.studies.take(used)
+    used = np.flatnonzero(forest.informative)
+    value, low, high = forest.own.take(used)
     order = used[np.lexsort((-low, -high, -value))]
-    rows, studies = np.linspace(0, BAND, len(order)), forest.studies.take(order)
+    rows, studies = np.linspace(0, BAND, len(order)), forest.own.take(order)
     alpha = np.clip(300 / max(len(order), 1), 0.04, 1)
     thin = {"linewidth": 0.4, "alpha": alpha, "rasterized": len(order) > 1000}
     marks.lines(ax, rows, studies, 0, color=_PALE, **thin)
@@ -34,13 +34,14 @@ def _draw_band(ax: Any, forest: Forest) -> None:
 
 def _draw_rows(ax: Any, forest: Forest, font: float) -> None:
     """Draw the studies that have a row. A square's area grows with the study's size."""
-    family = forest.sample.family
-    used = family.informative[forest.named]
+    used = forest.informative[forest.named]
     named, rows = forest.named[used], forest.rows[used]
     color = canvas.ACCENT if forest.ranked else canvas.MAIN
-    studies = forest.studies.take(named)
+    studies = forest.own.take(named)
     marks.lines(ax, rows, studies, 0.5 * font, color=color, linewidth=0.9)
-    sides = font * np.sqrt(0.12 + 0.78 * family.size[named] / (family.size.max() or 1))
+    sides = font * np.sqrt(
+        0.12 + 0.78 * forest.weights[named] / (forest.weights.max() or 1)
+    )
     marks.squares(ax, rows, studies.value, sides, color)
     if forest.shrunken is not None:
         hollow = {"facecolor": "white", "edgecolor": "black", "linewidths": 0.7}
@@ -49,12 +50,12 @@ def _draw_rows(ax: Any, forest: Forest, font: float) -> None:
 
 
 def _draw_marks(ax: Any, forest: Forest, font: float) -> None:
-    family, pooled, new = forest.sample.family, forest.pooled, forest.prediction
+    pooled, new = forest.pooled, forest.prediction
     if forest.ranked:
         _draw_band(ax, forest)
     _draw_rows(ax, forest, font)
-    if family.log_axis:
-        marks.reference(ax, 1, HEAD_RULE, forest.bottom)
+    if (no_effect := forest.words.no_effect) is not None:
+        marks.reference(ax, no_effect, HEAD_RULE, forest.bottom)
     if not np.isnan(pooled.value):
         dashed = {"linestyle": "--", "label": forest.pooled_name}
         marks.reference(ax, pooled.value, HEAD_RULE, forest.pooled_row, **dashed)
@@ -74,10 +75,8 @@ def plot(forest: Forest, ax: Any) -> Any:
         width, height = canvas.extent(ax)
         table = table.fitted(width, height)
     ax = canvas.axes(ax, ((width + _PADDING) / 72, (height + _PADDING) / 72))
-    family = forest.sample.family
     overall = [each for each in (forest.pooled, forest.prediction) if each is not None]
-    greatest = forest.scale * family.inverse(np.inf)
-    marks.set_axis(ax, forest.studies, overall, family.log_axis, greatest)
+    marks.set_axis(ax, forest.own, overall, forest.words.axis == "log", forest.greatest)
     table.draw(ax, width)
     marks.follow_axis(ax, lambda: _draw_marks(ax, forest, table.font))
     font, gap = table.font, 0.4 * table.font

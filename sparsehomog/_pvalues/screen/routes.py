@@ -9,21 +9,20 @@ resampling alone would have rejected it.
 """
 
 import zlib
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from sparsehomog._families.conditional.null import Null, Score
+from sparsehomog._families.conditional.null import Null, Observed, Score
 from sparsehomog._pvalues.conditional import ConditionalTest
-from sparsehomog._pvalues.grouping import by_margins
 from sparsehomog._pvalues.montecarlo.counting import count_until, resampled_pvalue
-from sparsehomog._pvalues.montecarlo.sampler import BATCH_CELLS, NullTables
+from sparsehomog._pvalues.montecarlo.sampler import NullTables
 from sparsehomog._pvalues.options import Options
 from sparsehomog._pvalues.pvalues import PValue
 from sparsehomog._pvalues.screen import inversion
 from sparsehomog._statistics.batches import Counts
-from sparsehomog._statistics.tables import Dense
 from sparsehomog._support.checks import generator
 from sparsehomog._support.progress import Advance, silent
 from sparsehomog._support.types import Array, Seed
@@ -64,22 +63,21 @@ class Screened(NamedTuple):
 
 
 def screen(
-    count: Array, nobs: Array, options: Options, rng: Seed, advance: Advance = silent
+    by_null: Iterable[tuple[Array, Observed]],
+    size: int,
+    options: Options,
+    rng: Seed,
+    advance: Advance = silent,
 ) -> Screened:
-    """Test each row of `count`. `nobs` has the same shape, or is shared."""
+    """Test `size` tables, given as the rows that share each null hypothesis."""
     seed = int(generator(rng).integers(2**63))
     auto = replace(options, pvalue_method="auto")
-    result = Screened.of(np.ones(len(count)), "exact")
-    # Grouping by sizes copies them, so it takes some rows at a time.
-    step = max(len(count) if nobs.ndim == 1 else BATCH_CELLS // count.shape[1], 1)
-    for start in range(0, len(count), step):
-        part = slice(start, start + step)
-        tables = Dense(count[part], nobs if nobs.ndim == 1 else nobs[part])
-        for null, rows, counts in by_margins(tables):
-            if not null.certain:
-                found = _test(ConditionalTest.of(null, auto), counts, seed)
-                result.put(start + rows, found, slice(None))
-            advance(len(rows))
+    result = Screened.of(np.ones(size), "exact")
+    for rows, table in by_null:
+        if not table.null.certain:
+            found = _test(ConditionalTest.of(table.null, auto), table.count, seed)
+            result.put(rows, found, slice(None))
+        advance(len(rows))
     return result
 
 

@@ -5,6 +5,7 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
+from samples import read_rate_studies, read_two_arm_studies
 
 from sparsehomog import (
     HomogeneityTest,
@@ -13,8 +14,6 @@ from sparsehomog import (
     test_homogeneity,
     test_homogeneity_many,
 )
-from sparsehomog._input.diagnostics.separators import read_rate_studies
-from sparsehomog._input.layouts.strata import read_two_arm_studies
 from sparsehomog._support.checks import suggestion
 
 ASYMPTOTIC = pytest.mark.filterwarnings(

@@ -87,7 +87,7 @@ def test_random_effects_add_the_prediction_interval(catheters):
 
 
 def test_a_bound_is_not_reported_as_a_pvalue(catheters):
-    text = wording.test_line(catheters._options, 3.21e-40, "bound")
+    text = wording.test_line(catheters._options.method.title, 3.21e-40, "bound")
     assert text == "Homogeneity: p < 3.3e-40 (Zelen's test; upper bound)."
 
 

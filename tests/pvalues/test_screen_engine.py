@@ -10,21 +10,23 @@ from sparsehomog._families.binomial import Binomial
 from sparsehomog._families.conditional.null import Null
 from sparsehomog._families.hypergeometric import Hypergeometric
 from sparsehomog._families.poisson import Poisson
-from sparsehomog._pvalues.options import read_options
+from sparsehomog._kinds.proportions.kind import PROPORTIONS
 from sparsehomog._pvalues.screen import inversion, routes, screen
 from sparsehomog._statistics import terms
-from sparsehomog._statistics.registry import METHODS
 
 ORDERINGS = ["new2", "cochran", "tarone", "likelihood-ratio", "fisher"]
 
 
 def run(count, nobs, method="new2", rng=0):
-    return screen(np.array(count), np.array(nobs), read_options(method), rng)
+    tables = PROPORTIONS.tables([np.array(count), np.array(nobs)])
+    return screen(tables.by_null(), len(tables), PROPORTIONS.options(method), rng)
 
 
 def brackets(nobs, total, method, cutoffs):
     null = Null(Binomial(np.sort(nobs)), total)
-    return inversion.brackets(null, null.bind(METHODS[method].term), cutoffs)
+    return inversion.brackets(
+        null, null.bind(PROPORTIONS.methods[method].term), cutoffs
+    )
 
 
 @pytest.mark.parametrize("decay", [0.01, 0.3])
@@ -164,7 +166,7 @@ def test_one_small_study_among_two_thousand():
 def test_resampled_pvalues_are_valid_and_not_wasteful():
     nobs, rng = np.arange(30, 330, 30), np.random.default_rng(0)
     null = Null(Binomial(nobs), 40)
-    score = null.bind(METHODS["new2"].term)
+    score = null.bind(PROPORTIONS.methods["new2"].term)
     pvalues = []
     for _ in range(200):
         x = rng.multivariate_hypergeometric(nobs, 40, 200)

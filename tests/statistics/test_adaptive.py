@@ -22,9 +22,9 @@ from sparsehomog._families.conditional.null import Null, condition
 from sparsehomog._families.hypergeometric import Hypergeometric
 from sparsehomog._families.poisson import Poisson
 from sparsehomog._followup.posthoc import against_rest
+from sparsehomog._kinds.proportions.kind import PROPORTIONS
 from sparsehomog._pvalues.conditional import conditional_tests
 from sparsehomog._pvalues.montecarlo.sampler import NullTables
-from sparsehomog._pvalues.options import read_options
 from sparsehomog._statistics.adaptive import OutlierScore
 from sparsehomog._statistics.batches import Counts, Sparse, Tabulated
 
@@ -112,7 +112,7 @@ def test_size(family, total):
     counts = np.transpose(
         [batch.sum(lambda x, i, j=j: x * (np.arange(null.k)[i] == j)) for j in studies]
     )
-    options = read_options("adaptive", n_resamples=99)
+    options = PROPORTIONS.options("adaptive", n_resamples=99)
     pvalues = [
         result.pvalue
         for part in np.split(counts, 100)

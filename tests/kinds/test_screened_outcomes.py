@@ -13,16 +13,18 @@ from sparsehomog import (
     test_homogeneity,
     test_homogeneity_many,
 )
-from sparsehomog._statistics.registry import METHODS
+from sparsehomog._kinds.proportions.kind import PROPORTIONS
 
 N = np.array([40, 300, 75, 120])
 X = np.array([[8, 1, 0, 1], [1, 4, 2, 1], [0, 0, 0, 0], [32, 299, 75, 119]])
 SCREEN = {"pvalue_method": "screen", "rng": 0}
 
 
-@pytest.mark.parametrize("method", [name for name in METHODS if METHODS[name].term])
+@pytest.mark.parametrize(
+    "method", [name for name in PROPORTIONS.methods if PROPORTIONS.methods[name].term]
+)
 def test_every_method_with_an_exact_pvalue(method):
-    n = 300 if METHODS[method].equal_sizes else N
+    n = 300 if PROPORTIONS.methods[method].equal_sizes else N
     table = test_homogeneity_many(X[:3], n, method, **SCREEN)
     truth = test_homogeneity_many(X[:3], n, method, pvalue_method="exact")
     assert list(table.columns) == [*truth.columns[:-1], "pvalue_method", "note"]

@@ -6,11 +6,10 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
+from samples import read_rate_studies, read_strata, read_two_arm_studies
 from statsmodels.stats.contingency_tables import StratifiedTable
 
 from sparsehomog import HomogeneityWarning, datasets
-from sparsehomog._input.diagnostics.separators import read_rate_studies
-from sparsehomog._input.layouts.strata import read_strata, read_two_arm_studies
 
 NAMES = ["Oslo", "Bergen", "Lund", "Turku"]
 X, T = [12, 0, 3, 7], [1172.5, 0.25, 2.0, 310.0]

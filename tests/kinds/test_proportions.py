@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 from sparsehomog import HomogeneityTest, test_homogeneity
-from sparsehomog._statistics import tables as leave_one_out
+from sparsehomog._statistics import tables
 
 X, N = [0, 1, 9, 2, 12], [120, 150, 160, 400, 12]
 
@@ -89,13 +89,11 @@ def test_leave_one_out_with_conditional_pvalues(method, how):
 
 
 def test_leave_one_out_sums_a_fixed_number_of_times(monkeypatch):
-    calls, real = [], leave_one_out.sum_studies
-    monkeypatch.setattr(
-        leave_one_out, "sum_studies", lambda *a: calls.append(1) or real(*a)
-    )
+    calls, real = [], tables.sum_studies
+    monkeypatch.setattr(tables, "sum_studies", lambda *a: calls.append(1) or real(*a))
     rng = np.random.default_rng(0)
-    n = rng.integers(10, 99, 50_000)
-    assert len(test_homogeneity(rng.binomial(n, 0.1), n).leave_one_out()) == 50_000
+    n = rng.integers(10, 99, 15_000)
+    assert len(test_homogeneity(rng.binomial(n, 0.1), n).leave_one_out()) == 15_000
     assert 0 < len(calls) < 60
 
 

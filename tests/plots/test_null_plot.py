@@ -11,7 +11,6 @@ from sparsehomog import (
     RateHomogeneityTest,
     test_homogeneity,
 )
-from sparsehomog._statistics.registry import METHODS_FOR
 
 plt = pytest.importorskip("matplotlib.pyplot")
 
@@ -25,7 +24,8 @@ MODELS = {
 
 
 @pytest.mark.parametrize(
-    ("kind", "method"), [(kind, name) for kind in MODELS for name in METHODS_FOR[kind]]
+    ("kind", "method"),
+    [(kind, name) for kind in MODELS for name in MODELS[kind]._kind.methods],
 )
 def test_the_area_past_the_observed_value_is_the_pvalue(kind, method):
     res = MODELS[kind].fit(method, pvalue_method="montecarlo", rng=0)

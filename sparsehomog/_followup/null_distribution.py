@@ -1,0 +1,89 @@
+"""Resample a statistic under the null hypothesis, for plot_null."""
+
+from dataclasses import replace
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from sparsehomog._families import quantiles
+from sparsehomog._families.conditional.null import Observed
+from sparsehomog._plots.histogram import _DRAWN, Resampled
+from sparsehomog._pvalues.conditional import ConditionalTest
+from sparsehomog._pvalues.montecarlo import counting
+from sparsehomog._pvalues.options import Options
+from sparsehomog._statistics.batches import Batch, Counts
+from sparsehomog._support.checks import check_whole
+from sparsehomog._support.progress import progress_bar
+from sparsehomog._support.types import Seed
+
+_MINUS_LOG = "\N{MINUS SIGN}log\N{SUBSCRIPT ONE}\N{SUBSCRIPT ZERO}"
+_NOTHING = "There is no null distribution to plot, as "
+
+
+def _combined(conditional: ConditionalTest, own: Batch, null: Any) -> Resampled:
+    scores, cutoffs = np.concatenate(
+        [
+            conditional.scorer.scores_and_cutoffs(own),
+            counting.gather(conditional.scorer, null),
+        ],
+        axis=2,
+    )
+    logs = np.log10(scores.shape[1] / counting.ranks(scores, cutoffs).min(axis=0))
+    label = f"{conditional.options.name}: {_MINUS_LOG} of its parts' smallest tail area"
+    return Resampled(logs[0], logs[1:], label)
+
+
+def _probabilities(conditional: ConditionalTest, own: Batch, null: Any) -> Resampled:
+    """Take logarithms from the scores, as the probabilities may underflow."""
+    scores = np.hstack(
+        [conditional.scorer.scores(batch)[0] for batch in chain([own], null)]
+    )
+    logs = (scores + np.log(conditional.null.total_probability)) / np.log(10)
+    label = f"{conditional.options.name}: {_MINUS_LOG} of the table's probability"
+    return Resampled(logs[0], logs[1:], label)
+
+
+def _measured(options: Options, own: Batch, null: Any) -> Resampled:
+    from scipy import stats
+
+    method = options.method
+    with np.errstate(all="ignore"):
+        value, _, df = method.measure(own, options.variance)
+        if np.isnan(value):
+            raise ValueError(
+                f"{_NOTHING}the {options.name} statistic is undefined for these data. "
+                "The result's notes say why."
+            )
+        values = np.hstack([method.measure(b, options.variance).value for b in null])
+    found = Resampled(np.asarray(value).item(), values, f"{options.name} statistic")
+    if method.law == "normal":
+        ends = tuple(map(quantiles.normal, _DRAWN))
+        return found._replace(law=stats.norm(), law_name="normal limit", law_range=ends)
+    if method.law and (df := np.asarray(df).item()) > 0:
+        ends = tuple(float(quantiles.chi2(df, level)) for level in _DRAWN)
+        name = "chi-square limit"
+        return found._replace(law=stats.chi2(df), law_name=name, law_range=ends)
+    return found
+
+
+def resample(table: Observed, options: Options, size: Any, rng: Seed) -> Resampled:
+    """Return the statistic of the table, and of `size` others with its totals."""
+    options = replace(options, n_resamples=check_whole(size, "n_resamples", 1))
+    if table.null.certain:
+        raise ValueError(
+            f"{_NOTHING}the totals allow only one table, which is the observed one. "
+            "That is so with no events or only events, overall or in one arm, and with "
+            "fewer than two informative studies. The p-value is 1."
+        )
+    conditional, own = (
+        ConditionalTest.of(table.null, options),
+        Counts(table.null, table.count[None]),
+    )
+    with progress_bar(1, "Resampling", True) as advance:
+        null = conditional.draw(rng, advance)
+        if options.method.parts:
+            return _combined(conditional, own, null)
+        if options.method.is_probability:
+            return _probabilities(conditional, own, null)
+        return _measured(options, own, null)

@@ -1,0 +1,63 @@
+"""The figures that the summary of a test shows beside its p-value."""
+
+import numpy as np
+import pandas as pd
+
+from sparsehomog._families.conditional.marginals import uses_saddlepoint
+from sparsehomog._families.conditional.null import Observed
+from sparsehomog._families.confidence import NORMAL_FROM
+from sparsehomog._followup.posthoc import tails_against_rest
+from sparsehomog._followup.sample import Sample
+from sparsehomog._pvalues.multiplicity import adjust
+from sparsehomog._pvalues.pvalues import UNDERFLOW
+from sparsehomog._report.homogeneity import Overview
+from sparsehomog._statistics import terms
+from sparsehomog._statistics.batches import Counts
+from sparsehomog._statistics.method import Method
+
+_STUDIES_SHOWN = 3
+
+
+def _surprisal(probability: float, table: Observed) -> float:
+    """Return -log10 of the table's probability: from its terms, if that underflows."""
+    if not probability < UNDERFLOW:
+        return float(-np.log10(probability))
+    null = table.null
+    total = Counts(null, table.count[None]).sum(null.bind(terms.surprisal)).item()
+    return float((total + np.log(null.total_probability)) / np.log(10))
+
+
+def _furthest(sample: Sample) -> pd.DataFrame:
+    """Return the studies with the smallest p-values against the rest."""
+    if sample.table.null.certain:
+        return pd.DataFrame({"study": []})
+    tested = np.flatnonzero(sample.family.informative)
+    tails = tails_against_rest(sample.family, sample.count)
+    pvalues, expected = tails.pvalue[tested], sample.expected[tested]
+    # Among equal p-values, such as 1, a study with events says more than one without.
+    residual = np.abs(sample.count[tested] - expected)
+    top = np.lexsort((-residual, tails.log[tested]))[:_STUDIES_SHOWN]
+    columns = {
+        "study": tested,
+        "expected": expected,
+        "pvalue": pvalues,
+        "adjusted": adjust(pvalues, "holm"),
+    }
+    return pd.DataFrame({key: values[top] for key, values in columns.items()})
+
+
+def overview(sample: Sample, method: Method, statistic: float) -> Overview:
+    """Return the pooled value, the statistic as it is shown, and the odd studies."""
+    null = sample.table.null
+    inverted = null.k and null.total and not null.family.urn
+    return Overview(
+        sample.pooled,
+        sample.family.pooled_interval(sample.total, 0.05),
+        exact_interval=not (inverted and null.laws.variance.sum() >= NORMAL_FROM),
+        # The probability itself would be read as a p-value.
+        statistic=_surprisal(statistic, sample.table)
+        if method.is_probability
+        else statistic,
+        furthest=_furthest(sample),
+        saddlepoint=uses_saddlepoint(null),
+    )

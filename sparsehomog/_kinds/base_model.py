@@ -1,0 +1,170 @@
+"""What a model offers, whatever the kind of data."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from sparsehomog._followup.sample import Sample
+from sparsehomog._input.layouts.rows import Layout, read_rows
+from sparsehomog._input.selection import Selection, Studies, select_studies
+from sparsehomog._kinds.kind import Kind
+from sparsehomog._pvalues.conditional import conditional_test
+from sparsehomog._pvalues.options import (
+    FIT_KEYWORDS,
+    NotApplicableError,
+    Options,
+    read_method_names,
+)
+from sparsehomog._pvalues.pvalues import Significance
+from sparsehomog._pvalues.stack import CERTAIN, Stack
+from sparsehomog._report.formats import amount
+from sparsehomog._support.checks import check_keywords
+from sparsehomog._support.progress import progress_bar
+from sparsehomog._support.types import Array, Seed
+
+_COMPARED = ["statistic", "pvalue", "pvalue_method", "df", "note"]
+
+
+def _scalar(value: Any) -> Any:
+    return value.item() if isinstance(value, np.ndarray | np.generic) else value
+
+
+def _total(values: Array) -> str:
+    return amount(values.sum()) if values.dtype.kind == "f" else f"{values.sum():,}"
+
+
+class Model:
+    """Valid studies of one kind. A subclass names its kind and its result class."""
+
+    _kind: ClassVar[Kind]
+    _result: ClassVar[type]
+    _studies: Studies
+
+    def _read(
+        self, values: Sequence[Any], data: Any, labels: Any, selection: Selection
+    ) -> None:
+        layout = read_rows(self._kind.arms, values, data, labels)
+        self._studies = select_studies(layout, selection)
+
+    @classmethod
+    def _of(cls, layout: Layout, selection: Selection) -> Self:
+        model = cls.__new__(cls)
+        model._studies = select_studies(layout, selection)
+        return model
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_studies": vars(self._studies)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _studies=Studies(**state["_studies"]))
+
+    def __repr__(self) -> str:
+        events, size, *other = map(_total, self._studies.columns.values())
+        return (
+            f"<{type(self).__name__}: {len(self._studies.labels):,} studies, {events} "
+            f"events in {self._kind.words.sized.format(size)}"
+            + (" against {} in {}>".format(*other) if other else ">")
+        )
+
+    @property
+    def _sample(self) -> Sample:
+        return self._kind.sample(self._studies)
+
+    @property
+    def _table(self) -> Stack:
+        return self._kind.tables([*self._studies.columns.values()])
+
+    def _remarks(self, pooled: float) -> tuple[str, ...]:
+        """Return the notes on studies that carry little or no information."""
+        return ()
+
+    def _fit(self, options: Options, rng: Seed, progress: bool) -> Any:
+        """Run one test, and assemble its result."""
+        studies, table = self._studies, self._table
+        table.check(options, studies.labels)
+        limit = table.asymptotic(options)
+        # `_remarks` says why only one table is possible.
+        notes = [n for n, applies in limit.notes.items() if applies and n != CERTAIN]
+        statistic, pvalue, df = map(_scalar, limit[:3])
+        test = Significance(statistic, pvalue, options.method.law, df, tuple(notes))
+        if options.pvalue_method != "asymptotic":
+            ((_, observed),) = table.by_null()
+            resampled = options.pvalue_method == "montecarlo" or not options.method.term
+            title = "Resampling" if resampled else "Finding the p-value"
+            with progress_bar(1, title, progress) as advance:
+                test = test.conditional(
+                    conditional_test(observed, options, rng, advance)
+                )
+        estimates = {name: _scalar(value) for name, value in limit.estimates.items()}
+        pooled = estimates[self._kind.words.pooled] = estimates.pop("pooled")
+        return self._result(
+            **vars(test)
+            | {"notes": studies.notes + self._remarks(pooled) + test.notes},
+            **estimates,
+            method=options.name,
+            k=len(studies.labels),
+            dropped=studies.dropped,
+            _model=self,
+            _options=options,
+        )
+
+    def compare(
+        self, methods: Sequence[str] | None = None, **fit_options: Any
+    ) -> pd.DataFrame:
+        """Run several tests side by side.
+
+        This shows how much the choice of test matters. Choose the test to report
+        beforehand: the smallest of several p-values is not a p-value.
+
+        Parameters
+        ----------
+        methods : list of str, optional
+            The methods to run. By default, all of them.
+        **fit_options
+            Passed to `fit`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per method: `statistic`, `pvalue`, `pvalue_method`, `df` and `note`.
+            A method that does not apply has NaN, and the reason in `note`.
+
+        Examples
+        --------
+        >>> from sparsehomog import HomogeneityTest
+        >>> model = HomogeneityTest([0, 1, 5, 2], [3, 150, 160, 400])
+        >>> table = model.compare(["new1", "new2", "cochran"])
+        >>> table[["statistic", "pvalue"]].round(3)
+                 statistic  pvalue
+        method
+        new1           NaN     NaN
+        new2         1.514   0.065
+        cochran      7.495   0.058
+        >>> print(table.loc["new1", "note"])
+        new1 needs at least 4 subjects in every study, but study 0 has 3. Use
+        method="new2" with pvalue_method="auto", or pass min_nobs=4 to leave them out.
+        """
+        kind = self._kind
+        has_variance = any(method.uses_a1 for method in kind.methods.values())
+        check_keywords(
+            fit_options,
+            [key for key in FIT_KEYWORDS if has_variance or key != "variance"],
+        )
+        rng, progress = fit_options.get("rng"), fit_options.pop("progress", True)
+        rows: dict[str, tuple[Any, ...]] = {}
+        for name in read_method_names(
+            kind.methods, kind.methods if methods is None else methods
+        ):
+            try:
+                res = self._fit(kind.options(name, **fit_options), rng, progress)
+            except NotApplicableError as reason:
+                rows[name] = (math.nan, math.nan, "", math.nan, str(reason))
+            else:
+                df = math.nan if res.df is None else res.df
+                rows[name] = (*res, res.pvalue_method, df, " ".join(res.notes))
+        return pd.DataFrame.from_dict(rows, "index", columns=_COMPARED).rename_axis(
+            "method"
+        )

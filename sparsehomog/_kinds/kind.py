@@ -1,0 +1,62 @@
+"""Everything that is particular to a kind of data, in one object."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from sparsehomog._followup.sample import Sample
+from sparsehomog._input.layouts.arms import Arm
+from sparsehomog._input.selection import Studies
+from sparsehomog._pvalues.options import Options, read_options
+from sparsehomog._pvalues.stack import Stack, ToLaws
+from sparsehomog._statistics.method import Methods
+from sparsehomog._support.types import Array, Seed
+from sparsehomog._support.words import Words
+
+
+@dataclass(frozen=True)
+class Kind:
+    """A kind of data.
+
+    Attributes
+    ----------
+    arms
+        How to read it: the columns of each arm, and the advice on their faults.
+    to_laws
+        From those columns, the family of the studies' laws and their counts.
+    methods, default_method, default_route
+        Its tests, and the `pvalue_method` that None stands for.
+    words
+        How output speaks of it.
+    stack
+        What measures its tables.
+    """
+
+    arms: tuple[Arm, ...]
+    to_laws: ToLaws
+    methods: Methods
+    words: Words
+    default_method: str
+    default_route: str = "auto"
+    stack: type[Stack] = Stack
+
+    def options(
+        self,
+        method: Any,
+        pvalue_method: Any = None,
+        variance: Any = "published",
+        n_resamples: Any = 9999,
+        rng: Seed = None,
+        many: bool = False,
+    ) -> Options:
+        """Validate the options of a fit, or of `many`."""
+        given = method, pvalue_method, variance, n_resamples, rng
+        return read_options(self.methods, *given, self.default_route, many)
+
+    def tables(self, columns: Sequence[Array]) -> Stack:
+        """Return the tables of these events and sizes."""
+        return self.stack(self.to_laws, columns)
+
+    def sample(self, studies: Studies) -> Sample:
+        """Return the studies with their laws."""
+        return Sample(studies, *self.to_laws(*studies.columns.values()), self.words)

@@ -1,0 +1,107 @@
+"""What the kinds with two arms share: methods, notes and their description."""
+
+import math
+
+from sparsehomog._followup.sample import Sample
+from sparsehomog._input.selection import UNNAMED_ARMS
+from sparsehomog._kinds.base_model import Model
+from sparsehomog._kinds.base_result import Result
+from sparsehomog._pvalues.stack import NO_TEST
+from sparsehomog._report.formats import amount, whole
+from sparsehomog._report.homogeneity import Description
+from sparsehomog._statistics import terms
+from sparsehomog._statistics.adaptive import ADAPTIVE
+from sparsehomog._statistics.method import Method, by_name
+from sparsehomog._support.messages import label_text, names, plural
+from sparsehomog._support.types import Array
+
+# fmt: off
+METHODS = by_name(
+    Method("zelen", "Zelen's test", None, None,
+           term=terms.surprisal, from_sum=terms.table_probability, is_probability=True),
+    Method("score", "Conditional score test", None, "chi2",
+           term=terms.pearson, from_sum=terms.chi_square),
+    Method("liang-self", "Liang-Self test", None, None,
+           term=terms.squared, from_sum=terms.plain),
+    ADAPTIVE,
+)
+# fmt: on
+
+
+def _uninformative(sample: Sample) -> list[str]:
+    count1, size1, count2, size2 = sample.studies.columns.values()
+    empty = (size1 == 0) | (size2 == 0)
+    eventless = ~empty & (count1 + count2 == 0)
+    causes = {
+        "no events in either arm": eventless,
+        "nothing but events": ~sample.family.informative & ~empty & ~eventless,
+        "an empty arm": empty,
+    }
+    return [
+        f"{plural(int(mask.sum()), 'study has', 'studies have')} {cause}, and so no "
+        f"information on the {sample.words.parameter}: {names(sample.labels, mask)}. "
+        "Such studies stay in tables and plots, but change no p-value or estimate."
+        for cause, mask in causes.items()
+        if mask.any()
+    ]
+
+
+def _unbounded(sample: Sample, pooled: float) -> str:
+    """Say why the pooled ratio is 0 or inf."""
+    arm = 1 if pooled == 0 else 2
+    cause = "in each study as few events as the study's total allows"
+    if not sample.studies.columns[f"count{arm}"][sample.family.informative].any():
+        cause = "no events in any informative study"
+    return (
+        f"Arm {arm} has {cause}, so the pooled {sample.words.parameter} is {pooled:g} "
+        "and its interval is one-sided."
+    )
+
+
+class TwoArmModel(Model):
+    """Studies that each compare two arms."""
+
+    def _remarks(self, pooled: float) -> tuple[str, ...]:
+        sample = self._sample
+        notes, used = _uninformative(sample), sample.family.informative
+        ratio = sample.words.parameter
+        if not used.any():
+            notes.append(f"No study is informative: the {ratio} is NaN, {NO_TEST}")
+        elif pooled in (0, math.inf):
+            notes.append(
+                f"{_unbounded(sample, pooled)} Only one table is possible: {NO_TEST}"
+            )
+        elif used.sum() == 1:
+            notes.append(
+                f"Only {names(sample.labels, used)} is informative, so the pooled "
+                f"{ratio} is its own. With nothing to compare it to, {NO_TEST}"
+            )
+        return tuple(notes)
+
+
+class TwoArmResult(Result):
+    """The result of a test of a ratio of arm 1 over arm 2."""
+
+    def _describe(self, sample: Sample) -> Description:
+        studies, ratio = sample.studies, sample.words.parameter
+        assert studies.arms is not None
+        lines = [
+            f"H0: all {self.k:,} studies share one {ratio}. H1: some {ratio}s differ.",
+            sample.words.definition,
+        ]
+        for i, name in enumerate(studies.arms):
+            if name != UNNAMED_ARMS[i]:
+                lines.append(f"Arm {i + 1}: {label_text(name)}")
+        count1, size1, count2, size2 = (
+            amount(v.sum()) for v in studies.columns.values()
+        )
+        of = sample.words.out_of
+        data = [
+            ("Informative studies:", whole(sample.family.informative.sum())),
+            ("Events, arm 1:", f"{count1} {of} {size1}"),
+            ("Events, arm 2:", f"{count2} {of} {size2}"),
+        ]
+        return Description(lines, data, ["Arm 1", of, "Arm 2", of])
+
+    def _own_columns(self, sample: Sample) -> dict[str, Array]:
+        return {"informative": sample.family.informative}

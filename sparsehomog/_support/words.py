@@ -1,0 +1,47 @@
+"""How output speaks of a kind of data."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, kw_only=True)
+class Words:
+    """The names and phrases of one kind of data, and the scale that it is shown on.
+
+    Attributes
+    ----------
+    parameter, column, pooled, theta
+        What the studies may share: in a sentence, as a column, as the result's field
+        for the common value, and on the scale where it is normal under random effects.
+    definition
+        A sentence on what the parameter is, if its name does not say.
+    size, sizes, sized, out_of
+        The heads of the total size and of the range of sizes, a size in a phrase, and
+        the word between events and their size.
+    extremes
+        What it means for every count to be the least possible, or the greatest.
+    informative, uninformative
+        What a study has if it says something about the parameter, and if it does not.
+    unit
+        What the parameter is per. A ratio has no unit.
+    ratio_of, no_effect
+        For a ratio, what it divides, and its value where the arms are alike.
+    axis
+        The scale of a plot's axis for the parameter: "linear" or "log".
+    """
+
+    parameter: str
+    column: str
+    pooled: str
+    theta: str
+    definition: str = ""
+    size: str = "Subjects"
+    sizes: str = "Sizes"
+    sized: str = "{} subjects"
+    out_of: str = "of"
+    extremes: tuple[str, str] = ("there are no events", "every subject has an event")
+    informative: str = "both events and non-events"
+    uninformative: str = "no events, only events or an empty arm"
+    unit: str | None = None
+    ratio_of: str = ""
+    no_effect: float | None = None
+    axis: str = "linear"
