@@ -9,7 +9,7 @@ from unittest.mock import patch
 import numpy as np
 from scipy import stats
 
-from sparsehomog._families import confidence as inversion
+from sparsehomog._families import ratio as inversion
 from sparsehomog._families.conditional import convolution as parts
 from sparsehomog._families.conditional import marginals
 from sparsehomog._families.conditional.null import Null

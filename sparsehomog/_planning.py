@@ -10,10 +10,7 @@ from sparsehomog._kinds.proportions.kind import PROPORTIONS
 from sparsehomog._power.formula import design_power
 from sparsehomog._power.simulate import SimulatedPower, simulate
 from sparsehomog._power.solve import SOLVE_FOR, PowerSolution, solve
-from sparsehomog._pvalues.options import (
-    check_sizes,
-    read_method_names,
-)
+from sparsehomog._pvalues.options import check_sizes, read_method_names
 from sparsehomog._support.checks import (
     check_choice,
     check_fraction,

@@ -6,9 +6,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from sparsehomog._families import confidence, logpmf
-from sparsehomog._families.conditional.convolution import Ragged, blocks, total_pmf
-from sparsehomog._families.family import Family, Laws
+from sparsehomog._families import logpmf
+from sparsehomog._families.conditional.convolution import Ragged, blocks
+from sparsehomog._families.family import Laws
+from sparsehomog._families.ratio import RatioFamily
 from sparsehomog._support.types import Array
 
 _POINTS = 128
@@ -17,7 +18,7 @@ _MOST_TABULATED, _TABULATED_AT_ONCE = 2_000_000, 50_000
 _REUSES = 6
 
 
-class Hypergeometric(Family):
+class Hypergeometric(RatioFamily):
     """Fisher's noncentral law: b(x) = C(nobs1, x) C(nobs2, events - x)."""
 
     def __init__(self, nobs1: Array, nobs2: Array, events: Array) -> None:
@@ -70,10 +71,6 @@ class Hypergeometric(Family):
             x = self.lowest[study] + (place - starts[study])
             log_base[place] = self[study]._log_base(x)
         return log_base, starts
-
-    @functools.cached_property
-    def _room(self) -> float:
-        return float(np.sum(self.highest - self.lowest))
 
     @functools.cached_property
     def _widths(self) -> Array:
@@ -145,52 +142,6 @@ class Hypergeometric(Family):
 
     def log_kernel(self, x: Any, laws: Laws) -> Array:
         return laws.theta * (x - self.lowest) - laws.normaliser
-
-    def total_probability(self, total: int, laws: Laws) -> float:
-        law = total_pmf(laws)
-        return float(law.weights[total - law.low])
-
-    def pooled(self, total: float) -> float:
-        """Return the conditional estimate; NaN if no study is informative."""
-        excess, room = total - self.lowest.sum(), self._room
-        if not 0 < excess < room:
-            return np.nan if not room else np.inf if excess else 0.0
-        theta = confidence.match_means(self, np.array([excess]), pooled=True)
-        return float(np.exp(theta.item()))
-
-    def _pooled_lower_limit(self, total: float, alpha: float) -> float:
-        if not (excess := total - self.lowest.sum()):
-            return -np.inf
-        used = self[self.informative]
-        return confidence.lower_limits(used, np.array([excess]), alpha / 2, True).item()
-
-    def pooled_interval(self, total: int, alpha: float) -> tuple[float, float]:
-        low = self._pooled_lower_limit(total, alpha)
-        high = -self._swapped()._pooled_lower_limit(self.events.sum() - total, alpha)
-        return float(self.inverse(low)), float(self.inverse(high))
-
-    def estimates(self, count: Array) -> Array:
-        """Return the conditional maximum likelihood estimates."""
-        ends = [~self.informative, count == self.lowest, count == self.highest]
-        theta = np.select(ends, [np.nan, -np.inf, np.inf], 0.0)
-        if (inside := theta == 0).any():
-            excess = (count - self.lowest)[inside]
-            theta[inside] = confidence.match_means(self[inside], excess, pooled=False)
-        return np.exp(theta)
-
-    def _lower_limits(self, count: Array, alpha: float) -> Array:
-        theta, excess = np.full(len(self), -np.inf), count - self.lowest
-        if (some := excess > 0).any():
-            theta[some] = confidence.lower_limits(
-                self[some], excess[some], alpha / 2, False
-            )
-        return theta
-
-    def intervals(self, count: Array, alpha: float) -> tuple[Array, Array]:
-        """Return Cornfield's exact intervals."""
-        low = self._lower_limits(count, alpha)
-        high = -self._swapped()._lower_limits(self.events - count, alpha)
-        return self.inverse(low), self.inverse(high)
 
     def standard(self, total: int) -> tuple[Self, int]:
         """Put first the arm whose total is nearer its least, and count from there."""

@@ -17,7 +17,7 @@ def _refitted(
     """Test the table without each study, once for studies that are alike."""
     family, k = sample.family, len(sample.count)
     # All uninformative studies are alike, in that leaving one out changes nothing.
-    data = np.array([sample.count, *family.parameters]) * family.informative
+    data = np.where(family.informative, [sample.count, *family.parameters], 0)
     _, distinct, like = np.unique(
         data.T, axis=0, return_index=True, return_inverse=True
     )

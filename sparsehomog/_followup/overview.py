@@ -5,7 +5,7 @@ import pandas as pd
 
 from sparsehomog._families.conditional.marginals import uses_saddlepoint
 from sparsehomog._families.conditional.null import Observed
-from sparsehomog._families.confidence import NORMAL_FROM
+from sparsehomog._families.ratio import NORMAL_FROM
 from sparsehomog._followup.posthoc import tails_against_rest
 from sparsehomog._followup.sample import Sample
 from sparsehomog._pvalues.multiplicity import adjust

@@ -13,7 +13,7 @@ from sparsehomog._families.conditional.marginals import (
 )
 from sparsehomog._families.conditional.null import Null, condition
 from sparsehomog._families.conditional.rest import pooled_without
-from sparsehomog._families.conditional.two_sided import (
+from sparsehomog._families.conditional.unimodal import (
     SMALLEST,
     Unimodal,
     log_two_sided,

@@ -1,29 +1,262 @@
-"""The result of a test for trend."""
+"""Does the parameter rise or fall with a score? Cochran-Armitage, for every family.
+
+The statistic is L, the sum of score times count. It is a sum over studies, so each of
+its tails is a job for the engine that serves the tests of homogeneity.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
+from fractions import Fraction
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
+from scipy import special
 
-from sparsehomog._followup.linear_trend import SIDES, trend
+from sparsehomog._families import quantiles
+from sparsehomog._families.conditional.marginals import mean_shifts, uses_saddlepoint
+from sparsehomog._families.conditional.null import Observed, Score, condition
+from sparsehomog._families.family import Family
 from sparsehomog._followup.sample import Sample
 from sparsehomog._input.layouts.per_study import read_scores
-from sparsehomog._pvalues.options import read_options
+from sparsehomog._pvalues import asymptotic, pvalues
+from sparsehomog._pvalues.conditional import ConditionalTest
+from sparsehomog._pvalues.options import NotApplicableError, Options, read_options
+from sparsehomog._pvalues.orderings import BySum, Ordering, Scorer
+from sparsehomog._pvalues.pvalues import PValue, Significance
 from sparsehomog._report import formats
 from sparsehomog._report.summary import Pair, ShownAsSummary, build
 from sparsehomog._statistics import terms
+from sparsehomog._statistics.batches import Batch, Counts
 from sparsehomog._statistics.method import Method, by_name
 from sparsehomog._support.checks import check_choice
-from sparsehomog._support.types import Seed
+from sparsehomog._support.messages import sentence
+from sparsehomog._support.types import Array, Seed
+
+_MOST_STEPS = 10**6
+
+SIDES = {"two-sided": 0, "larger": 1, "smaller": -1}
+# Values of L this many standard deviations apart, or fewer, are ties.
+_TIE = 1e-9
+_LOOSE = 1.05
+_PART_BOUNDED = "One tail is an upper bound, so the p-value may be conservative."
+_SADDLEPOINT = (
+    "The p-value is approximate: the mean about which its two tails are mirrored comes "
+    "from a saddlepoint."
+)
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
+_CHANGES = {"two-sided": "rises or falls", "larger": "rises", "smaller": "falls"}
+
+
+def _steps(shares: Array, rounding: float) -> int | None:
+    """Return the fewest equal steps from 0 to 1 that meet all the shares, if any do."""
+    # With more steps than this, any numbers at all would seem to lie on them.
+    most, steps = min(_MOST_STEPS, max(int(0.1 / math.sqrt(rounding)), 1)), 1
+    while (off := np.abs(shares - np.rint(shares * steps) / steps) > rounding).any():
+        fraction = Fraction(shares[off.argmax()]).limit_denominator(most)
+        finer = math.lcm(steps, fraction.denominator)
+        if not steps < finer <= most:
+            return None
+        steps = finer
+    return steps
+
+
+def _standard_scores(scores: Array) -> Array:
+    """Return the same numbers for all scores that differ only in origin and unit.
+
+    They are whole where they can be: 0.5, 1 and 2.5 become 0, 1 and 4. Then sums tie
+    exactly, though floats cannot hold 2001.1 or 1/3. Other scores run from 0 to 1.
+    """
+    # A power of two scales without rounding, and keeps the range from overflowing.
+    scaled = np.ldexp(scores, -np.frexp(np.abs(scores).max())[1])
+    shares = (scaled - scaled.min()) / np.ptp(scaled)
+    whole = np.all(scores == np.rint(scores)) and np.abs(scores).max() < 2**53
+    rounding = 4 * np.finfo(float).eps / (1 if whole else np.ptp(scaled))
+    steps = _steps(shares, rounding)
+    return np.rint(shares * steps) if steps else shares
+
+
+def standard_table(family: Family, count: Array, scores: Array) -> Observed:
+    """Return one of the two directions of the scores, whichever was given.
+
+    So a seed gives one p-value for doses and for their negatives. A trend in the table
+    is one in the data times its `sign`.
+    """
+    tables = [condition(family, count, _standard_scores(s)) for s in (scores, -scores)]
+
+    def key(table: Observed) -> list[float]:
+        assert table.null.covariate is not None
+        return [*table.null.covariate.round(9).tolist(), *table.count.tolist()]
+
+    given, turned = tables
+    return given if key(given) <= key(turned) else replace(turned, sign=-turned.sign)
+
+
+_ONE = PValue(1.0, "exact", bounds=(1.0, 1.0))
+
+
+class _Reaching(BySum):
+    """By a sum, where a table is extreme from a given cutoff on."""
+
+    def __init__(self, score: Score, cutoff: float) -> None:
+        super().__init__(score)
+        self._cutoff = cutoff
+
+    def tolerance(self, batch: Batch, values: Array) -> Array:
+        return values - self._cutoff
+
+
+class _ByDistance(Ordering):
+    """By the distance of a sum from its centre."""
+
+    def __init__(self, score: Score, centre: float, tie: float) -> None:
+        self._score, self._centre, self._tie = score, centre, tie
+
+    def values(self, batch: Batch) -> Array:
+        return np.abs(batch.sum(self._score) - self._centre)
+
+    def tolerance(self, batch: Batch, values: Array) -> Array:
+        return np.full(values.shape, self._tie)
+
+
+def _both(near: PValue, far: PValue) -> PValue:
+    """Add two tails, each of which is exact, bounded or estimated by importance."""
+    tails, pvalue = (near, far), min(near.pvalue + far.pvalue, 1.0)
+    if errors := [tail.se for tail in tails if tail.pvalue_method == "importance"]:
+        slack = sum(t.pvalue - t.bounds[0] for t in tails if t.bounds and t.se is None)
+        notes = (_PART_BOUNDED,) * (slack > (_LOOSE - 1) * pvalue)
+        se = math.hypot(*(error or 0.0 for error in errors))
+        return PValue(pvalue, "importance", se=se, notes=notes)
+    lower = min(sum(tail.bounds[0] for tail in tails if tail.bounds), pvalue)
+    if pvalue <= _LOOSE * lower:
+        return PValue(pvalue, "exact", bounds=(lower, pvalue))
+    route = "exact" if near.pvalue_method == far.pvalue_method == "exact" else "bound"
+    note = (
+        f"The p-value is only known to lie between {lower:.3g} and {pvalue:.3g}. The "
+        "upper end is reported, which is valid but may be conservative."
+    )
+    return PValue(pvalue, route, bounds=(lower, pvalue), notes=(note,))
+
+
+class _Trend:
+    """L for one table, with counts and scores measured from whole numbers."""
+
+    def __init__(self, table: Observed) -> None:
+        self._table, self._null = table, table.null
+        scores, laws = table.null.covariate, table.null.laws
+        assert scores is not None
+        # From the score of the weightiest study, so that the small ones do not cancel.
+        self._scores = scores - scores[laws.variance.argmax()]
+        self._origin = np.rint(laws.mean)
+        centred = self._scores - np.average(self._scores, weights=laws.variance)
+        self._sd = np.sqrt(laws.variance @ centred**2)
+        self.z = float(centred @ (table.count - laws.mean) / self._sd)
+        # The variance of a single Poisson count that is at least as skewed as L.
+        self.density = (self._sd / np.cbrt(laws.variance @ np.abs(centred) ** 3)) ** 6
+
+    def _score(self, side: int) -> Score:
+        return lambda x, study: side * self._scores[study] * (x - self._origin[study])
+
+    def _greatest(self, side: int) -> float:
+        """Return the largest sum: the events fill the studies from the top score on."""
+        order = np.argsort(-side * self._scores)
+        room = np.minimum(self._null.family.highest[order], self._null.total)
+        count = np.clip(self._null.total - (room.cumsum() - room), 0, room)
+        return float(self._score(side)(count, order).sum())
+
+    def _test(self, ordering: Ordering, options: Options, rng: Seed) -> PValue:
+        conditional = ConditionalTest(self._null, Scorer([ordering]), options)
+        (found,) = conditional.test(self._table.count[None], rng)
+        if isinstance(found, NotApplicableError):
+            raise found
+        return found
+
+    def conditional(self, side: int, options: Options, rng: Seed) -> PValue:
+        """Return the p-value of a rise (1), a fall (-1) or either (0)."""
+        count, score = self._table.count, self._score(1)
+        observed = Counts(self._null, count[None]).sum(score).item()
+        tie = _TIE * self._sd + 1e-13 * np.abs(score(count, slice(None))).sum()
+
+        def tail(side: int, cutoff: float) -> PValue:
+            return self._test(_Reaching(self._score(side), cutoff - tie), options, rng)
+
+        if side:
+            return tail(side, side * observed)
+        means = self._null.laws.mean - self._origin + mean_shifts(self._null)
+        centre = float(self._scores @ means)
+        if options.pvalue_method != "montecarlo":
+            if abs(observed - centre) <= tie:
+                return _ONE
+            side = 1 if observed > centre else -1
+            near, mirrored = tail(side, side * observed), side * (observed - 2 * centre)
+            if mirrored - tie > self._greatest(-side):
+                return near
+            if near.pvalue_method != "montecarlo":
+                far = tail(-side, mirrored)
+                if far.pvalue_method != "montecarlo":
+                    return _both(near, far)
+        # Resampled tails share their resamples, so that the data count only once.
+        return self._test(_ByDistance(score, centre, tie), options, rng)
+
+
+def _why_untestable(sample: Sample, scores: Array) -> str:
+    """Say why all tables with these margins have the same L, if they do."""
+    family, count, words = sample.family, sample.count, sample.words
+    used = family.informative
+    if used.sum() < 2:
+        return f"Fewer than two studies have {words.informative}"
+    for end, meaning in zip(
+        (family.lowest, family.highest), words.extremes, strict=True
+    ):
+        if np.all(count == end):
+            return sentence(meaning)
+    if scores[used].min() == scores[used].max():
+        return f"The studies that have {words.informative} share one score"
+    return ""
+
+
+def trend(
+    sample: Sample, scores: Array, side: int, options: Options, rng: Seed
+) -> Significance:
+    """Test for a rise with the scores (side 1), a fall (-1) or either (0)."""
+    route = options.pvalue_method
+    if cause := _why_untestable(sample, scores):
+        note = (
+            f"{cause}, so no trend can show: the p-value is 1 and the statistic is "
+            "undefined (NaN)."
+        )
+        result = Significance(math.nan, 1.0, "normal", None, (note,))
+        found = PValue(1.0, route, se=0.0) if route == "montecarlo" else _ONE
+        return result if route == "asymptotic" else result.conditional(found)
+    family, count, used = sample.family, sample.count, sample.family.informative
+    table = standard_table(family[used], count[used], scores[used])
+    test = _Trend(table)
+    z = table.sign * test.z + 0.0
+    pvalue = float(special.ndtr(-side * z) if side else 2 * special.ndtr(-abs(z)))
+    result = Significance(z, pvalue, "normal", None, ())
+    if route != "asymptotic":
+        found = test.conditional(table.sign * side, options, rng)
+        if not side and uses_saddlepoint(table.null):
+            result = replace(result, notes=(_SADDLEPOINT,))
+        return result.conditional(pvalues.with_approximations(found, table.null))
+    # z squared is Pearson's statistic on one degree of freedom: the same rule applies.
+    small = asymptotic.is_doubtful(
+        pvalue,
+        options.method,
+        2,
+        test.density,
+        lambda: quantiles.chi2(1, pvalue, upper=True),
+    )
+    underflowed = (pvalues.UNDERFLOWED,) * (pvalue < pvalues.UNDERFLOW)
+    return replace(result, notes=underflowed + (asymptotic.DOUBTFUL,) * bool(small))
+
 
 # z squared is Pearson's statistic on one degree of freedom, and has every route.
 _LINEAR = Method("linear", "Test for trend", None, "chi2", term=terms.pearson)
-_CHANGES = {"two-sided": "rises or falls", "larger": "rises", "smaller": "falls"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)

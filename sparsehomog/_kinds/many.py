@@ -6,12 +6,7 @@ import pandas as pd
 from sparsehomog._input.diagnostics import gaps, subtotals, totals
 from sparsehomog._input.layouts.absent import absent_note
 from sparsehomog._input.layouts.long import Block, Outcomes
-from sparsehomog._input.selection import (
-    MISSING,
-    Selection,
-    exclusion_note,
-    select,
-)
+from sparsehomog._input.selection import MISSING, Selection, exclusion_note, select
 from sparsehomog._kinds.kind import Kind
 from sparsehomog._pvalues import asymptotic, stack
 from sparsehomog._pvalues.multiplicity import adjust

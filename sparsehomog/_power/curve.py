@@ -9,7 +9,7 @@ from sparsehomog._input.layouts.designs import Design
 from sparsehomog._plots.power_curve import Curve
 from sparsehomog._power import plan as plans
 from sparsehomog._power.formula import asymptotic_power
-from sparsehomog._power.price import Prices
+from sparsehomog._power.plan import Prices
 from sparsehomog._power.simulate import run, warn_if_undefined
 from sparsehomog._pvalues.options import Options
 from sparsehomog._statistics.power_functions import Scenario

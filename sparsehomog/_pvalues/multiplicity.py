@@ -16,12 +16,22 @@ def check_multitest(multitest: Any) -> None:
         check_choice(multitest, "multitest", multitest_alias)
 
 
+def _holm(pvalues: Array) -> Array:
+    """Do as statsmodels does, without its garbage collection of 0.1 s a call."""
+    order, adjusted = np.argsort(pvalues), np.empty(len(pvalues))
+    scaled = pvalues[order] * np.arange(len(pvalues), 0, -1)
+    adjusted[order] = np.minimum(np.maximum.accumulate(scaled), 1)
+    return adjusted
+
+
 def adjust(pvalues: Array, multitest: str | None, alpha: float = 0.05) -> Array:
     """Adjust the p-values that are not NaN. Only two-stage methods use `alpha`."""
-    from statsmodels.stats.multitest import multipletests
-
     adjusted, tested = pvalues.copy(), ~np.isnan(pvalues)
-    if multitest is not None and tested.any():
+    if multitest == "holm":
+        adjusted[tested] = _holm(pvalues[tested])
+    elif multitest is not None and tested.any():
+        from statsmodels.stats.multitest import multipletests
+
         # Sidak's correction takes log(1 - p), and p may be 1.
         with np.errstate(divide="ignore"):
             adjusted[tested] = multipletests(pvalues[tested], alpha, multitest)[1]

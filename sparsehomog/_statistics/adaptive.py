@@ -10,7 +10,7 @@ from sparsehomog._families.conditional.convolution import Ragged
 from sparsehomog._families.conditional.marginals import given_total
 from sparsehomog._families.conditional.null import Null, Score
 from sparsehomog._families.conditional.rest import of_others
-from sparsehomog._families.conditional.two_sided import at_every_count
+from sparsehomog._families.conditional.unimodal import at_every_count
 from sparsehomog._statistics import terms
 from sparsehomog._statistics.method import Method
 from sparsehomog._support.types import Array

@@ -10,8 +10,7 @@ from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
 from sparsehomog._families.binomial import Binomial
-from sparsehomog._families.conditional import marginals
-from sparsehomog._families.conditional import two_sided as unimodal
+from sparsehomog._families.conditional import marginals, unimodal
 from sparsehomog._families.hypergeometric import Hypergeometric
 from sparsehomog._families.poisson import Poisson
 from sparsehomog._followup.posthoc import against_rest, posthoc

@@ -11,7 +11,7 @@ from scipy import stats
 from sparsehomog import HomogeneityWarning, simulate_power_homogeneity, test_homogeneity
 from sparsehomog._kinds.proportions.kind import PROPORTIONS
 from sparsehomog._power import alternatives, plan, simulate
-from sparsehomog._power.price import Prices
+from sparsehomog._power.plan import Prices
 
 SIZES = np.random.default_rng(0).integers(100, 1000, 200)
 DENSE = np.linspace(0.186, 0.214, 200)

@@ -17,7 +17,7 @@ from sparsehomog._families.conditional.rest import (
     of_others,
     pooled_without,
 )
-from sparsehomog._families.conditional.two_sided import SMALLEST, LookUp, Unimodal
+from sparsehomog._families.conditional.unimodal import SMALLEST, LookUp, Unimodal
 from sparsehomog._families.conditional.windows import bennett_window
 from sparsehomog._families.family import Family
 from sparsehomog._support.types import Array

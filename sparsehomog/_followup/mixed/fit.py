@@ -3,7 +3,7 @@
 import numpy as np
 
 from sparsehomog._families.family import Family
-from sparsehomog._followup.mixed import intervals, shrinkage
+from sparsehomog._followup.mixed import intervals
 from sparsehomog._followup.mixed.likelihood import Likelihood
 from sparsehomog._followup.mixed.maximum import check_estimable, maximise
 from sparsehomog._followup.mixed.surface import Surface, tabulate
@@ -63,8 +63,8 @@ class MixedModel:
         """
         found = np.empty((3, len(self._informative)))
         found.T[:] = self.fit.mean, *self.prediction_interval(alpha)
-        mode = shrinkage.modes(self.likelihood, self.fit)
-        low, high = shrinkage.limits(self._surface(alpha), self.fit, alpha)
+        mode = intervals.shrunken_modes(self.likelihood, self.fit)
+        low, high = intervals.shrunken_limits(self._surface(alpha), self.fit, alpha)
         found[:, self._informative] = (
             mode,
             np.minimum(low, mode),

@@ -1,10 +1,13 @@
-"""Estimates and exact limits of theta, for a family that has no formula for them.
+"""What the laws of two arms share: estimates and exact limits, by inversion.
 
 Each function works on every study by itself or, with `pooled`, on their total. Counts
 are measured from the least possible one, as the family's normaliser is.
 """
 
+import functools
+from abc import abstractmethod
 from collections.abc import Callable
+from typing import Self
 
 import numpy as np
 
@@ -104,3 +107,61 @@ def _log_tail(
         return np.log(mass / tail) + rescaling, slope
 
     return log_tail
+
+
+class RatioFamily(Family):
+    """Arm 1's share of each study's `events`. theta is the arms' log ratio."""
+
+    events: Array
+
+    @abstractmethod
+    def _swapped(self) -> Self:
+        """Return the laws of arm 2's counts, in which theta has the other sign."""
+
+    @functools.cached_property
+    def _room(self) -> float:
+        return float(np.sum(self.highest - self.lowest))
+
+    def total_probability(self, total: int, laws: Laws) -> float:
+        law = total_pmf(laws)
+        return float(law.weights[total - law.low])
+
+    def pooled(self, total: float) -> float:
+        """Return the conditional estimate; NaN if no study is informative."""
+        excess, room = total - self.lowest.sum(), self._room
+        if not 0 < excess < room:
+            return np.nan if not room else np.inf if excess else 0.0
+        theta = match_means(self, np.array([excess]), pooled=True)
+        return float(np.exp(theta.item()))
+
+    def _pooled_lower_limit(self, total: float, alpha: float) -> float:
+        if not (excess := total - self.lowest.sum()):
+            return -np.inf
+        used = self[self.informative]
+        return lower_limits(used, np.array([excess]), alpha / 2, True).item()
+
+    def pooled_interval(self, total: int, alpha: float) -> tuple[float, float]:
+        low = self._pooled_lower_limit(total, alpha)
+        high = -self._swapped()._pooled_lower_limit(self.events.sum() - total, alpha)
+        return float(self.inverse(low)), float(self.inverse(high))
+
+    def estimates(self, count: Array) -> Array:
+        """Return the conditional maximum likelihood estimates."""
+        ends = [~self.informative, count == self.lowest, count == self.highest]
+        theta = np.select(ends, [np.nan, -np.inf, np.inf], 0.0)
+        if (inside := theta == 0).any():
+            excess = (count - self.lowest)[inside]
+            theta[inside] = match_means(self[inside], excess, pooled=False)
+        return np.exp(theta)
+
+    def _lower_limits(self, count: Array, alpha: float) -> Array:
+        theta, excess = np.full(len(self), -np.inf), count - self.lowest
+        if (some := excess > 0).any():
+            theta[some] = lower_limits(self[some], excess[some], alpha / 2, False)
+        return theta
+
+    def intervals(self, count: Array, alpha: float) -> tuple[Array, Array]:
+        """Return the exact intervals, which for an odds ratio are Cornfield's."""
+        low = self._lower_limits(count, alpha)
+        high = -self._swapped()._lower_limits(self.events - count, alpha)
+        return self.inverse(low), self.inverse(high)
