@@ -27,16 +27,18 @@ from sparsehomog._pvalues.options import NotApplicableError, Options, read_optio
 from sparsehomog._pvalues.orderings import BySum, Ordering, Scorer
 from sparsehomog._pvalues.pvalues import PValue, Significance
 from sparsehomog._report import formats
-from sparsehomog._report.summary import Pair, ShownAsSummary, build
+from sparsehomog._report.summary import Listing, Pair, ShownAsSummary, build
 from sparsehomog._statistics import terms
 from sparsehomog._statistics.batches import Batch, Counts
 from sparsehomog._statistics.method import Method, by_name
 from sparsehomog._support.checks import check_choice
-from sparsehomog._support.messages import sentence
+from sparsehomog._support.labels import short_labels
+from sparsehomog._support.messages import label_text, sentence
 from sparsehomog._support.types import Array, Seed
 
 _MOST_STEPS = 10**6
-
+# A summary lists this many studies, or else those with the least and greatest scores.
+_MOST_LISTED, _AT_EACH_END = 60, 10
 SIDES = {"two-sided": 0, "larger": 1, "smaller": -1}
 # Values of L this many standard deviations apart, or fewer, are ties.
 _TIE = 1e-9
@@ -280,7 +282,7 @@ class TrendResult(Pair, ShownAsSummary):
     alternative : str
         "two-sided", "larger" or "smaller".
     scores : pandas.Series
-        The score of each study, by label.
+        The score of each study, by label. A date's is in days from 1970.
     notes : tuple of str
         Anything that a reader of the p-value should know.
 
@@ -305,6 +307,7 @@ class TrendResult(Pair, ShownAsSummary):
     scores: pd.Series
     notes: tuple[str, ...]
     _parameter: str
+    _given: list[str] | None = None
 
     def __repr__(self) -> str:
         return (
@@ -313,8 +316,22 @@ class TrendResult(Pair, ShownAsSummary):
             f"alternative={self.alternative!r}, pvalue_method={self.pvalue_method!r})"
         )
 
+    def _listing(self) -> Listing:
+        """List the studies by their scores, beside any dates or grades behind these."""
+        order = np.argsort(self.scores.to_numpy(), kind="stable")
+        hidden = len(order) - 2 * _AT_EACH_END if len(order) > _MOST_LISTED else 0
+        order = np.delete(order, np.arange(hidden) + _AT_EACH_END)
+        rows = [["Study", *["Value"] * bool(self._given), "Score"]]
+        for i, label in zip(order, short_labels(self.scores.index, order), strict=True):
+            given = [label_text(self._given[i])] if self._given else []
+            rows.append([label, *given, f"{self.scores.iloc[i]:.7g}"])
+        if hidden:
+            gap = [f"({hidden:,} more, in scores)", *[""] * (len(rows[0]) - 1)]
+            rows.insert(1 + _AT_EACH_END, gap)
+        return Listing(rows)
+
     def summary(self) -> Summary:
-        """Summarize the hypotheses, the scores and the test.
+        """Summarize the hypotheses and the test, and show which study got which score.
 
         Returns
         -------
@@ -348,7 +365,7 @@ class TrendResult(Pair, ShownAsSummary):
             "scores, can also give a small p-value."
         )
         notes = [*self.notes, caution]
-        return build("Test for trend", hypotheses, data, test, notes=notes)
+        return build("Test for trend", hypotheses, data, test, [self._listing()], notes)
 
 
 def trend_result(
@@ -366,7 +383,7 @@ def trend_result(
     options = read_options(
         by_name(_LINEAR), _LINEAR.name, route, n_resamples=n_resamples, rng=rng
     )
-    values = read_scores(scores, sample.labels, sample.studies.dropped)
+    values, given = read_scores(scores, sample.studies)
     test = trend(sample, values, side, options, rng)
     return TrendResult(
         test.statistic,
@@ -378,4 +395,5 @@ def trend_result(
         pd.Series(values, sample.labels.copy(), name="score"),
         test.notes,
         sample.words.parameter,
+        None if given.dtype.kind in "iuf" else given.astype(str).tolist(),
     )

@@ -29,6 +29,9 @@ class Studies:
     `columns` are the events and sizes of each arm in turn, under the names of their
     arguments. Exposures are float64, and all else is int64. One of two arms may be
     empty. `arms` are the names of two.
+
+    The rest leads from the user's table to the studies. `index` is the table's. `study`
+    has each row's position among the studies, or -1, and is None if they are the same.
     """
 
     columns: dict[str, Array]
@@ -36,6 +39,9 @@ class Studies:
     dropped: tuple[Hashable, ...] = ()
     notes: tuple[str, ...] = ()
     arms: tuple[str, str] | None = None
+    index: pd.Index | None = None
+    study: Array | None = None
+    sorted_as_text: bool = False
 
 
 @dataclass(frozen=True)
@@ -154,12 +160,16 @@ def _check_totals(arms: Sequence[Rows]) -> None:
 
 
 class Kept(NamedTuple):
-    """The read-only events and sizes of each arm in turn, in two or more studies."""
+    """The read-only events and sizes of each arm in turn, in two or more studies.
+
+    `out` marks the rows that were left out, if any were.
+    """
 
     columns: list[Array]
     labels: pd.Index
     dropped: tuple[Hashable, ...]
     notes: tuple[str, ...]
+    out: Array | None
 
 
 def select(arms: Sequence[Rows], selection: Selection) -> Kept:
@@ -173,6 +183,7 @@ def select(arms: Sequence[Rows], selection: Selection) -> Kept:
         raise ValueError(gaps.missing_error(arms, exclusions[MISSING]))
     notes = [_left_out(labels, mask, reason) for reason, mask in exclusions.items()]
     dropped: tuple[Hashable, ...] = ()
+    out = None
     if exclusions:
         if MISSING in exclusions and any(gaps.lost_zeros(rows) for rows in arms):
             notes.append(gaps.LOST_ZEROS)
@@ -185,7 +196,7 @@ def select(arms: Sequence[Rows], selection: Selection) -> Kept:
     _check_totals(arms)
     for values in columns:
         values.flags.writeable = False
-    return Kept(columns, labels, dropped, (*arms[0].notes, *notes))
+    return Kept(columns, labels, dropped, (*arms[0].notes, *notes), out)
 
 
 def _arm_names(headers: list[Any]) -> tuple[str, str]:
@@ -197,6 +208,15 @@ def _arm_names(headers: list[Any]) -> tuple[str, str]:
         for header in headers
     )
     return (first, second) if first and second and first != second else UNNAMED_ARMS
+
+
+def _study_of_rows(study: Array | None, out: Array | None) -> Array | None:
+    """Renumber each row's study, once those in `out` are gone."""
+    if out is not None:
+        positions = np.where(out, -1, np.cumsum(~out) - 1)
+        study = positions if study is None else np.append(positions, -1)[study]
+    # A table may have millions of subjects, and the model keeps this.
+    return None if study is None else study.astype(np.min_scalar_type(-study.max() - 1))
 
 
 def select_studies(layout: Layout, selection: Selection) -> Studies:
@@ -212,4 +232,7 @@ def select_studies(layout: Layout, selection: Selection) -> Studies:
         (*kept.dropped, *layout.dropped),
         (*warn_of_rows(arms, kept.columns, kept.labels), *layout.notes, *kept.notes),
         arm_names,
+        layout.index,
+        _study_of_rows(layout.study, kept.out),
+        layout.sorted_as_text,
     )

@@ -284,8 +284,9 @@ class Result(Pair, ShownAsSummary, Stored):
         Parameters
         ----------
         scores : array_like, Series or dict, optional
-            Each study's dose, year or grade; they may be fractional or tied. A Series
-            or dict is matched to the studies by label. By default 0, 1, 2, and so on.
+            Each study's dose, year, date or ordered category; they may be tied. A
+            Series or dict is matched by label, or else by the index of the model's
+            `data`. By default 0, 1, 2, and so on, in the order of the studies.
         alternative : {"two-sided", "larger", "smaller"}, default "two-sided"
             "larger" is a rise with the score, and "smaller" a fall.
         pvalue_method : {"auto", "exact", "montecarlo", "asymptotic"}, default "auto"
@@ -304,6 +305,11 @@ class Result(Pair, ShownAsSummary, Stored):
         ------
         ValueError
             If a score is missing, or all are equal.
+
+        Warns
+        -----
+        HomogeneityWarning
+            If the scores go by position, and the studies' order may not be yours.
 
         Examples
         --------

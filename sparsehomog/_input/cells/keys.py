@@ -77,3 +77,15 @@ def group_codes(keys: pd.Index) -> tuple[Array, pd.Index]:
     codes = np.full(len(keys), -1)
     codes[known] = grouped.ngroup().to_numpy()
     return codes, grouped.size().index
+
+
+def sorted_as_text(labels: pd.Index) -> bool:
+    """Tell whether `group_codes` ordered some level by the alphabet."""
+    for level in map(labels.get_level_values, range(labels.nlevels)):
+        if isinstance(level, pd.CategoricalIndex):
+            if level.ordered or not level.categories.is_monotonic_increasing:
+                continue
+            level = level.categories
+        if any(isinstance(label, str) for label in level.unique()):
+            return True
+    return False

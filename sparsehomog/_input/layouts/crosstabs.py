@@ -128,7 +128,12 @@ def read_table(table: Any, labels: Any) -> Layout:
     rows = table_rows(table, labels)
     if turned and len(rows.labels) == 3:
         notes += _third_column_notes(rows)
-    return Layout([rows], tuple(notes), dropped)
+    return Layout(
+        [rows],
+        tuple(notes),
+        dropped,
+        index=table.index if isinstance(table, pd.DataFrame) else None,
+    )
 
 
 def _third_column_notes(rows: Rows) -> list[str]:

@@ -7,7 +7,13 @@ import pandas as pd
 
 from sparsehomog._input.cells import containers, numbers
 from sparsehomog._input.cells.events import UNKNOWN, read_events
-from sparsehomog._input.cells.keys import blanks, group_codes, key_columns, to_index
+from sparsehomog._input.cells.keys import (
+    blanks,
+    group_codes,
+    key_columns,
+    sorted_as_text,
+    to_index,
+)
 from sparsehomog._input.cells.numbers import Cells, Column, read_cells
 from sparsehomog._input.diagnostics.files import column_names, file_notes
 from sparsehomog._input.layouts.headers import percentage_notes
@@ -149,5 +155,9 @@ def read_observations(
         for rows in (keep & (flags == 1), keep)
     )
     return Layout(
-        [Rows(count, nobs, labels)], (*notes, *split, *_spelling_notes(labels))
+        [Rows(count, nobs, labels)],
+        (*notes, *split, *_spelling_notes(labels)),
+        index=index,
+        study=group,
+        sorted_as_text=sorted_as_text(labels),
     )

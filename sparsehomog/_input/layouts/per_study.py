@@ -1,18 +1,27 @@
-"""Read the scores of a trend test: a dose, a year or a grade for each study."""
+"""Read a value per study: a trend's scores, subgroups or moderators.
 
-from collections.abc import Hashable
+There is one rule. A Series, DataFrame or dict is matched by label or, failing that, by
+the index of the table that the model was built from. A plain sequence is in the order
+of the studies, or of that table's rows. Rows that the model left out are skipped.
+"""
+
+import datetime
+from collections.abc import Hashable, Mapping
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sparsehomog._input.cells import containers
+from sparsehomog._input.cells.containers import made_by
 from sparsehomog._input.cells.numbers import NEGATIVE, Fault, State, read_cell
-from sparsehomog._support.labels import clean_text
-from sparsehomog._support.messages import having, is_nameless, names, show
+from sparsehomog._input.selection import Studies
+from sparsehomog._support.labels import clean_text, one_line
+from sparsehomog._support.messages import having, is_nameless, join, names, show, warn
 from sparsehomog._support.types import Array
 
-_BY_LABEL = "a dict or Series of scores by label"
+_LISTED = 6
 
 
 def _are_row_numbers(labels: pd.Index, dropped: tuple[Hashable, ...]) -> bool:
@@ -26,81 +35,260 @@ def _left_out(dropped: tuple[Hashable, ...]) -> str:
     return names(pd.Index(dropped, tupleize_cols=False), np.ones(len(dropped), bool))
 
 
-def _places(labels: pd.Index, dropped: tuple[Hashable, ...]) -> Array:
-    """Return 0, 1, 2, ..., with a gap for each study that was left out."""
-    if _are_row_numbers(labels, dropped):
-        return labels.to_numpy()
-    if named := tuple(label for label in dropped if not is_nameless(label)):
-        raise ValueError(
-            f"The fit left out {_left_out(named)}, so the scores 0, 1, 2, ... could "
-            f"close a gap in the order. Pass {_BY_LABEL}, or scores=range("
-            f"{len(labels)}) to space the remaining studies evenly."
+def _order(labels: pd.Index) -> str:
+    return join([show(label) for label in labels[:_LISTED].tolist()], len(labels))
+
+
+def _by_label(have: pd.Index, studies: Studies, what: str) -> Array:
+    """Return the position of each study's label."""
+    have, want = have.to_flat_index(), studies.labels.to_flat_index()
+    needed = np.flatnonzero(have.isin(want) | ~have.isin(studies.dropped))
+    have = have[needed]
+    if have.is_unique and want.has_duplicates:  # studies share their label's value
+        containers.match(have, want.unique(), what, "the studies")
+        return needed[have.get_indexer(want)]
+    return needed[containers.match(have, want, what, "the studies")]
+
+
+def _per_row(studies: Studies) -> Array:
+    """Return the study of each row of the user's table, or -1."""
+    return np.arange(len(studies.labels)) if studies.study is None else studies.study
+
+
+def _by_index(have: pd.Index, studies: Studies) -> Array | None:
+    """Return the study of each of these rows, or None if they are not the table's."""
+    index, study = studies.index, _per_row(studies)
+    if index is None:
+        return None
+    if have.equals(index):
+        return study
+    if not (have.is_unique and index.is_unique):
+        return None
+    places = index.to_flat_index().get_indexer(have.to_flat_index())
+    complete = np.count_nonzero(study[places] >= 0) == np.count_nonzero(study >= 0)
+    return study[places] if (places >= 0).all() and complete else None
+
+
+def _one_each(values: Any, study: Array, studies: Studies, what: str) -> Any:
+    """Return the one value that all rows of a study have. Some may leave it blank."""
+    used = np.flatnonzero(study >= 0)
+    if len(used) == len(studies.labels):
+        return values.iloc[used[np.argsort(study[used])]]
+    grouped = values.iloc[used].groupby(study[used])
+    varies = np.asarray(grouped.nunique() > 1).reshape(len(studies.labels), -1)
+    if varies.any():
+        column = (
+            what if values.ndim == 1 else show(values.columns[varies.any(axis=0)][0])
         )
-    return np.arange(len(labels))
-
-
-def _by_label(
-    scores: pd.Series, labels: pd.Index, dropped: tuple[Hashable, ...]
-) -> pd.Series:
-    have, want = scores.index.to_flat_index(), labels.to_flat_index()
-    needed = have.isin(want) | ~have.isin(dropped)
-    scores, have = scores[needed], have[needed]
-    if have.is_unique and want.has_duplicates:  # studies share their label's score
-        containers.match(have, want.unique(), "scores", "the studies")
-        return scores.iloc[have.get_indexer(want)]
-    return scores.iloc[containers.match(have, want, "scores", "the studies")]
-
-
-def _by_position(raw: Array, labels: pd.Index, dropped: tuple[Hashable, ...]) -> Array:
-    k = len(labels)
-    if raw.ndim != 1:
         raise ValueError(
-            f"scores must hold one number per study, but has shape {raw.shape}."
+            f"{column} must have one value per study, but differs between the rows of "
+            f"{names(studies.labels, varies.sum(axis=1) > 0)}. Choose one for each, as "
+            "with .groupby(groups).mean() or .first()."
         )
-    if len(raw) == k:
-        return raw
-    if len(raw) == k + len(dropped) and _are_row_numbers(labels, dropped):
-        return raw[labels.to_numpy()]
+    return grouped.first()
+
+
+def _is_column(values: Any, studies: Studies) -> bool:
+    """Tell whether values that match the table's rows were taken from that table."""
+    named = values.ndim == 2 or values.name is not None
+    assert studies.index is not None
+    return named and values.index.names == studies.index.names != studies.labels.names
+
+
+def _labelled(values: Any, studies: Studies, what: str, from_dict: bool) -> Any:
+    study = _by_index(values.index, studies)
+    # Labels such as 2, 0, 1 also match the row numbers of the table's own column.
+    if study is not None and _is_column(values, studies):
+        return _one_each(values, study, studies, what)
+    try:
+        positions = _by_label(values.index, studies, what)
+    except ValueError:
+        if study is None:
+            raise
+        return _one_each(values, study, studies, what)
+    doubtful = (
+        study is not None and (study[positions] != np.arange(len(positions))).any()
+    )
+    if doubtful and not from_dict and values.index.name is None:
+        warn(
+            f"The index of {what} holds both the studies' labels and the row numbers "
+            "of the table, in another order. It was matched by label. If it holds row "
+            "numbers, pass .to_numpy(); to confirm labels, pass .to_dict()."
+        )
+    return values.iloc[positions]
+
+
+def _in_order(values: Any, studies: Studies, what: str) -> Any:
+    labels, dropped, k = studies.labels, studies.dropped, len(studies.labels)
+    if len(values) == k and studies.sorted_as_text:
+        warn(
+            f"The studies were put in alphabetical order, {_order(labels)}, and {what} "
+            "was matched to them in that order. To be sure of which gets which, pass a "
+            "dict by label."
+        )
+    if len(values) == k:
+        return values
+    if len(values) == len(study := _per_row(studies)):
+        return _one_each(values, study, studies, what)
+    if len(values) == k + len(dropped) and _are_row_numbers(labels, dropped):
+        return values.iloc[labels.to_numpy()]
     why = f", as it left out {_left_out(dropped)}" if dropped else ""
     raise ValueError(
-        f"scores has {len(raw):,} values, but the fit has {k:,} studies{why}. Pass "
-        f"one for each study of the fit, or {_BY_LABEL}."
+        f"{what} has {len(values):,} values, but the fit has {k:,} studies{why}. Pass "
+        "one for each study of the fit, or a dict or Series by label."
     )
+
+
+def _unlabelled(values: Any, what: str) -> Any:
+    """Return a plain sequence as a Series, or a matrix as a DataFrame."""
+    if made_by("polars", type(values)):
+        return containers.to_pandas(values, what)
+    if isinstance(values, pd.Index | pd.api.extensions.ExtensionArray):
+        return pd.Series(
+            values.to_flat_index() if isinstance(values, pd.Index) else values
+        )
+    array = containers.to_array(values, what)
+    if array.ndim not in (1, 2):
+        raise ValueError(
+            f"{what} must hold one value per study, but has shape {array.shape}."
+        )
+    return pd.Series(array) if array.ndim == 1 else pd.DataFrame(array)
+
+
+def per_study(values: Any, studies: Studies, what: str) -> Any:
+    """Return a Series, or a DataFrame of several columns, indexed like the studies."""
+    if isinstance(values, str):
+        raise TypeError(
+            f"{what}={values!r} looks like a column name, but a result does not keep "
+            f"the table. Pass the column itself, as in data[{values!r}]."
+        )
+    given = (
+        values
+        if made_by("polars", type(values))
+        else containers.to_pandas(values, what)
+    )
+    if isinstance(given, pd.Series | pd.DataFrame):
+        found = _labelled(given, studies, what, isinstance(values, Mapping))
+    else:
+        found = _in_order(_unlabelled(given, what), studies, what)
+    return found.set_axis(studies.labels.copy())
+
+
+def _as_meant(value: Any) -> float:
+    """Return the 0.1 or 1/3 that a short float stands for, so that sums still tie."""
+    decimal = float(str(value))
+    if not np.isfinite(value) or decimal == float(f"{decimal:.6g}"):
+        return decimal
+    fraction = float(Fraction(float(value)).limit_denominator(100))
+    return fraction if type(value)(fraction) == value else decimal
 
 
 def _number(cell: Any) -> float:
     """Return a cell's number, of either sign, or NaN."""
     if isinstance(cell, bool | np.bool_):
         return float(cell)
+    if isinstance(cell, np.float32 | np.float16):
+        return _as_meant(cell)
     read = read_cell(cell, whole=False)
     if read is NEGATIVE:
         return -_number(clean_text(cell)[1:] if isinstance(cell, str) else -cell)
     return np.nan if isinstance(read, Fault | State) else read
 
 
-def read_scores(scores: Any, labels: pd.Index, dropped: tuple[Hashable, ...]) -> Array:
-    """Return a finite score for each study of a fit, not all equal."""
-    if isinstance(scores, str):
-        raise TypeError(
-            f"scores={scores!r} looks like a column name, but a result does not keep "
-            f"the table. Pass the column itself, as in data[{scores!r}]."
+def _times(values: pd.Series) -> pd.Series | None:
+    """Return dates and durations in days, and periods in their own unit, from 1970."""
+    if values.dtype == object and len(known := values.dropna()):
+        if all(isinstance(cell, datetime.date | np.datetime64) for cell in known):
+            values = pd.to_datetime(values, utc=True)
+        values = values.infer_objects()
+    if isinstance(values.dtype, pd.PeriodDtype):
+        return pd.Series(values.array.asi8).where(values.notna().to_numpy())
+    if values.dtype.kind == "M":
+        values = pd.to_datetime(values, utc=True) - pd.Timestamp(0, unit="s", tz="UTC")
+    return (
+        pd.to_timedelta(values) / pd.Timedelta(days=1)
+        if values.dtype.kind == "m"
+        else None
+    )
+
+
+def as_numbers(values: pd.Series) -> Array:
+    """Return values as floats, or NaN. An ordered category of text counts from 0."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        each = as_numbers(pd.Series(values.cat.categories))
+        if values.cat.ordered and np.isnan(each).any():
+            each = np.arange(len(each))
+        return np.append(each, np.nan)[values.cat.codes]
+    if (times := _times(values)) is not None:
+        return times.to_numpy(float, na_value=np.nan)
+    if values.dtype.kind == "f" and values.dtype.itemsize < 8:
+        short = values.to_numpy(f"f{values.dtype.itemsize}", na_value=np.nan)
+        distinct, which = np.unique(short, return_inverse=True)
+        return np.array([_as_meant(value) for value in distinct])[which]
+    raw = containers.to_array(values, "values")
+    return np.array(raw if raw.dtype.kind in "iuf" else [*map(_number, raw)], float)
+
+
+def _own_order(labels: pd.Index) -> Array:
+    """Return labels such as 20, "20 mg" or dates as numbers, and others as NaN."""
+    if np.isnan(numbers := as_numbers(pd.Series(labels.to_flat_index()))).all():
+        parts = pd.Series([*map(one_line, labels)]).str.extract(
+            r"^(\D*)(\d+\.?\d*)(\D*)$"
         )
+        if parts[0].nunique() == parts[2].nunique() == 1:
+            return parts[1].to_numpy(float, na_value=np.nan)
+    return numbers
+
+
+def _places(studies: Studies) -> Array:
+    """Return 0, 1, 2, ..., with a gap for each study that was left out."""
+    labels, dropped, k = studies.labels, studies.dropped, len(studies.labels)
+    if _are_row_numbers(labels, dropped):
+        return labels.to_numpy()
+    if named := tuple(label for label in dropped if not is_nameless(label)):
+        raise ValueError(
+            f"The fit left out {_left_out(named)}, so the scores 0, 1, 2, ... could "
+            "close a gap in the order. Pass a dict or Series of scores by label, or "
+            f"scores=range({k}) to space the remaining studies evenly."
+        )
+    # Sorting a table leaves its row numbers out of order, and they are no doses.
+    row_numbers = labels.dtype.kind == "i" and _are_row_numbers(
+        labels.sort_values(), ()
+    )
+    if studies.sorted_as_text:
+        cause, confirm = "were put in alphabetical order", ""
+    elif not row_numbers and (np.diff(_own_order(labels)) < 0).any():
+        cause = "are not in the order of their labels"
+        confirm = f" To confirm this order, pass scores=range({k})."
+    else:
+        return np.arange(k)
+    warn(
+        f"The studies {cause}: {_order(labels)} got the scores 0, 1, 2, ... in turn. "
+        f"Pass each study's own dose, year or grade, as a dict by label.{confirm}"
+    )
+    return np.arange(k)
+
+
+def read_scores(scores: Any, studies: Studies) -> tuple[Array, pd.Series]:
+    """Return a finite score for each study, not all equal, and the values as given."""
+    labels = studies.labels
     if scores is None:
-        scores = _places(labels, dropped)
-    if isinstance(scores := containers.to_pandas(scores, "scores"), pd.Series):
-        scores = _by_label(scores, labels, dropped)
-    raw = _by_position(containers.to_array(scores, "scores"), labels, dropped)
-    numeric = raw.dtype.kind in "iuf"
-    values = np.array(raw if numeric else [_number(cell) for cell in raw], float)
+        given = pd.Series(_places(studies), labels)
+    elif (given := per_study(scores, studies, "scores")).ndim != 1:
+        raise ValueError(
+            f"scores must hold one number per study, but has shape {given.shape}."
+        )
+    values = as_numbers(given)
     if (bad := ~np.isfinite(values)).any():
         raise ValueError(
             f"Every study needs a finite number as its score, but "
-            f"{having(labels, bad, raw)}. Give it one, or fit without it. Write grades "
-            "as 0, 1, 2, ..., and dates as years or days."
+            f"{having(labels, bad, given.to_numpy())}. Give it one, or fit without it. "
+            "Write grades as 0, 1, 2, ... or as an ordered Categorical, and convert "
+            "dates with pd.to_datetime."
         )
     if values.min() == values.max():
         raise ValueError(
             f"A trend needs scores that differ, but {names(labels, ~bad)} all have "
-            f"{show(raw[0])}. Pass each study's own dose, year or grade."
+            f"{show(given.iloc[0])}. Pass each study's own dose, year or grade."
         )
-    return values
+    return values, given

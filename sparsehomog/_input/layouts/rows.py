@@ -41,23 +41,30 @@ class Rows:
 
 @dataclass(frozen=True)
 class Sheet:
-    """The rows of each arm, and their `by` keys."""
+    """The rows of each arm, their `by` keys, and the index that they came with."""
 
     arms: list[Rows]
     keys: pd.Index | None
+    index: pd.Index | None
 
 
 @dataclass(frozen=True)
 class Layout:
     """The rows of each arm, with what was decided or left out while reading them.
 
-    `arm_names` are set where the layout itself names the arms.
+    `arm_names` are set where the layout itself names the arms. `index` is that of the
+    user's table. If its rows were gathered into studies, `study` has each one's
+    position among them, or -1, and `sorted_as_text` says that we put them
+    in alphabetical order.
     """
 
     arms: list[Rows]
     notes: tuple[str, ...] = ()
     dropped: tuple[Any, ...] = ()
     arm_names: tuple[str, str] | None = None
+    index: pd.Index | None = None
+    study: Array | None = None
+    sorted_as_text: bool = False
 
 
 @functools.lru_cache(maxsize=16)
@@ -157,7 +164,7 @@ def read_sheet(
         count, size = arm.count.name, arm.size.name
         headers = _header(columns[count]), _header(columns[size])
         arms.append(Rows(cells[count], cells[size], names, empty, arm, notes, headers))
-    return Sheet(arms, indexes.get("by"))
+    return Sheet(arms, indexes.get("by"), index)
 
 
 def _plain(values: Any) -> Any:
@@ -178,4 +185,5 @@ def read_rows(
         if plain and count.ndim == 1 and count.shape == nobs.shape:
             cells = read_cells(count), read_cells(nobs, arm.size.whole)
             return Layout([Rows(*cells, _positions(len(count)), None, arm)])
-    return Layout(read_sheet(wanted, values, data, labels).arms)
+    sheet = read_sheet(wanted, values, data, labels)
+    return Layout(sheet.arms, index=sheet.index)
