@@ -1,9 +1,14 @@
-"""What the kinds with two arms share: methods, notes and their description."""
+"""What the kinds with two arms share: methods, long input, notes and description."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Self
 
 from sparsehomog._followup.sample import Sample
-from sparsehomog._input.selection import UNNAMED_ARMS
+from sparsehomog._input.layouts.contrast import Contrast, read_arm_names, read_long_arms
+from sparsehomog._input.layouts.rows import read_rows
+from sparsehomog._input.selection import UNNAMED_ARMS, Selection, select_studies
 from sparsehomog._kinds.base_model import Model
 from sparsehomog._kinds.base_result import Result
 from sparsehomog._pvalues.stack import NO_TEST
@@ -60,6 +65,64 @@ def _unbounded(sample: Sample, pooled: float) -> str:
 
 class TwoArmModel(Model):
     """Studies that each compare two arms."""
+
+    def _read_arms(
+        self, values: Sequence[Any], data: Any, labels: Any, missing: Any, arms: Any
+    ) -> None:
+        selection, arm_names = Selection.of(missing), read_arm_names(arms)
+        layout = read_rows(self._kind.arms, values, data, labels)
+        self._studies = select_studies(replace(layout, arm_names=arm_names), selection)
+
+    @classmethod
+    def from_long(
+        cls,
+        count: Any,
+        size: Any,
+        arm: Any,
+        groups: Any,
+        *,
+        treated: Any,
+        control: Any = None,
+        data: Any = None,
+        missing: str = "raise",
+    ) -> Self:
+        """Build the test from one row per study and arm.
+
+        A study that lacks an arm is kept, but says nothing about the ratio.
+
+        Parameters
+        ----------
+        count, size : array_like or str
+            The events, and the subjects or the exposure, or the names of their columns.
+        arm : array_like or str
+            Each row's arm. Its values name the arms in output.
+        groups : array_like, str or list of str
+            Each row's study, or the columns of `data` that identify it.
+        treated : scalar
+            The value of `arm` that is arm 1, the numerator of the ratio.
+        control : scalar, optional
+            The value that is arm 2. It is needed only among three or more arms, and the
+            rows of the others are then left out, with a note.
+        data, missing
+            As in `HomogeneityTest`.
+
+        Returns
+        -------
+        OddsRatioHomogeneityTest or RateRatioHomogeneityTest
+            With the studies in sorted order.
+
+        Examples
+        --------
+        >>> from sparsehomog import OddsRatioHomogeneityTest
+        >>> OddsRatioHomogeneityTest.from_long(
+        ...     [1, 6, 9, 2], [90, 80, 70, 60], [*"BABA"], [1, 1, 2, 2], treated="B"
+        ... )
+        <OddsRatioHomogeneityTest: 2 studies, 10 events in 160 subjects against 8 ...>
+        """
+        selection = Selection.of(missing)
+        contrast = Contrast(arm, treated, control, cls._kind.arms)
+        layout = read_long_arms(count, size, groups, contrast, data, missing)
+        return cls._of(layout, selection)
 
     def _remarks(self, pooled: float) -> tuple[str, ...]:
         sample = self._sample

@@ -140,7 +140,7 @@ def test_two_arms_are_matched_by_label():
         ({"x2": [1, 0, 1, 9]}, "count2 must not exceed nobs2, but 'Lund' has 1 of 0"),
         ({"x2": [1, None, 0, 9]}, "count2 is missing for 'Bergen'"),
         ({"n2": [90, 45.25, 0, 200]}, "nobs2 must hold whole numbers.*person-time"),
-        ({"x1": [True] * 4}, "count1 must hold numbers.*groupby"),
+        ({"x1": [True] * 4}, "count1 must hold numbers.*from_observations"),
     ],
 )
 def test_faults_name_the_arm(changes, message):

@@ -5,22 +5,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sparsehomog._input.cells import containers, numbers
+from sparsehomog._input.cells import numbers
 from sparsehomog._input.cells.events import UNKNOWN, read_events
-from sparsehomog._input.cells.keys import (
-    blanks,
-    group_codes,
-    key_columns,
-    sorted_as_text,
-    to_index,
-)
 from sparsehomog._input.cells.numbers import Cells, Column, read_cells
-from sparsehomog._input.diagnostics.files import column_names, file_notes
+from sparsehomog._input.layouts.contrast import Contrast, Sides
+from sparsehomog._input.layouts.grouped import line_up, per_row
 from sparsehomog._input.layouts.headers import percentage_notes
-from sparsehomog._input.layouts.rows import Layout, Rows, empty_rows
+from sparsehomog._input.layouts.rows import Layout, Rows
 from sparsehomog._input.selection import check_total
-from sparsehomog._support.labels import clean_text, one_line
-from sparsehomog._support.messages import names, plural, warn
+from sparsehomog._support.labels import one_line
+from sparsehomog._support.messages import warn
 from sparsehomog._support.types import Array
 
 _WEIGHTS = Column(
@@ -32,42 +26,13 @@ _WEIGHTS = Column(
     ),
 )
 _FREQUENCIES = {"freq", "frequency", "count", "counts", "n", "number", "size", "len"}
-# For each column: why it may have gaps that are no missing values, and the fix.
-_GAPS = {
-    "outcome": "If a gap means that there was no event, fill it in as a non-event.",
-    "groups": "If only the first row of each group names it, use .ffill().",
-    "weights": "If a gap stands for 0, use .fillna(0).",
-}
-
-
-def _per_subject(values: Any, what: str) -> Array:
-    array = containers.to_array(values, what)
-    if array.ndim != 1:
-        raise ValueError(
-            f"{what} must hold one value per row, but has shape {array.shape}."
-        )
-    return array
 
 
 def _read_weights(values: Any, subjects: pd.Index) -> Cells:
-    weights = read_cells(_per_subject(values, "weights"))
-    containers.check_length("weights", len(weights.raw), "outcome", len(subjects))
+    weights = read_cells(per_row(values, "weights"))
     weights.raise_faults(_WEIGHTS, subjects, "row")
     check_total(weights.values, "weights")
     return weights
-
-
-def _refuse_gaps(gaps: dict[str, Array], empty: Array, subjects: pd.Index) -> None:
-    problems = [
-        f"{what} is missing for {names(subjects, mask & ~empty, 'row')}. {_GAPS[what]}"
-        for what, mask in gaps.items()
-        if (mask & ~empty).any()
-    ]
-    if problems:
-        raise ValueError(
-            " ".join(problems) + " Only for values that are unknown, pass "
-            'missing="drop" to leave those rows out.'
-        )
 
 
 def _frequency_notes(group: Array, outcome: Array, spare: list[Any]) -> list[str]:
@@ -97,67 +62,49 @@ def _frequency_notes(group: Array, outcome: Array, spare: list[Any]) -> list[str
     return [note]
 
 
-def _spelling_notes(labels: pd.Index) -> list[str]:
-    """Point out groups such as "Oslo" and "oslo ", which are probably one."""
-    if labels.dtype.kind not in "OU":
-        return []
-    folded = pd.Index([clean_text(one_line(label)) for label in labels.tolist()])
-    if not (alike := folded.duplicated(keep=False)).any():
-        return []
-    return [
-        f"The groups {names(labels, alike, 'group')} were kept apart, though their "
-        "names differ only in case or spacing. To join them, use "
-        ".str.strip().str.lower()."
-    ]
-
-
 def read_observations(
-    outcome: Any, groups: Any, data: Any, missing: str, weights: Any, event: Any
+    outcome: Any,
+    groups: Any,
+    data: Any,
+    missing: str,
+    weights: Any,
+    event: Any,
+    contrast: Contrast | None = None,
 ) -> Layout:
-    """Count the events and subjects in each group."""
-    data = containers.to_frame(data, outcome, groups, weights)
-    notes = list(file_notes(data, outcome, weights))
-    keys = key_columns(groups, data, "groups")
-    columns = {"outcome": containers.column(outcome, data, "outcome")} | keys
-    if weights is not None:
-        columns["weights"] = containers.column(weights, data, "weights")
-    columns, index = containers.align(columns)
+    """Count the events and subjects in each group, or in each of its two arms."""
+    arguments = {"outcome": outcome}
+    arguments |= {} if weights is None else {"weights": weights}
+    arguments |= {} if contrast is None else {"arm": contrast.arm}
+    table = line_up(arguments, groups, data)
+    values, notes = per_row(table.columns["outcome"], "outcome"), list(table.notes)
+    flags, category, split = read_events(values, event, table.rows)
 
-    values = _per_subject(columns["outcome"], "outcome")
-    subjects = pd.RangeIndex(len(values)) if index is None else index
-    by = to_index({key: columns[key] for key in keys}, "outcome", len(values))
-    group, labels = group_codes(by)
-    flags, category, split = read_events(values, event, subjects)
-    gaps = {"outcome": flags == UNKNOWN, "groups": group < 0}
+    gaps = {"outcome": flags == UNKNOWN, "groups": table.group < 0}
+    sides = Sides.single(len(values))
+    if contrast is not None:
+        sides = contrast.sides(table)
+        gaps = sides.gaps(gaps)
     times = np.ones(len(values), np.int64)
     if weights is not None:
-        read = _read_weights(columns["weights"], subjects)
+        read = _read_weights(table.columns["weights"], table.rows)
         times, nobody = read.values, ~read.missing & (read.values == 0)
         gaps = {what: mask & ~nobody for what, mask in gaps.items()}
         gaps["weights"] = read.missing
-        notes += percentage_notes(getattr(columns["weights"], "name", None))
+        notes += percentage_notes(getattr(table.columns["weights"], "name", None))
+    lacking, left_out = table.incomplete(gaps, missing)
 
-    lacking = np.any(list(gaps.values()), axis=0)
-    if lacking.any():
-        if missing == "raise":
-            blank = np.all(list(gaps.values()), axis=0) & (index is not None)
-            blank[blank] = blanks(pd.Index(values[blank], dtype=object))
-            _refuse_gaps(gaps, empty_rows(blank, subjects, data), subjects)
-        what = "no outcome or no group" + ", or no weight" * (weights is not None)
-        notes.append(f"Left out {plural(lacking.sum(), 'row', 'rows')} with {what}.")
-    keep = ~lacking & (times > 0)
+    keep = ~lacking & (times > 0) & (sides.side >= 0)
     if weights is None:
-        used = column_names([outcome, groups])
-        spare = [] if data is None else [key for key in data if key not in used]
-        notes += _frequency_notes(group[keep], category[keep], spare)
-    count, nobs = (
-        read_cells(np.bincount(group[rows], times[rows], minlength=len(labels)))
-        for rows in (keep & (flags == 1), keep)
-    )
-    return Layout(
-        [Rows(count, nobs, labels)],
-        (*notes, *split, *_spelling_notes(labels)),
-        index=index,
-        study=group,
-        sorted_as_text=sorted_as_text(labels),
-    )
+        cell = table.group * len(sides.arms) + sides.side
+        notes += _frequency_notes(cell[keep], category[keep], table.spare)
+
+    def total(rows: Array) -> Cells:
+        return read_cells(
+            np.bincount(table.group[rows], times[rows], len(table.labels))
+        )
+
+    arms = []
+    for side, arm in enumerate(sides.arms):
+        own = keep & (sides.side == side)
+        arms.append(Rows(total(own & (flags == 1)), total(own), table.labels, arm=arm))
+    return table.layout(arms, [*notes, *left_out, *sides.notes, *split], sides.names)

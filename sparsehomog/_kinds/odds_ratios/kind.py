@@ -11,15 +11,17 @@ from sparsehomog._support.words import Words
 
 def _arm(number: int) -> Arm:
     per_subject = (
-        "For one True/False row per subject, first count the events and the subjects "
-        'in each arm, as with data.groupby(["study", "arm"])["event"].agg(["sum", '
-        '"count"]).unstack(fill_value=0).'
+        "For one True/False row per subject, use "
+        "OddsRatioHomogeneityTest.from_observations."
     )
-    no_exposure = "An odds ratio needs numbers of subjects, not person-time."
+    no_exposure = (
+        "An odds ratio needs numbers of subjects: for person-time, use "
+        "RateRatioHomogeneityTest."
+    )
     count = {numbers.BOOLEAN: per_subject, numbers.DURATION: no_exposure}
     size = dict.fromkeys(
         [numbers.FRACTIONAL, numbers.PROPORTION, numbers.DURATION],
-        f"{no_exposure} Pass them raw, with no weights or continuity correction.",
+        f"{no_exposure} Pass subjects raw, with no weights or continuity correction.",
     )
     return Arm(
         Column(f"count{number}", count),

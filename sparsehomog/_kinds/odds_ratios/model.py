@@ -2,6 +2,8 @@
 
 from typing import Any, Self
 
+from sparsehomog._input.layouts.contrast import Contrast
+from sparsehomog._input.layouts.observations import read_observations
 from sparsehomog._input.layouts.strata import read_strata
 from sparsehomog._input.selection import Selection
 from sparsehomog._kinds.odds_ratios.kind import ODDS_RATIOS
@@ -26,6 +28,9 @@ class OddsRatioHomogeneityTest(TwoArmModel):
         The same for arm 2.
     data, labels, missing
         As in `HomogeneityTest`.
+    arms : pair of str, optional
+        The names of arm 1 and arm 2 in output. By default those of `count1` and
+        `count2`.
 
     Raises
     ------
@@ -61,8 +66,51 @@ class OddsRatioHomogeneityTest(TwoArmModel):
         data: Any = None,
         labels: Any = None,
         missing: str = "raise",
+        arms: tuple[str, str] | None = None,
     ) -> None:
-        self._read([count1, nobs1, count2, nobs2], data, labels, Selection.of(missing))
+        self._read_arms([count1, nobs1, count2, nobs2], data, labels, missing, arms)
+
+    @classmethod
+    def from_observations(
+        cls,
+        outcome: Any,
+        arm: Any,
+        groups: Any,
+        *,
+        treated: Any,
+        control: Any = None,
+        data: Any = None,
+        weights: Any = None,
+        event: Any = None,
+        missing: str = "raise",
+    ) -> Self:
+        """Build the test from one row per subject.
+
+        Parameters
+        ----------
+        outcome, groups, data, weights, event, missing
+            As in `HomogeneityTest.from_observations`.
+        arm, treated, control
+            As in `from_long`. The odds ratio is that of `treated` over the control.
+
+        Returns
+        -------
+        OddsRatioHomogeneityTest
+
+        Examples
+        --------
+        >>> from sparsehomog import OddsRatioHomogeneityTest
+        >>> OddsRatioHomogeneityTest.from_observations(
+        ...     [1, 1, 0, 0, 0, 1, 0], [*"BBAABBA"], [*"xxxxyyy"], treated="B"
+        ... )
+        <OddsRatioHomogeneityTest: 2 studies, 3 events in 4 subjects against 0 in 3>
+        """
+        selection = Selection.of(missing)
+        contrast = Contrast(arm, treated, control, cls._kind.arms)
+        layout = read_observations(
+            outcome, groups, data, missing, weights, event, contrast
+        )
+        return cls._of(layout, selection)
 
     @classmethod
     def from_stratified_table(cls, table: Any, *, labels: Any = None) -> Self:
