@@ -8,6 +8,8 @@ from sparsehomog._kinds.odds_ratios.model import OddsRatioHomogeneityTest
 from sparsehomog._kinds.odds_ratios.result import OddsRatioTestResult
 from sparsehomog._kinds.proportions.model import HomogeneityTest
 from sparsehomog._kinds.proportions.result import TestResult
+from sparsehomog._kinds.rate_ratios.model import RateRatioHomogeneityTest
+from sparsehomog._kinds.rate_ratios.result import RateRatioTestResult
 from sparsehomog._kinds.rates.model import RateHomogeneityTest
 from sparsehomog._kinds.rates.result import RateTestResult
 from sparsehomog._planning import (
@@ -30,6 +32,8 @@ __all__ = [
     "PowerSolution",
     "RandomEffectsResult",
     "RateHomogeneityTest",
+    "RateRatioHomogeneityTest",
+    "RateRatioTestResult",
     "RateTestResult",
     "SimulatedPower",
     "TestResult",

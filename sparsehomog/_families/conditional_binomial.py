@@ -1,0 +1,94 @@
+"""Arm 1's share of a study's events in person-time. theta is the log rate ratio."""
+
+import functools
+from typing import Any, Self
+
+import numpy as np
+from scipy import special
+
+from sparsehomog._families import logpmf, quantiles
+from sparsehomog._families.family import Laws
+from sparsehomog._families.ratio import RatioFamily
+from sparsehomog._support.types import Array
+
+
+class ConditionalBinomial(RatioFamily):
+    """b(x) = C(events, x) exp(offset x), where `offset` is log(exposure1 / exposure2).
+
+    That is the law of one of two Poisson counts, given their sum. An infinite offset is
+    an empty arm.
+    """
+
+    def __init__(self, offset: Array, events: Array) -> None:
+        self.offset, self.events = np.asarray(offset, float), np.asarray(events, float)
+
+    @classmethod
+    def of(cls, exposure1: Array, exposure2: Array, events: Array) -> Self:
+        """Return the laws. Swapping the arms changes only the offset's sign."""
+        less, more = np.minimum(exposure1, exposure2), np.maximum(exposure1, exposure2)
+        with np.errstate(all="ignore"):
+            size = np.where(more > 0, np.log(more / less), 0.0)
+        offset = np.where(exposure1 < exposure2, -size, size)
+        return cls(offset, events)
+
+    @property
+    def parameters(self) -> tuple[Array, ...]:
+        return self.offset, self.events
+
+    @property
+    def size(self) -> Array:
+        """The variance of the count at a rate ratio of 1: the study's information."""
+        return self.events * (special.expit(self.offset) * special.expit(-self.offset))
+
+    @functools.cached_property
+    def lowest(self) -> Array:
+        return self.events * (self.offset == np.inf)
+
+    @functools.cached_property
+    def highest(self) -> Array:
+        return self.events * (self.offset > -np.inf)
+
+    def _swapped(self) -> Self:
+        return type(self)(-self.offset, self.events)
+
+    def _logit(self, theta: Any) -> Array:
+        """Return the log odds that an event is in arm 1, if it could be in either."""
+        return theta + np.where(np.isinf(self.offset), 0.0, self.offset)
+
+    def _laws(self, theta: Any, common: Any) -> Laws:
+        room, logit = self.highest - self.lowest, self._logit(theta)
+        excess = room * special.expit(logit)
+        variance, normaliser = (
+            excess * special.expit(-logit),
+            room * np.logaddexp(0, logit),
+        )
+        return Laws(self, theta, common, self.lowest + excess, variance, normaliser)
+
+    def _binomial(self, function: Any, x: Any, laws: Laws) -> Array:
+        room, logit = self.highest - self.lowest, self._logit(laws.theta)
+        chances = special.expit(logit), special.expit(-logit)
+        return function(x - self.lowest, np.maximum(room, 1), *chances) * (room > 0)
+
+    def surprisal(self, x: Any, laws: Laws) -> Array:
+        return self._binomial(logpmf.surprisal, x, laws)
+
+    def log_kernel(self, x: Any, laws: Laws) -> Array:
+        return -self._binomial(logpmf.half_deviance, x, laws)
+
+    def estimates(self, count: Array) -> Array:
+        with np.errstate(all="ignore"):
+            ratio = count / (self.events - count) * np.exp(-self.offset)
+        return np.where(self.informative, ratio, np.nan)
+
+    def _lower_limits(self, count: Array, alpha: float) -> Array:
+        """Return the limit of Clopper and Pearson for arm 1's share, as theta."""
+        own, other = count - self.lowest, self.highest - count + 1
+        # Both shares are found, as one less the other would round if it is near 0.
+        first = quantiles.beta(own, other, alpha / 2)
+        second = quantiles.beta(other, own, alpha / 2, upper=True)
+        return self.link(first / second) - self._logit(0.0)
+
+    def standard(self, total: int) -> tuple[Self, int]:
+        """Put first the arm with fewer events."""
+        lean = 2 * total - self.events.sum()
+        return (self._swapped(), -1) if (lean or self.offset.sum()) > 0 else (self, 1)
