@@ -1,6 +1,7 @@
 """Do k groups share one event rate? Homogeneity tests for sparse counts."""
 
 from sparsehomog import _stored, datasets
+from sparsehomog._followup.common_value import ValueResult
 from sparsehomog._followup.random_effects import RandomEffectsResult
 from sparsehomog._followup.trend import TrendResult
 from sparsehomog._functions import test_homogeneity, test_homogeneity_many
@@ -38,6 +39,7 @@ __all__ = [
     "SimulatedPower",
     "TestResult",
     "TrendResult",
+    "ValueResult",
     "datasets",
     "power_homogeneity",
     "simulate_power_homogeneity",

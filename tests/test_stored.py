@@ -1,6 +1,8 @@
 """Pickles, of this version and of earlier releases."""
 
 import pickle
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -32,12 +34,17 @@ def stored(name, version="0.1.0"):
     )
 
 
-def test_round_trip():
-    res = MODEL.fit()
-    text = res.summary().as_text()
-    copy = pickle.loads(pickle.dumps(res))
-    assert copy == res
-    assert copy.summary().as_text() == text
+def test_old_pickles_open_before_the_package_is_imported():
+    code = "import pickle, sys; print(len(pickle.load(open(sys.argv[1], 'rb'))))"
+    path = Path(__file__).parent / "data/all-0.2.0.pickle"
+    assert subprocess.check_output([sys.executable, "-c", code, path]).strip() == b"3"
+
+
+def test_old_results_are_stored_anew_under_public_names():
+    for old in [*stored("all", "0.2.0")[2], stored("summarized")]:
+        data = pickle.dumps(old)
+        assert b"sparsehomog._" not in data
+        assert pickle.loads(data) == old
 
 
 def test_model_of_0_1():

@@ -82,6 +82,12 @@ class Family(ABC):
         """The mask of the studies that have more than one possible count."""
         return self.highest > self.lowest
 
+    @classmethod
+    def of_sizes(cls, sizes: Array) -> Self:
+        """Return studies of these sizes. A family with an urn needs nothing else."""
+        build: Any = cls
+        return build(sizes)
+
     def __len__(self) -> int:
         return len(self.parameters[0])
 
@@ -104,10 +110,13 @@ class Family(ABC):
         """Return the laws at a finite theta: one number, or of shape (..., k)."""
         return self._laws(theta, self.inverse(theta))
 
+    def at_value(self, value: float) -> Laws:
+        """Return the laws at one value on the user's scale, which is not rounded."""
+        return self._laws(self.link(value), value)
+
     def fitted(self, total: float) -> Laws:
         """Return the laws whose means add up to `total`, which is inside its range."""
-        common = self.pooled(total)
-        return self._laws(self.link(common), common)
+        return self.at_value(self.pooled(total))
 
     def expected(self, total: float) -> Array:
         """Return the count that each study expects at the pooled value."""

@@ -1,6 +1,5 @@
 """The limits of a funnel plot: of a count at one theta, or over a normal one."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -93,9 +92,7 @@ def _grid(family: Family) -> Family:
     if _counted(family):
         sizes = np.maximum(np.floor(sizes), 1)
         sizes[-1] = np.ceil(own[-1] * margin)
-    # A family of one arm is made from its sizes alone.
-    of_sizes: Callable[..., Family] = type(family)
-    return of_sizes(np.union1d(sizes, own[:_MOST_OWN_SIZES]))
+    return family.of_sizes(np.union1d(sizes, own[:_MOST_OWN_SIZES]))
 
 
 def _limits(family: Family, spread: Spread, alpha: float) -> Array:

@@ -6,6 +6,7 @@ import pandas as pd
 from sparsehomog._families.conditional.marginals import uses_saddlepoint
 from sparsehomog._families.conditional.null import Observed
 from sparsehomog._families.ratio import NORMAL_FROM
+from sparsehomog._followup.common_value import any_effect
 from sparsehomog._followup.posthoc import tails_against_rest
 from sparsehomog._followup.sample import Sample
 from sparsehomog._pvalues.multiplicity import adjust
@@ -60,4 +61,5 @@ def overview(sample: Sample, method: Method, statistic: float) -> Overview:
         else statistic,
         furthest=_furthest(sample),
         saddlepoint=uses_saddlepoint(null),
+        effect=any_effect(sample),
     )

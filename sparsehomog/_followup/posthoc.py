@@ -17,7 +17,7 @@ from sparsehomog._families.conditional.unimodal import (
     SMALLEST,
     Unimodal,
     log_two_sided,
-    two_sided,
+    tail_areas,
 )
 from sparsehomog._families.family import Family
 from sparsehomog._followup.sample import Sample
@@ -67,7 +67,7 @@ class _Comparisons(NamedTuple):
 
 
 def _tails(laws: Unimodal, count: Array) -> Tails:
-    pvalue = two_sided(laws, count)
+    pvalue = tail_areas(laws, count)
     log = np.log(pvalue)
     if len(far := np.flatnonzero(pvalue <= SMALLEST)):
         log[far] = log_two_sided(laws, far, count[far])
@@ -78,7 +78,7 @@ def _tails_given_total(null: Null, count: Array) -> Tails:
     if null.family.urn:
         return _tails(given_total(null), count)
     # Without an urn, the law of the rest is known only as far as the floor.
-    pvalue = two_sided(given_total(null), count)
+    pvalue = tail_areas(given_total(null), count)
     log = np.log(pvalue)
     if len(far := np.flatnonzero(pvalue <= SMALLEST)):
         log[far] = np.minimum(log_bounds(null, count, far), log[far])

@@ -329,7 +329,7 @@ class RandomEffectsResult(ShownAsSummary, Stored):
             scale,
             pooled_name="Random effects (median)",
             pooled=Interval(self.estimate, *self.conf_int(alpha)),
-            note=wording.spread_line(sample.words, self.tau2, limits, self.i2),
+            notes=[wording.spread_line(sample.words, self.tau2, limits, self.i2)],
             prediction=Interval(self.estimate, *self.prediction_interval(alpha)),
             shrunken=each,
         )

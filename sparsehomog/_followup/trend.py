@@ -31,7 +31,7 @@ from sparsehomog._report.summary import Listing, Pair, ShownAsSummary, build
 from sparsehomog._statistics import terms
 from sparsehomog._statistics.batches import Batch, Counts
 from sparsehomog._statistics.method import Method, by_name
-from sparsehomog._support.checks import check_choice
+from sparsehomog._support.checks import read_side
 from sparsehomog._support.labels import short_labels
 from sparsehomog._support.messages import label_text, sentence
 from sparsehomog._support.types import Array, Seed
@@ -39,7 +39,6 @@ from sparsehomog._support.types import Array, Seed
 _MOST_STEPS = 10**6
 # A summary lists this many studies, or else those with the least and greatest scores.
 _MOST_LISTED, _AT_EACH_END = 60, 10
-SIDES = {"two-sided": 0, "larger": 1, "smaller": -1}
 # Values of L this many standard deviations apart, or fewer, are ties.
 _TIE = 1e-9
 _LOOSE = 1.05
@@ -378,7 +377,7 @@ def trend_result(
     rng: Seed = None,
 ) -> TrendResult:
     """Validate the scores and options, and test the studies of a fit for trend."""
-    side = SIDES[check_choice(alternative, "alternative", SIDES)]
+    side = read_side(alternative)
     route = "auto" if pvalue_method is None else pvalue_method
     options = read_options(
         by_name(_LINEAR), _LINEAR.name, route, n_resamples=n_resamples, rng=rng

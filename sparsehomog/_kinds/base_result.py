@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from sparsehomog._followup.common_value import ValueResult, any_effect, value_result
 from sparsehomog._followup.leave_one_out import leave_one_out
 from sparsehomog._followup.null_distribution import resample
 from sparsehomog._followup.overview import overview
@@ -36,6 +37,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
     from statsmodels.iolib.summary import Summary
+
+# At a p-value up to this, the studies are taken to differ.
+_PLAINLY = 0.05
 
 
 class Result(Pair, ShownAsSummary, Stored):
@@ -189,6 +193,41 @@ class Result(Pair, ShownAsSummary, Stored):
         """
         sample, alpha = self._sample, check_fraction(alpha, "alpha")
         return sample.family.pooled_interval(sample.total, alpha)
+
+    def test_value(
+        self, value: float | None = None, *, alternative: str = "two-sided"
+    ) -> ValueResult:
+        """Test whether the common proportion, rate or ratio is a given one.
+
+        For odds ratios this is the exact test of Mantel and Haenszel: is there an
+        effect? It assumes what `fit` tests, that the studies share one value. If they
+        do not, use ``random_effects().test_value()``.
+
+        Parameters
+        ----------
+        value : float, optional
+            The value under the null hypothesis. For a ratio it is 1 by default.
+        alternative : {"two-sided", "larger", "smaller"}, default "two-sided"
+            The two-sided p-value adds up the totals that are no likelier than the
+            observed one, as R's and SciPy's exact tests do.
+
+        Returns
+        -------
+        ValueResult
+            It unpacks as ``(statistic, pvalue)``.
+
+        Examples
+        --------
+        >>> from sparsehomog import OddsRatioHomogeneityTest
+        >>> res = OddsRatioHomogeneityTest([16, 12], [27, 28], [5, 7], [25, 26]).fit()
+        >>> round(res.test_value().pvalue, 6)
+        0.005059
+        """
+        # An asymptotic p-value can be far too small, so a valid one must agree.
+        differ = (
+            self.pvalue <= _PLAINLY and (self._cross_check or self).pvalue <= _PLAINLY
+        )
+        return value_result(self._sample, value, alternative, differ)
 
     def leave_one_out(self, *, rng: Seed = None, progress: bool = True) -> pd.DataFrame:
         """Repeat the test without each study in turn.
@@ -389,12 +428,15 @@ class Result(Pair, ShownAsSummary, Stored):
         ['a', 'b', 'c']
         """
         sample, title = self._sample, self._options.method.title
+        notes = [wording.test_line(title, self.pvalue, self.pvalue_method)]
+        if effect := any_effect(sample):
+            notes.insert(0, wording.effect_line(sample.words, *effect))
         shown = sample.forest(
             check_fraction(alpha, "alpha"),
             scale,
             pooled_name="Pooled",
             pooled=forest.Interval(sample.pooled, *self.conf_int(alpha)),
-            note=wording.test_line(title, self.pvalue, self.pvalue_method),
+            notes=notes,
         )
         return forest.plot(shown, ax)
 

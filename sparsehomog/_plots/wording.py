@@ -28,12 +28,23 @@ def quantity(words: Words, scale: float, short: bool = False) -> str:
     return f"Per {per}" if short else f"Events per {per} {words.unit}"
 
 
-def test_line(title: str, pvalue: float, route: str) -> str:
-    """Return the line that reports a test, with the source of its p-value."""
+def p_equals(pvalue: float, route: str) -> str:
+    """Return "p = 0.0133", or "p < 1e-280" for a bound."""
     shown = formats.pvalue(pvalue, route)
     found = f"p < {shown[1:]}" if shown.startswith("<") else f"p = {shown}"
-    found = "no p-value" if math.isnan(pvalue) else found
-    return f"Homogeneity: {found} ({title}; {formats.ROUTES[route]})."
+    return "no p-value" if math.isnan(pvalue) else found
+
+
+def test_line(title: str, pvalue: float, route: str) -> str:
+    """Return the line that reports a test, with the source of its p-value."""
+    return f"Homogeneity: {p_equals(pvalue, route)} ({title}; {formats.ROUTES[route]})."
+
+
+def effect_line(words: Words, pvalue: float, route: str, of: str = "common") -> str:
+    """Return the line that reports the test of no effect."""
+    null = f"a {of} {words.parameter} of {words.no_effect:g}"
+    found = p_equals(pvalue, route)
+    return f"Overall effect: {found} (against {null}; {formats.ROUTES[route]})."
 
 
 def spread_line(

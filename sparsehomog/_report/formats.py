@@ -11,6 +11,8 @@ ROUTES = {
     "montecarlo": "Monte Carlo",
     "importance": "importance sampling",
     "bound": "upper bound",
+    "saddlepoint": "saddlepoint",
+    "profile": "profile likelihood",
 }
 
 

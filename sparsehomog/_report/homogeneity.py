@@ -51,6 +51,7 @@ class Overview(NamedTuple):
 
     `statistic` is the test's, or -log10 of it if it is a probability. `furthest` has a
     row for each study to name: its `study`, `expected` count, `pvalue` and `adjusted`.
+    `effect` is the p-value of no effect, and its route, if the kind has one.
     """
 
     pooled: float
@@ -59,6 +60,7 @@ class Overview(NamedTuple):
     statistic: float
     furthest: pd.DataFrame
     saddlepoint: bool
+    effect: tuple[float, str] | None
 
 
 def _test_rows(
@@ -103,6 +105,21 @@ def _test_notes(test: Significance, check: PValue | None) -> list[str]:
             'conditional one, which is valid at any size: fit(pvalue_method="auto").'
         )
     return [*notes, *check.notes]
+
+
+def _two_questions(
+    words: Words, test: Significance | PValue, pvalue: float, route: str
+) -> Listing:
+    """Set the test of an effect beside that of homogeneity, to tell them apart."""
+    ratio, same = words.parameter, formats.pvalue(test.pvalue, test.pvalue_method)
+    # An approximation is named. The route of homogeneity stands in the rows above.
+    effect = formats.pvalue(pvalue, route) + " (saddlepoint)" * (route == "saddlepoint")
+    rows = [
+        ["Question", "Null hypothesis", "P-value"],
+        ["Is it the same everywhere?", f"The studies share one {ratio}", same],
+        ["Is there an effect?", f"The common {ratio} is {words.no_effect:g}", effect],
+    ]
+    return Listing(rows, 2)
 
 
 def _furthest(studies: Studies, furthest: pd.DataFrame, heads: list[str]) -> Listing:
@@ -151,7 +168,11 @@ def summarize(
         "the studies differ, use random_effects().",
         *description.notes,
     ]
-    furthest = _furthest(studies, overview.furthest, description.heads)
+    listings = []
+    if overview.effect:
+        listings.append(_two_questions(words, check or test, *overview.effect))
+    if len(overview.furthest):
+        listings.append(_furthest(studies, overview.furthest, description.heads))
     return build(
         f"Test of homogeneity of {words.parameter}s",
         [
@@ -160,6 +181,6 @@ def summarize(
         ],
         data,
         [*_test_rows(test, overview.statistic, options, check), *description.estimates],
-        [furthest] if len(overview.furthest) else [],
+        listings,
         notes,
     )

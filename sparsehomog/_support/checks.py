@@ -110,3 +110,9 @@ def generator(rng: Seed) -> np.random.Generator:
             "rng must be None, a non-negative integer or a numpy.random.Generator, "
             f"not {rng!r}."
         ) from None
+
+
+def read_side(alternative: Any) -> int:
+    """Return 1 for "larger", -1 for "smaller" and 0 for "two-sided"."""
+    sides = {"two-sided": 0, "larger": 1, "smaller": -1}
+    return sides[check_choice(alternative, "alternative", sides)]

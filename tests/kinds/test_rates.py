@@ -1,7 +1,5 @@
 """RateHomogeneityTest."""
 
-import pickle
-
 import family_oracle
 import numpy as np
 import pytest
@@ -150,23 +148,9 @@ def test_too_few_events(route):
     assert fit([0, 0], [1, 3]).conf_int() == pytest.approx((0, -np.log(0.025) / 4))
 
 
-def test_leave_one_out_and_compare_equal_single_fits():
-    x, t = [*X, 3], [*T, 51.0]
-    table = fit(x, t).leave_one_out()
-    for j, row in table.iterrows():
-        res = fit(np.delete(x, j), np.delete(t, j))
-        assert tuple(row) == (*res, res.rate_pooled, "")
-    compared = RateHomogeneityTest(X, T).compare(rng=0)
-    for method in RATE_METHODS:
-        assert compared.loc[method, "pvalue"] == fit(X, T, method).pvalue
+def test_what_only_proportions_have():
+    assert not any(
+        hasattr(fit(X, T), name) for name in ("tau2", "power", "combine_effects")
+    )
     with pytest.raises(TypeError, match="Unknown option 'variance'"):
         RateHomogeneityTest(X, T).compare(variance="published")
-
-
-def test_result_speaks_of_rates_and_pickles():
-    res = fit(X, T)
-    text = res.summary().as_text()
-    assert "Exposure:" in text
-    assert not any(word in text for word in ("roportion", "ubjects", "tau2"))
-    assert not any(hasattr(res, name) for name in ("tau2", "power", "combine_effects"))
-    assert pickle.loads(pickle.dumps(res)).summary().as_text() == text

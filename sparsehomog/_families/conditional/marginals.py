@@ -16,10 +16,11 @@ from sparsehomog._families.conditional.rest import (
     chances_of_rest,
     of_others,
     pooled_without,
+    sums_in_pairs,
 )
 from sparsehomog._families.conditional.unimodal import SMALLEST, LookUp, Unimodal
 from sparsehomog._families.conditional.windows import bennett_window
-from sparsehomog._families.family import Family
+from sparsehomog._families.family import Family, Laws
 from sparsehomog._support.types import Array
 
 # With this variance in every study's rest, a saddlepoint replaces the convolutions.
@@ -159,3 +160,23 @@ def given_pair(family: Family, first: Array, second: Array, total: Array) -> Uni
 
     low = np.maximum(lowest[first], total - highest[second])
     return Unimodal(log_weight, low, np.minimum(highest[first], total - lowest[second]))
+
+
+def law_of_total(laws: Laws, observed: int) -> tuple[Unimodal, bool]:
+    """Return the law of the total of independent counts, and if it is approximate."""
+    family, mean, variance = laws.family, laws.mean.sum(), laws.variance.sum()
+    # An endless range stops where it no longer matters to the observed total.
+    low = np.array([family.lowest.sum()])
+    high = np.minimum([family.highest.sum()], 4 * (mean + observed + _DEPTH) // 1)
+    if family.urn:
+        whole = family.of_sizes(family.size.sum(keepdims=True)).at_value(laws.common)
+        return Unimodal(lambda x, row: -whole[row].surprisal(x), low, high), False
+    if variance >= _SADDLEPOINT_FROM:
+        total = Cumulants(laws, lambda values: values.sum(axis=-1, keepdims=True))
+        return Unimodal(lambda x, row: total.log_chance(x - mean, row), low, high), True
+    ends = family.lowest, family.highest
+    with np.errstate(under="ignore", divide="ignore"):
+        own = tabulate(laws, *bennett_window(laws.mean, [laws.variance], ends, _DEPTH))
+        law = sums_in_pairs(own)[0][-1]
+        low, high = np.array([[law.low], [law.high]], float)
+        return Unimodal(LookUp(low, high, np.log(law.weights)), low, high), False

@@ -1,5 +1,6 @@
 """For each study in turn, the total count of all the other studies."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -28,12 +29,10 @@ def _rescaled(weights: Array) -> Array:
     return weights * (_PEAK / weights.max())
 
 
-def chances_of_rest(laws: list[Pmf], total: int) -> list[Array]:
-    """Return how likely the others are to make up `total`, for each count of each law.
+def sums_in_pairs(laws: list[Pmf]) -> tuple[list[Pmf], list[int]]:
+    """Add laws in pairs, and the pairs in pairs. The last node is the law of the total.
 
-    Each array has its own scale. The laws are added in pairs, and the pairs in pairs.
-    On the way back down, the rest of a member is its partner and the rest of the pair.
-    All sums are of positive numbers, so a small chance keeps its relative accuracy.
+    Each node has its own scale, and keeps its tails down to 1e-300 of its peak.
     """
     nodes = [Pmf(law.low, _rescaled(law.weights)) for law in laws]
     # Node k + j is the sum of nodes 2j and 2j + 1, less `cut[j]` counts at its start.
@@ -44,6 +43,17 @@ def chances_of_rest(laws: list[Pmf], total: int) -> list[Array]:
         first, last = (weights > _NEGLIGIBLE).nonzero()[0][[0, -1]].tolist()
         nodes.append(Pmf(one.low + other.low + first, weights[first : last + 1]))
         cut.append(first)
+    return nodes, cut
+
+
+def chances_of_rest(laws: list[Pmf], total: int) -> list[Array]:
+    """Return how likely the others are to make up `total`, for each count of each law.
+
+    Each array has its own scale. The laws are added in pairs, and the pairs in pairs.
+    On the way back down, the rest of a member is its partner and the rest of the pair.
+    All sums are of positive numbers, so a small chance keeps its relative accuracy.
+    """
+    k, (nodes, cut) = len(laws), sums_in_pairs(laws)
     root = nodes[-1]
     chances = {2 * k - 2: _PEAK * (np.arange(root.low, root.high + 1) == total)}
     for j in reversed(range(k - 1)):
@@ -59,14 +69,17 @@ class Cumulants:
     """The rest's cumulant function about its mean, as a polynomial for each study.
 
     Its second derivative is the variance at theta + shift, which is interpolated.
+    `of_part` adds up a value per study over the rest, or over other parts instead.
     """
 
-    def __init__(self, laws: Laws) -> None:
+    def __init__(
+        self, laws: Laws, of_part: Callable[[Array], Array] = of_others
+    ) -> None:
         variances = [
             laws.family.at(laws.theta + shift).variance if shift else laws.variance
             for shift in _SHIFTS.round(12)
         ]
-        rest = of_others(np.array(variances))
+        rest = of_part(np.array(variances))
         self._variance = polynomial.polyfit(_SHIFTS, rest, len(_SHIFTS) - 1)
         self._mean = polynomial.polyint(self._variance)
         self._cumulant = polynomial.polyint(self._mean)

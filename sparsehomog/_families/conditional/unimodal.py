@@ -1,8 +1,8 @@
-"""Two-sided p-values of many log-concave laws, each known up to a constant factor.
+"""P-values of many log-concave laws, each known up to a constant factor.
 
-The p-value of a count is the probability of the counts that are no likelier. Narrow
-laws are written out. For wide ones, those counts are two tails, found by bisection and
-added up from a few dozen points each, however many counts they span.
+The two-sided p-value of a count is the probability of the counts that are no likelier.
+Narrow laws are written out. For wide ones, those counts are two tails, found by
+bisection and added up from a few dozen points each, however many counts they span.
 """
 
 import functools
@@ -41,21 +41,30 @@ class Unimodal(NamedTuple):
     mode: Array | None = None
 
 
-def two_sided(laws: Unimodal, observed: Array) -> Array:
-    """Return the p-value of one count from each law. Any other count gets SMALLEST."""
+def tail_areas(laws: Unimodal, observed: Array, side: int = 0) -> Array:
+    """Return the p-value of one count from each law, at least SMALLEST.
+
+    It is two-sided, or that of the counts from there up (`side` 1) or down (-1).
+    """
     pvalues = np.empty(len(observed))
     for start in range(0, len(observed), _ROWS_AT_ONCE):
         rows = np.arange(start, min(start + _ROWS_AT_ONCE, len(observed)))
         narrow = np.sum(laws.high[rows] - laws.low[rows]) <= _MOST_WRITTEN_OUT
+        listed, count = narrow or _is_looked_up(laws), observed[rows] * 1.0
         with np.errstate(under="ignore"):
-            route = _written_out if narrow or _is_looked_up(laws) else _from_tails
-            pvalues[rows] = route(laws, rows, observed[rows] * 1.0)
+            if side:
+                one_tail = _one_written_out if listed else _one_from_tails
+                pvalues[rows] = one_tail(laws, rows, count, side)
+            else:
+                pvalues[rows] = (_written_out if listed else _from_tails)(
+                    laws, rows, count
+                )
     return np.clip(pvalues, SMALLEST, 1.0)
 
 
 def log_two_sided(laws: Unimodal, rows: Array, observed: Array) -> Array:
     """Return the log of p-values that underflow, for laws that are not a `LookUp`."""
-    mode = _find_modes(laws, rows) if laws.mode is None else laws.mode[rows]
+    mode = _modes(laws, rows)
     peak, own = laws.log_weight(mode, rows), laws.log_weight(observed * 1.0, rows)
     with np.errstate(under="ignore"):
         tails, whole = _masses(laws, rows, mode, own + TIE, (own, peak))
@@ -78,10 +87,14 @@ def _is_looked_up(laws: Unimodal) -> bool:
     return isinstance(laws.log_weight, LookUp)
 
 
+def _relative_logs(laws: Unimodal, rows: Array, counts: Ragged) -> Array:
+    logs = laws.log_weight(counts.x, rows[counts.study])
+    return logs - np.maximum.reduceat(logs, counts.starts)[counts.study]
+
+
 def at_every_count(laws: Unimodal, rows: Array, counts: Ragged) -> Array:
     """Return the p-value of each of `counts`, which hold all the mass that matters."""
-    logs = laws.log_weight(counts.x, rows[counts.study])
-    logs = logs - np.maximum.reduceat(logs, counts.starts)[counts.study]
+    logs = _relative_logs(laws, rows, counts)
     order = np.lexsort((logs, counts.study))
     weights = np.exp(logs[order])
     tails = running_sums(weights, counts.study)
@@ -102,13 +115,32 @@ def _written_out(laws: Unimodal, rows: Array, observed: Array) -> Array:
 
 
 def _from_tails(laws: Unimodal, rows: Array, observed: Array) -> Array:
-    mode = _find_modes(laws, rows) if laws.mode is None else laws.mode[rows]
+    mode = _modes(laws, rows)
     peak, level = laws.log_weight(mode, rows), laws.log_weight(observed, rows) + TIE
     pvalues = 1.0 * (level >= peak)
     open_ = (level < peak) & (level - peak > np.log(SMALLEST) - _FALL)
     rows, mode, peak, level = (a[open_] for a in (rows, mode, peak, level))
     tails, whole = _masses(laws, rows, mode, level, (peak, peak))
     pvalues[open_] = tails / whole
+    return pvalues
+
+
+def _one_written_out(laws: Unimodal, rows: Array, observed: Array, side: int) -> Array:
+    counts = Ragged(laws.low[rows], laws.high[rows])
+    weights = np.exp(_relative_logs(laws, rows, counts))
+    beyond = side * (counts.x - observed[counts.study]) >= 0
+    return counts.sum(weights * beyond) / counts.sum(weights)
+
+
+def _one_from_tails(laws: Unimodal, rows: Array, observed: Array, side: int) -> Array:
+    """Add up outwards from the mode: the tail itself, or else all the other counts."""
+    mode = _modes(laws, rows)
+    peak = laws.log_weight(mode, rows)
+    whole = _tail(laws, rows, mode, -1, peak) + _tail(laws, rows, mode + 1, 1, peak)
+    past, pvalues = side * (observed - mode) > 0, np.empty(len(rows))
+    own = _tail(laws, rows[past], observed[past], side, peak[past])
+    others = _tail(laws, rows[~past], observed[~past] - side, -side, peak[~past])
+    pvalues[past], pvalues[~past] = own / whole[past], 1 - others / whole[~past]
     return pvalues
 
 
@@ -124,8 +156,10 @@ def _masses(
     return tails, whole
 
 
-def _find_modes(laws: Unimodal, rows: Array) -> Array:
+def _modes(laws: Unimodal, rows: Array) -> Array:
     """Compare counts a third of the range apart, as rounding can blur neighbours."""
+    if laws.mode is not None:
+        return laws.mode[rows]
     low, high = laws.low[rows] * 1.0, laws.high[rows] * 1.0
     while len(at := np.flatnonzero(low < high)):
         third = (high[at] - low[at]) // 3

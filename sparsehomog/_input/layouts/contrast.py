@@ -110,7 +110,7 @@ class Contrast:
         )
         notes = []
         if others := [levels[i] for i in rest if i != second]:
-            rows = plural(np.count_nonzero(side == _OTHER), "row", "rows")
+            rows = plural(int(np.sum(side == _OTHER)), "row", "rows")
             notes.append(f"Left out {rows} of other arms: {_listed(others)}.")
         arm_names = one_line(levels[first]), one_line(levels[second])
         return Sides(side, self.arms, arm_names, tuple(notes))
@@ -170,7 +170,7 @@ def read_long_arms(
     notes = [*table.notes, *left_out, *sides.notes]
     if (absent := np.bincount(table.group[used], minlength=k) == 1).any():
         notes.append(
-            f"There is no row for one arm of {names(table.labels, absent)}. If that arm "
-            "had no events, add its row: it then counts in full."
+            f"There is no row for one arm of {names(table.labels, absent)}. If that "
+            "arm had no events, add its row: it then counts in full."
         )
     return table.layout(arms, notes, sides.names)

@@ -47,7 +47,7 @@ class Forest:
     greatest: float
     pooled_name: str
     pooled: Interval
-    note: str
+    notes: list[str]
     prediction: Interval | None = None
     shrunken: Interval | None = None
 

@@ -87,7 +87,7 @@ def _text_rows(forest: Forest) -> list[Row]:
 
 
 def _notes(forest: Forest) -> list[str]:
-    arms, notes = forest.studies.arms, [forest.note]
+    arms, notes = forest.studies.arms, [*forest.notes]
     if arms and _arm_heads(forest) != [*map(one_line, arms)]:
         first, second = (both_ends(one_line(name)) for name in arms)
         notes.append(f"Arm 1 is {first}, and arm 2 is {second}.")

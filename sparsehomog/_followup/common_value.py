@@ -1,0 +1,180 @@
+"""Is the common value this one? At that value the total count has a known law."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sparsehomog._families.conditional.marginals import law_of_total
+from sparsehomog._families.conditional.unimodal import SMALLEST, tail_areas
+from sparsehomog._followup.sample import Sample
+from sparsehomog._pvalues.pvalues import BOUND
+from sparsehomog._report import formats
+from sparsehomog._report.summary import Pair, ShownAsSummary, build
+from sparsehomog._support.checks import check_positive, read_side
+
+if TYPE_CHECKING:
+    from statsmodels.iolib.summary import Summary
+
+_LEVEL = 0.05
+_RELATIONS = {"two-sided": "is not", "larger": "is above", "smaller": "is below"}
+# No total is within reach of a mean above this.
+_LARGEST_MEAN = 1e16
+_SADDLEPOINT = "The p-value is a saddlepoint approximation, as the counts are large."
+
+
+@dataclass(frozen=True, repr=False)
+class ValueResult(Pair, ShownAsSummary):
+    """The result of `test_value`. It unpacks as ``(statistic, pvalue)``.
+
+    Attributes
+    ----------
+    statistic : float
+        The total number of events, in arm 1 if there are two. Under random effects, the
+        likelihood ratio statistic.
+    pvalue : float
+        The p-value against `alternative`.
+    pvalue_method : {"exact", "saddlepoint", "bound", "profile"}
+        How it was got. "profile" is the profile likelihood of a random-effects fit.
+    value : float
+        The proportion, rate or ratio that was tested.
+    estimate : float
+        Its estimate: the pooled value, or under random effects the median study's.
+    alternative : str
+        "two-sided", "larger" or "smaller".
+    notes : tuple of str
+        Anything that a reader of the p-value should know.
+
+    Examples
+    --------
+    >>> from sparsehomog import RateHomogeneityTest
+    >>> RateHomogeneityTest([20, 22, 19], [10, 10, 10]).fit().test_value(1)
+    ValueResult(statistic=61, pvalue=5.658e-07, value=1, alternative='two-sided',
+                pvalue_method='exact')
+    """
+
+    statistic: float
+    pvalue: float
+    pvalue_method: str
+    value: float
+    estimate: float
+    alternative: str
+    notes: tuple[str, ...]
+    # What was tested, as "common odds ratio", and the name of the statistic.
+    _subject: str
+    _statistic_name: str
+
+    def __repr__(self) -> str:
+        return (
+            f"ValueResult(statistic={formats.amount(self.statistic).replace(',', '')}, "
+            f"{formats.pvalue_field(self.pvalue, self.pvalue_method)}, "
+            f"value={self.value:.7g}, alternative={self.alternative!r}, "
+            f"pvalue_method={self.pvalue_method!r})"
+        )
+
+    def summary(self) -> Summary:
+        """Summarize the hypotheses, the estimate and the test.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            Print it, or call `as_text`, `as_html`, `as_latex` or `as_csv`.
+
+        Examples
+        --------
+        >>> from sparsehomog import HomogeneityTest
+        >>> res = HomogeneityTest([3, 1, 4], 150).fit()
+        >>> "H0: the common proportion is 0.01." in str(res.test_value(0.01).summary())
+        True
+        """
+        value, relation = f"{self.value:.7g}", _RELATIONS[self.alternative]
+        return build(
+            f"Test of the {self._subject}",
+            [f"H0: the {self._subject} is {value}. H1: it {relation} {value}."],
+            [("Estimate:", formats.amount(self.estimate)), ("Value tested:", value)],
+            [
+                (f"{self._statistic_name}:", formats.amount(self.statistic)),
+                formats.pvalue_row(self.pvalue, self.pvalue_method),
+            ],
+            notes=self.notes,
+        )
+
+
+def read_value(value: Any, sample: Sample, option: str = "value") -> float:
+    """Return a proportion, rate or ratio inside its range. None is no effect."""
+    words = sample.words
+    if value is None and words.no_effect is None:
+        raise TypeError(
+            f"{option} must be given, as no {words.parameter} is an obvious one to "
+            "test. With expected counts as the exposure, pass 1."
+        )
+    value = words.no_effect if value is None else check_positive(value, option)
+    assert value is not None
+    if value >= (greatest := sample.family.inverse(np.inf)):
+        raise ValueError(
+            f"{option} must be a {words.parameter} below {greatest:g} (0.05 for 5%), "
+            f"not {value:g}."
+        )
+    return value
+
+
+def pvalue_at(sample: Sample, value: float, side: int = 0) -> tuple[float, str]:
+    """Return the p-value of the total if all studies share `value`, and its route."""
+    used = sample.family.informative
+    if not used.any():
+        return 1.0, "exact"
+    family, total = sample.family[used], int(sample.count[used].sum())
+    with np.errstate(over="ignore"):
+        laws = family.at_value(value)
+    if laws.mean.sum() > _LARGEST_MEAN:
+        return (1.0, "exact") if side > 0 else (SMALLEST, "bound")
+    law, approximate = law_of_total(laws, total)
+    pvalue = tail_areas(law, np.array([total]), side).item()
+    if pvalue <= SMALLEST:
+        return pvalue, "bound"
+    return pvalue, "saddlepoint" if approximate else "exact"
+
+
+def value_result(
+    sample: Sample, value: Any, alternative: Any, differ: bool
+) -> ValueResult:
+    """Test the common value. `differ` says that the studies plainly do."""
+    side, value = read_side(alternative), read_value(value, sample)
+    pvalue, route = pvalue_at(sample, value, side)
+    parameter = sample.words.parameter
+    notes = [*[BOUND] * (route == "bound"), *[_SADDLEPOINT] * (route == "saddlepoint")]
+    if not sample.family.informative.any():
+        notes.append(
+            f"No study is informative: the {parameter} is NaN, and the p-value is 1."
+        )
+    if differ:
+        notes.append(
+            f"The test of homogeneity rejects a common {parameter}, which this p-value "
+            "assumes, so it may be far too small. Use random_effects().test_value()."
+        )
+    low, high = sample.family.pooled_interval(sample.total, _LEVEL)
+    if not side and (pvalue <= _LEVEL) == (low <= value <= high):
+        notes.append(
+            f"At the 5% level this p-value disagrees with the interval, "
+            f"{formats.interval(low, high)}. It adds up the totals that are no "
+            "likelier than the observed one, while the interval has equal tails."
+        )
+    return ValueResult(
+        float(sample.total),
+        pvalue,
+        route,
+        value,
+        sample.pooled,
+        alternative,
+        tuple(notes),
+        f"common {parameter}",
+        "Events, arm 1" if sample.studies.arms else "Events",
+    )
+
+
+def any_effect(sample: Sample) -> tuple[float, str] | None:
+    """Return the p-value of no effect and its route, for a kind that has one."""
+    no_effect = sample.words.no_effect
+    return None if no_effect is None else pvalue_at(sample, no_effect)
