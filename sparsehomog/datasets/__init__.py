@@ -4,7 +4,7 @@ from importlib import resources
 
 import pandas as pd
 
-__all__ = ["load_catheter_days", "load_catheters", "load_rosiglitazone"]
+__all__ = ["load_bcg", "load_catheter_days", "load_catheters", "load_rosiglitazone"]
 
 _ORIGINAL_TRIALS = 42
 
@@ -94,3 +94,30 @@ def load_catheter_days() -> pd.DataFrame:
     [3, 12012, 14, 10962]
     """
     return _load("catheter_days.csv")
+
+
+def load_bcg() -> pd.DataFrame:
+    """Load cases of tuberculosis in 13 trials of the BCG vaccine.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row per trial, indexed by study. For each arm, ``vaccinated`` and
+        ``control``, it has the cases (``cases_*``) and all subjects (``nobs_*``). Then
+        come the site's ``latitude``, in degrees from the equator, the ``year`` of
+        publication, and the ``allocation``: random, alternate or systematic.
+
+    References
+    ----------
+    Colditz et al. (1994), JAMA 271:698.
+
+    Examples
+    --------
+    >>> from sparsehomog import datasets
+    >>> datasets.load_bcg()[["cases_control", "latitude", "allocation"]].head(2)
+                           cases_control  latitude allocation
+    study
+    Aronson 1948                      11        44     random
+    Ferguson & Simes 1949             29        55     random
+    """
+    return _load("bcg.csv")
