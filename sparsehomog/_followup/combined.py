@@ -124,4 +124,4 @@ class CombinedEffects(CombineResults):  # type: ignore[misc]
         dot_plot(effect, arms, lines, line_order=lines, ax=ax, **kwds)
         for text in ax.texts[earlier:]:
             text.set(**canvas.LITERAL)
-        return canvas.figure(ax)
+        return canvas.finish(ax)

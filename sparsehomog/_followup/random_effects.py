@@ -5,14 +5,14 @@ from __future__ import annotations
 import functools
 import math
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from sparsehomog._followup.sample import Sample, Source
 from sparsehomog._plots import forest, wording
-from sparsehomog._plots.forest import Interval
+from sparsehomog._plots.forest import Interval, Overall
 from sparsehomog._report import formats
 from sparsehomog._report.formats import cells
 from sparsehomog._report.summary import Listing, ShownAsSummary, build
@@ -291,11 +291,15 @@ class RandomEffectsResult(ShownAsSummary, Stored):
         alpha: float = 0.05,
         scale: float = 1,
         shrunken: bool = False,
+        pooled: bool = False,
+        order: Any = None,
+        max_rows: int | None = 60,
         ax: Axes | None = None,
     ) -> Figure:
         """Plot each study, the median study and the prediction interval for a new one.
 
-        The layout is that of a test's `plot_forest`, with tau2 and I2 below it.
+        The layout is that of a test's `plot_forest`, with tau2 and I2 below it. A
+        study's weight is its share of the information about the mean.
 
         Parameters
         ----------
@@ -305,6 +309,10 @@ class RandomEffectsResult(ShownAsSummary, Stored):
             Show proportions or rates per this many, such as 100 or 1000.
         shrunken : bool, default False
             Add each study's shrunken estimate, as an open circle and a column.
+        pooled : bool, default False
+            Add the diamond and the weights of a common value, to compare the two.
+        order, max_rows
+            As in the test's `plot_forest`.
         ax : matplotlib.axes.Axes, optional
             The axes to draw on. By default, a new figure of the right size.
 
@@ -323,14 +331,29 @@ class RandomEffectsResult(ShownAsSummary, Stored):
         each = None
         if shrunken:
             each = Interval(*sample.family.inverse(self._mixed.shrunken(alpha)))
+        median = Interval(self.estimate, *self.conf_int(alpha))
+        new = Interval(self.estimate, *self.prediction_interval(alpha))
+        overall = [
+            Overall("Random effects (median)", median),
+            Overall("Prediction interval", new, bar=True),
+        ]
+        weights = {"Weight": self._mixed.weights()}
+        if pooled:
+            limits = sample.family.pooled_interval(sample.total, alpha)
+            overall.insert(0, Overall("Pooled", Interval(sample.pooled, *limits)))
+            weights = {
+                "Weight\n(pooled)": sample.weights,
+                "Weight\n(random)": weights["Weight"],
+            }
         limits = self.tau2_conf_int(alpha)
         shown = sample.forest(
             alpha,
             scale,
-            pooled_name="Random effects (median)",
-            pooled=Interval(self.estimate, *self.conf_int(alpha)),
+            weights=weights,
+            order=order,
+            max_rows=max_rows,
+            overall=overall,
             notes=[wording.spread_line(sample.words, self.tau2, limits, self.i2)],
-            prediction=Interval(self.estimate, *self.prediction_interval(alpha)),
             shrunken=each,
         )
         return forest.plot(shown, ax)

@@ -9,12 +9,16 @@ import pandas as pd
 
 from sparsehomog._families.conditional.null import Observed, condition
 from sparsehomog._families.family import Family
+from sparsehomog._input.layouts.per_study import read_order
 from sparsehomog._input.selection import Studies
 from sparsehomog._plots.forest import Forest, Interval
 from sparsehomog._plots.wording import check_scale
-from sparsehomog._support.checks import check_fraction
+from sparsehomog._support.checks import check_choice, check_fraction, check_whole
 from sparsehomog._support.types import Array
 from sparsehomog._support.words import Words
+
+# More would pass matplotlib's limit on the height of an image.
+_MOST_ROWS = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,19 +71,61 @@ class Sample:
         own = zip((self.words.column, "ci_low", "ci_upp"), self.own(alpha), strict=True)
         return pd.DataFrame(self.studies.columns | dict(own), index=self.labels.copy())
 
-    def forest(self, alpha: float, scale: Any, **overall: Any) -> Forest:
-        """Return what a forest plot shows. `overall` is the part below the studies."""
+    @property
+    def weights(self) -> Array:
+        """Each study's information about a common value, at the pooled one."""
+        inside = self.family.lowest.sum() < self.total < self.family.highest.sum()
+        return (
+            self.family.at_value(self.pooled).variance if inside else self.family.size
+        )
+
+    def _rank(self, order: Any, own: Interval) -> Array | None:
+        """Return what sorts the studies: by name of a rule, or by a value for each."""
+        if order is None:
+            return None
+        if isinstance(order, str):
+            size = sum([*self.studies.columns.values()][1::2])
+            rules = {"estimate": own.value, "size": -size}
+            return rules[check_choice(order, "order", rules)]
+        return read_order(order, self.studies)
+
+    def forest(
+        self,
+        alpha: float,
+        scale: Any,
+        *,
+        weights: Array | dict[str, Array] | None = None,
+        order: Any = None,
+        max_rows: Any = 60,
+        **below: Any,
+    ) -> Forest:
+        """Return what a forest plot shows.
+
+        `weights` are by default those of a common value. `below` are the `overall`
+        lines and `notes`, and any `blocks` and `shrunken` estimates.
+        """
+        own, k = self.own(alpha), len(self.count)
+        max_rows = k if max_rows is None else check_whole(max_rows, "max_rows", 0)
+        if _MOST_ROWS < k <= max_rows:
+            raise ValueError(
+                f"A figure holds at most {_MOST_ROWS:,} rows, but there are {k:,} "
+                "studies. Leave max_rows out, and list them with summary_frame()."
+            )
+        if not isinstance(weights, dict):
+            weights = {"Weight": self.weights if weights is None else weights}
         return Forest(
             self.studies,
             self.words,
             alpha,
             check_scale(scale, self.words),
-            own=self.own(alpha),
+            own=own,
             informative=self.family.informative,
-            weights=self.family.size,
+            weights=weights,
             distance=self.distance,
             greatest=self.family.inverse(np.inf),
-            **overall,
+            max_rows=max_rows,
+            rank=self._rank(order, own),
+            **below,
         ).scaled()
 
 

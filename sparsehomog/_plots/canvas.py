@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+from sparsehomog._plots import fonts
+
 MAIN, ACCENT, GUIDE = "#0072B2", "#D55E00", "0.35"
 # Without this, matplotlib reads $...$ in a label as mathematics.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -60,6 +62,12 @@ def figure(ax: Any) -> Any:
     return ax.figure.figure
 
 
+def finish(ax: Any) -> Any:
+    """Return the Figure of a finished plot, with fonts for all of its text."""
+    fonts.make_legible(ax)
+    return figure(ax)
+
+
 def ink() -> Any:
     """Return the colour of text: black, unless the user's style is dark."""
     import matplotlib
@@ -78,7 +86,7 @@ def text_width(text: str, size: float, weight: str = "normal") -> float:
     from matplotlib.font_manager import FontProperties
     from matplotlib.textpath import text_to_path
 
-    font = FontProperties(size=size, weight=weight)
+    text, font = fonts.legible(text, FontProperties(size=size, weight=weight))
     measure = text_to_path.get_text_width_height_descent
     widths = [measure(line, font, False)[0] for line in text.splitlines()]
     # On a screen, letters are rounded to whole pixels.

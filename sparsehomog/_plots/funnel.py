@@ -106,4 +106,4 @@ def plot(funnel: Funnel, max_labels: int, ax: Any) -> Any:
     if len(worst := _to_label(funnel, max_labels)):
         points = np.column_stack([sizes, values])
         label_points(ax, points, worst, short_labels(funnel.labels, worst))
-    return canvas.figure(ax)
+    return canvas.finish(ax)

@@ -8,12 +8,13 @@ from drawn import render
 from scipy import stats
 
 from sparsehomog import (
+    HomogeneityWarning,
     OddsRatioHomogeneityTest,
     RateHomogeneityTest,
     datasets,
     test_homogeneity,
 )
-from sparsehomog._plots import wording
+from sparsehomog._plots import fonts, wording
 
 plt = pytest.importorskip("matplotlib.pyplot")
 
@@ -36,7 +37,8 @@ def points(ax):
 @pytest.fixture(scope="module")
 def catheters():
     data = datasets.load_catheters()
-    return OddsRatioHomogeneityTest(*data.columns[-4:], data=data).fit()
+    model = OddsRatioHomogeneityTest(*data.columns[-4:], data=data)
+    return model.fit(pvalue_method="montecarlo", n_resamples=99, rng=0)
 
 
 def test_proportions_per_100():
@@ -46,8 +48,12 @@ def test_proportions_per_100():
         100 * np.array(stats.binomtest(x, n).proportion_ci(0.9))
         for x, n in [(9, 160), (10, 430)]
     )
-    assert row(ax, "Study") == ["Events/Subjects", "Per 100 [90% CI]"]
-    assert row(ax, "c") == ["9/160", "5.6 [{:.1f}, {:.1f}]".format(*own)]
+    assert row(ax, "Study") == ["Events/Subjects", "Per 100 [90% CI]", "Weight"]
+    assert row(ax, "c") == [
+        "9/160",
+        "5.6 [{:.1f}, {:.1f}]".format(*own),
+        f"{160 / 430:.1%}",
+    ]
     assert row(ax, "Pooled") == ["10/430", "2.3 [{:.1f}, {:.1f}]".format(*pooled)]
     assert ax.collections[0].get_segments()[2][:, 0] == pytest.approx(own)
     diamond = ax.patches[-1].get_xy()[:3, 0]
@@ -60,7 +66,7 @@ def test_rates_per_1000():
     res = RateHomogeneityTest([11, 2], [1988, 850.5], labels=list("ab")).fit()
     ax = res.plot_forest(scale=1000).axes[0]
     low, high = stats.chi2.ppf([0.025, 0.975], [4, 6]) / 2 / 0.8505
-    assert row(ax, "b") == ["2/850.5", f"2.4 [{low:.1f}, {high:.1f}]"]
+    assert row(ax, "b") == ["2/850.5", f"2.4 [{low:.1f}, {high:.1f}]", "30.0%"]
     assert ax.get_xlabel() == "Events per 1,000 units of exposure"
 
 
@@ -68,7 +74,7 @@ def test_odds_ratios_show_zero_cells_and_uninformative_studies(catheters):
     ax = render(catheters.plot_forest())
     assert ax.get_xscale() == "log"
     high = stats.contingency.odds_ratio([[0, 116], [3, 114]]).confidence_interval().high
-    assert row(ax, "Bach 1996") == ["0/116", "3/117", f"0 [0, {high:.2f}]"]
+    assert row(ax, "Bach 1996")[:3] == ["0/116", "3/117", f"0 [0, {high:.2f}]"]
     assert (ax.get_xlim()[0], 0) in points(ax)
     assert row(ax, "Yucel 2004") == ["0/118", "0/105", "not informative"]
     assert len(ax.collections[0].get_segments()) == 17
@@ -82,7 +88,7 @@ def test_random_effects_add_the_prediction_interval(catheters):
     limits = fit.prediction_interval()
     assert row(ax, "Prediction interval") == ["[{:.2f}, {:.2f}]".format(*limits)]
     assert ax.collections[-1].get_segments()[0][:, 0] == pytest.approx(limits)
-    assert (fit.summary_frame().shrunken.iloc[0], 0) in points(ax)
+    assert (fit.summary_frame().shrunken.iloc[0], 0.36) in points(ax)
     assert f"= {fit.tau2:.2f} [" in notes(ax)
 
 
@@ -133,3 +139,58 @@ def test_forest_of_many_studies_stays_small():
     assert figure.get_figheight() < 8
     assert len(ax.collections[0].get_segments()) == 2000
     assert ax.get_yticklabels()[0].get_text() == "77"
+
+
+def names(ax):
+    return [label.get_text() for label in ax.get_yticklabels()]
+
+
+def test_weights_are_those_of_the_model_that_is_drawn():
+    count = np.array([40_000, 300, 900, 500])
+    res = RateHomogeneityTest(count, [40_000, 900, 2000, 2500]).fit("cochran")
+    fit = res.random_effects()
+    ax = fit.plot_forest(pooled=True).axes[0]
+    shown = np.array([[float(w[:-1]) for w in row(ax, i)[-2:]] for i in names(ax)])
+    inverse_variance = 1 / (1 / count + fit.tau2)
+    assert shown[:, 1] == pytest.approx(
+        100 * inverse_variance / inverse_variance.sum(), abs=0.1
+    )
+    assert shown[0, 0] == round(100 * 40_000 / 45_400, 1)
+    (squares,) = (c for c in ax.collections if len(c.get_offsets()) == 4)
+    assert np.ptp(squares.get_sizes()) < 0.05 * squares.get_sizes().max()
+    centres = [patch.get_xy()[1, 0] for patch in ax.patches[-2:]]
+    assert centres == pytest.approx([res.rate_pooled, fit.estimate])
+
+
+@pytest.mark.parametrize(
+    ("order", "expected"),
+    [
+        ("estimate", "bac"),
+        ("size", "cba"),
+        ([3, None, 1], "cab"),
+        ({"a": "z", "b": "x", "c": "y"}, "bca"),
+    ],
+)
+def test_order(order, expected):
+    res = test_homogeneity([2, 1, 9], [120, 150, 160], labels=list("abc"))
+    ax = res.plot_forest(order=order).axes[0]
+    assert (names(ax), row(ax, "c")[0]) == (list(expected), "9/160")
+
+
+def test_a_row_for_each_of_many():
+    res = test_homogeneity(np.arange(61) % 4, 100)
+    assert len(names(res.plot_forest(max_rows=None).axes[0])) == 61
+    with pytest.raises(ValueError, match="at most 2,000 rows"):
+        test_homogeneity(np.arange(2001) % 4, 100).plot_forest(max_rows=None)
+
+
+@pytest.mark.parametrize("plot", ["plot_forest", "plot_funnel"])
+def test_a_character_that_the_font_lacks(plot, monkeypatch):
+    # matplotlib's STIX fonts have this one.
+    res = test_homogeneity([0, 1, 19], 150, labels=["a", "b", "\N{SCRIPT SMALL G}"])
+    ax = render(getattr(res, plot)())
+    assert "\N{SCRIPT SMALL G}" in [text.get_text() for text in ax.findobj(plt.Text)]
+    monkeypatch.setattr(fonts, "_family_with", lambda character: None)
+    with pytest.warns(HomogeneityWarning, match="Install one") as caught:
+        render(getattr(res, plot)())
+    assert len(caught) == 1

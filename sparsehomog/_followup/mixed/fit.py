@@ -6,6 +6,7 @@ from sparsehomog._families.family import Family
 from sparsehomog._followup.mixed import intervals
 from sparsehomog._followup.mixed.likelihood import Likelihood
 from sparsehomog._followup.mixed.maximum import check_estimable, maximise
+from sparsehomog._followup.mixed.quadrature import integrate
 from sparsehomog._followup.mixed.surface import Surface, tabulate
 from sparsehomog._support.types import Array
 from sparsehomog._support.words import Words
@@ -43,6 +44,17 @@ class MixedModel:
         if depth not in self._surfaces:
             self._surfaces[depth] = tabulate(self.likelihood, self.fit, depth)
         return self._surfaces[depth]
+
+    def weights(self) -> Array:
+        """Return each study's information about the mean: about 1 / (v + tau2)."""
+        mean, tau = np.array([[[self.fit.mean]], [[self.fit.tau]]])
+        each = [
+            integrate(block, mean, tau).information[0]
+            for block, _ in self.likelihood.blocks()
+        ]
+        weights = np.zeros(len(self._informative))
+        weights[self._informative] = np.concatenate(each)[self.likelihood.kind]
+        return weights
 
     def mean_interval(self, alpha: float) -> tuple[float, float]:
         """Return the interval for the mean."""

@@ -292,3 +292,20 @@ def read_scores(scores: Any, studies: Studies) -> tuple[Array, pd.Series]:
             f"{show(given.iloc[0])}. Pass each study's own dose, year or grade."
         )
     return values, given
+
+
+def read_order(order: Any, studies: Studies) -> Array:
+    """Return numbers that sort the studies as a value for each does, gaps last."""
+    if (given := per_study(order, studies, "order")).ndim != 1:
+        raise ValueError(
+            f"order must hold one value per study, but has shape {given.shape}."
+        )
+    values = as_numbers(given)
+    if np.isnan(values[given.notna()]).any():  # text goes by the alphabet
+        values = (
+            given.astype(str)
+            .where(given.notna())
+            .rank()
+            .to_numpy(float, na_value=np.nan)
+        )
+    return values

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Self
 from sparsehomog._plots import canvas
 
 # These lengths are in font sizes.
-_GAP, _PITCH, _LINE, _AXIS = 1.4, 1.6, 1.4, 4.2
+_GAP, _LINE, _AXIS = 1.4, 1.4, 4.2
 _PLOT_WIDTH, _LEAST_WIDTH = 200, 496
 # On axes that are given, the share that text may take, and its least size.
 _TEXT_SHARE, _LEAST_FONT = 0.7, 5.5
@@ -25,12 +25,16 @@ _STYLES = {
 
 
 class Row(NamedTuple):
-    """A label and a cell per column. The label of a `study` is a tick label."""
+    """A label and a cell per column. The label of a `study` is a tick label.
+
+    A label that `spans` may run on under the other columns.
+    """
 
     y: float
     cells: Sequence[str]
     style: str = "plain"
     study: bool = False
+    spans: bool = False
 
 
 @dataclass(frozen=True)
@@ -43,17 +47,22 @@ class TextColumns:
     top: float
     bottom: float
     notes: list[str]
+    pitch: float
     font: float = canvas.FONT
 
     @cached_property
     def _widths(self) -> list[float]:
         """Each column's width with its gap, in font sizes. Empty ones have none."""
-        weights = ["bold" if row.style == "strong" else "normal" for row in self.rows]
+        rows = [row for row in self.rows if not row.spans]
+        weights = ["bold" if row.style == "strong" else "normal" for row in rows]
         widths = []
-        for cells in zip(*(row.cells for row in self.rows), strict=True):
+        for cells in zip(*(row.cells for row in rows), strict=True):
             pairs = set(zip(cells, weights, strict=True))
             widest = max(canvas.text_width(text, 1, weight) for text, weight in pairs)
             widths.append(widest and widest + _GAP)
+        captions = [row.cells[0] for row in self.rows if row.spans]
+        longest = max((canvas.text_width(c, 1, "bold") for c in captions), default=0)
+        widths[0] += max(longest - sum(widths[: self.before]), 0)
         return widths
 
     def _wrapped_notes(self, width: float) -> list[str]:
@@ -72,7 +81,7 @@ class TextColumns:
     def natural_size(self) -> tuple[float, float]:
         """Return the size of a place that holds the table at its full font size."""
         width = max(sum(self._widths) * self.font + _PLOT_WIDTH, _LEAST_WIDTH)
-        height = (self.bottom - self.top) * _PITCH * self.font + self._below(width)
+        height = (self.bottom - self.top) * self.pitch * self.font + self._below(width)
         return width, height
 
     def _without(self, columns: range) -> Self:

@@ -41,7 +41,9 @@ def set_axis(
     """Set the x axis, cutting intervals so long that they would flatten the rest."""
     from sparsehomog._plots import ticks
 
-    shown = np.hstack([studies.value, overall[0].value, *[1 / 1.1, 1.1] * log])
+    shown = np.hstack(
+        [studies.value, *(each.value for each in overall), *[1 / 1.1, 1.1] * log]
+    )
     values = shown, studies.low, studies.high, np.hstack(overall)
     if log:
         with np.errstate(divide="ignore"):
