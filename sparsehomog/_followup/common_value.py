@@ -21,8 +21,8 @@ if TYPE_CHECKING:
 _LEVEL = 0.05
 _RELATIONS = {"two-sided": "is not", "larger": "is above", "smaller": "is below"}
 # No total is within reach of a mean above this.
-_LARGEST_MEAN = 1e16
-_SADDLEPOINT = "The p-value is a saddlepoint approximation, as the counts are large."
+LARGEST_MEAN = 1e16
+SADDLEPOINT = "The p-value is a saddlepoint approximation, as the counts are large."
 
 
 @dataclass(frozen=True, repr=False)
@@ -128,7 +128,7 @@ def pvalue_at(sample: Sample, value: float, side: int = 0) -> tuple[float, str]:
     family, total = sample.family[used], int(sample.count[used].sum())
     with np.errstate(over="ignore"):
         laws = family.at_value(value)
-    if laws.mean.sum() > _LARGEST_MEAN:
+    if laws.mean.sum() > LARGEST_MEAN:
         return (1.0, "exact") if side > 0 else (SMALLEST, "bound")
     law, approximate = law_of_total(laws, total)
     pvalue = tail_areas(law, np.array([total]), side).item()
@@ -144,7 +144,7 @@ def value_result(
     side, value = read_side(alternative), read_value(value, sample)
     pvalue, route = pvalue_at(sample, value, side)
     parameter = sample.words.parameter
-    notes = [*[BOUND] * (route == "bound"), *[_SADDLEPOINT] * (route == "saddlepoint")]
+    notes = [*[BOUND] * (route == "bound"), *[SADDLEPOINT] * (route == "saddlepoint")]
     if not sample.family.informative.any():
         notes.append(
             f"No study is informative: the {parameter} is NaN, and the p-value is 1."

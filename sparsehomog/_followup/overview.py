@@ -7,7 +7,7 @@ from sparsehomog._families.conditional.marginals import uses_saddlepoint
 from sparsehomog._families.conditional.null import Observed
 from sparsehomog._families.ratio import NORMAL_FROM
 from sparsehomog._followup.common_value import any_effect
-from sparsehomog._followup.posthoc import tails_against_rest
+from sparsehomog._followup.posthoc import against_rest
 from sparsehomog._followup.sample import Sample
 from sparsehomog._pvalues.multiplicity import adjust
 from sparsehomog._pvalues.pvalues import UNDERFLOW
@@ -28,28 +28,28 @@ def _surprisal(probability: float, table: Observed) -> float:
     return float((total + np.log(null.total_probability)) / np.log(10))
 
 
-def _furthest(sample: Sample) -> pd.DataFrame:
-    """Return the studies with the smallest p-values against the rest."""
+def _against_rest(sample: Sample) -> pd.DataFrame:
+    """Return the informative studies, from the smallest p-value against the rest."""
     if sample.table.null.certain:
-        return pd.DataFrame({"study": []})
+        return pd.DataFrame({"study": [], "adjusted": []})
     tested = np.flatnonzero(sample.family.informative)
-    tails = tails_against_rest(sample.family, sample.count)
+    tails = against_rest(sample.family, sample.count)
     pvalues, expected = tails.pvalue[tested], sample.expected[tested]
     # Among equal p-values, such as 1, a study with events says more than one without.
     residual = np.abs(sample.count[tested] - expected)
-    top = np.lexsort((-residual, tails.log[tested]))[:_STUDIES_SHOWN]
+    order = np.lexsort((-residual, tails.log[tested]))
     columns = {
         "study": tested,
         "expected": expected,
         "pvalue": pvalues,
         "adjusted": adjust(pvalues, "holm"),
     }
-    return pd.DataFrame({key: values[top] for key, values in columns.items()})
+    return pd.DataFrame({key: values[order] for key, values in columns.items()})
 
 
 def overview(sample: Sample, method: Method, statistic: float) -> Overview:
     """Return the pooled value, the statistic as it is shown, and the odd studies."""
-    null = sample.table.null
+    null, ranked = sample.table.null, _against_rest(sample)
     inverted = null.k and null.total and not null.family.urn
     return Overview(
         sample.pooled,
@@ -59,7 +59,8 @@ def overview(sample: Sample, method: Method, statistic: float) -> Overview:
         statistic=_surprisal(statistic, sample.table)
         if method.is_probability
         else statistic,
-        furthest=_furthest(sample),
+        furthest=ranked[:_STUDIES_SHOWN],
+        flagged=int(np.sum(ranked["adjusted"] <= 0.05)),
         saddlepoint=uses_saddlepoint(null),
         effect=any_effect(sample),
     )

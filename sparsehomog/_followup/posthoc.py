@@ -1,4 +1,4 @@
-"""Which studies differ? Exact tests of each against the rest, and of each pair."""
+"""Which studies differ? Exact tests against the rest, each other or a given value."""
 
 from typing import Any, NamedTuple
 
@@ -9,6 +9,7 @@ from sparsehomog._families.conditional.marginals import (
     given_pair,
     given_total,
     log_bounds,
+    own_laws,
     uses_saddlepoint,
 )
 from sparsehomog._families.conditional.null import Null, condition
@@ -16,17 +17,23 @@ from sparsehomog._families.conditional.rest import pooled_without
 from sparsehomog._families.conditional.unimodal import (
     SMALLEST,
     Unimodal,
-    log_two_sided,
+    log_tail_areas,
     tail_areas,
 )
 from sparsehomog._families.family import Family
+from sparsehomog._followup.common_value import LARGEST_MEAN, SADDLEPOINT, read_value
 from sparsehomog._followup.sample import Sample
 from sparsehomog._pvalues.multiplicity import adjust, check_multitest
-from sparsehomog._support.checks import check_choice, check_fraction
+from sparsehomog._support.checks import (
+    check_choice,
+    check_fraction,
+    read_side,
+    suggestion,
+)
+from sparsehomog._support.messages import names, show
 from sparsehomog._support.types import Array
 
 MOST_PAIRED = 500
-_SADDLEPOINT = "The p-value is a saddlepoint approximation, as the counts are large."
 _FLOOR = (
     f"The p-value is <{SMALLEST:g}: pvalue and pvalue_adjusted are upper bounds{{}}. "
     "Rank by log10_pvalue."
@@ -34,92 +41,113 @@ _FLOOR = (
 
 
 class Tails(NamedTuple):
-    """Two-sided p-values, floored at SMALLEST, and their logarithms, which are not.
-
-    `bounded` says that the logarithms past the floor are upper bounds.
-    """
+    """P-values, floored at SMALLEST; their logarithms, which are not; and notes."""
 
     pvalue: Array
     log: Array
-    bounded: bool = False
-    saddlepoint: bool = False
+    note: Array
 
     def among(self, size: int, tested: Array) -> "Tails":
         """Return `size` rows: these at `tested`, and a p-value of 1 elsewhere."""
-        pvalue, log = np.ones(size), np.zeros(size)
-        pvalue[tested], log[tested] = self.pvalue, self.log
-        return self._replace(pvalue=pvalue, log=log)
-
-    def notes(self) -> Array:
-        """Say of each p-value if it is a bound or an approximation."""
-        floor = _FLOOR.format(", and so is log10_pvalue" * self.bounded)
-        notes = np.array([_SADDLEPOINT * self.saddlepoint, floor], object)
-        return notes[1 * (self.pvalue <= SMALLEST)]
+        rows = Tails(np.ones(size), np.zeros(size), np.full(size, "", object))
+        for column, values in zip(rows, self, strict=True):
+            column[tested] = values
+        return rows
 
 
-class _Comparisons(NamedTuple):
-    """The rows of the table. One that has a note was not tested."""
+class Comparisons(NamedTuple):
+    """The rows of the table, each with the two `estimates` that it compares.
+
+    `untested` says why a row was not tested, if it was not.
+    """
 
     labels: pd.Index
     estimates: dict[str, Array]
     tails: Tails
-    note: Array
+    untested: Array
 
 
-def _tails(laws: Unimodal, count: Array) -> Tails:
-    pvalue = tail_areas(laws, count)
-    log = np.log(pvalue)
+def _tails(laws: Unimodal, count: Array, side: int) -> Tails:
+    pvalue = tail_areas(laws, count, side)
+    log, note = np.log(pvalue), np.full(len(count), "", object)
     if len(far := np.flatnonzero(pvalue <= SMALLEST)):
-        log[far] = log_two_sided(laws, far, count[far])
-    return Tails(pvalue, log)
+        log[far], note[far] = (
+            log_tail_areas(laws, far, count[far], side),
+            _FLOOR.format(""),
+        )
+    return Tails(pvalue, log, note)
 
 
-def _tails_given_total(null: Null, count: Array) -> Tails:
+def _tails_given_total(null: Null, count: Array, side: int) -> Tails:
     if null.family.urn:
-        return _tails(given_total(null), count)
+        return _tails(given_total(null), count, side)
+    pvalue = tail_areas(given_total(null), count, side)
+    log, note = (
+        np.log(pvalue),
+        np.full(null.k, SADDLEPOINT * uses_saddlepoint(null), object),
+    )
     # Without an urn, the law of the rest is known only as far as the floor.
-    pvalue = tail_areas(given_total(null), count)
-    log = np.log(pvalue)
     if len(far := np.flatnonzero(pvalue <= SMALLEST)):
         log[far] = np.minimum(log_bounds(null, count, far), log[far])
-    return Tails(pvalue, log, bounded=True, saddlepoint=uses_saddlepoint(null))
+        note[far] = _FLOOR.format(", and so is log10_pvalue")
+    return Tails(pvalue, log, note)
 
 
-def tails_against_rest(family: Family, count: Array) -> Tails:
+def against_rest(family: Family, count: Array, side: int = 0) -> Tails:
     """Test each study given the total. An uninformative one has a p-value of 1."""
     k = len(count)
-    if family.informative.sum() > 1:
-        table = condition(family, count)
-        if not table.null.certain:
-            return _tails_given_total(table.null, table.count).among(k, table.studies)
-    return Tails(np.ones(k), np.zeros(k))
+    if (
+        family.informative.sum() > 1
+        and not (table := condition(family, count)).null.certain
+    ):
+        tails = _tails_given_total(table.null, table.count, table.sign * side)
+        return tails.among(k, table.studies)
+    return Tails(np.ones(k), np.zeros(k), np.full(k, "", object))
 
 
-def against_rest(family: Family, count: Array) -> Array:
-    """Return each study's two-sided p-value given the total, or 1 if uninformative."""
-    return tails_against_rest(family, count).pvalue
+def not_tested(sample: Sample, who: str = "the study") -> str:
+    """Return the note on a study that says nothing about the parameter."""
+    words = sample.words
+    return f"Not tested: {who} has {words.uninformative}, and so no {words.parameter}."
 
 
-def _each_study(sample: Sample) -> _Comparisons:
-    family, count, labels = sample.family, sample.count, sample.labels
-    used, words = family.informative, sample.words
+def _each_study(sample: Sample, side: int) -> Comparisons:
+    family, count, used = sample.family, sample.count, sample.family.informative
     rest = np.full(len(count), np.nan)
     if used.any():
         rest[used] = pooled_without(family[used], count[used])
         if not used.all():
-            rest[~used] = family[used].pooled(count[used].sum())
-    lacks = f"has {words.uninformative}, and so no {words.parameter}"
-    note = np.full(len(count), "", object)
+            rest[~used] = sample.pooled
+    untested = np.where(used, "", not_tested(sample)).astype(object)
     if used.sum() == 1:
-        note[used] = f"Not tested: every other study {lacks}."
-    note[~used] = f"Not tested: the study {lacks}."
-    estimates = {words.column: family.estimates(count), f"{words.column}_rest": rest}
-    return _Comparisons(
-        labels.copy(), estimates, tails_against_rest(family, count), note
-    )
+        untested[used] = not_tested(sample, "every other study")
+    column = sample.words.column
+    estimates = {column: family.estimates(count), f"{column}_rest": rest}
+    tails = against_rest(family, count, side)
+    return Comparisons(sample.labels.copy(), estimates, tails, untested)
 
 
-def _pair_labels(labels: pd.Index, first: Array, second: Array) -> pd.MultiIndex:
+def _against_value(sample: Sample, reference: Any, side: int) -> Comparisons:
+    value = read_value(reference, sample, "reference")
+    family, count, used = sample.family, sample.count, sample.family.informative
+    with np.errstate(over="ignore"):
+        laws = family.at_value(value)[used]
+    if (vast := laws.mean > LARGEST_MEAN).any():
+        raise ValueError(
+            f"At reference={value:g}, {names(sample.labels[used], vast)} would expect "
+            f"over {LARGEST_MEAN:g} events. Give it in the unit of the exposure."
+        )
+    tails = _tails(own_laws(laws, count[used]), count[used], side)
+    column, k = sample.words.column, len(count)
+    estimates = {
+        column: family.estimates(count),
+        f"{column}_reference": np.full(k, value),
+    }
+    untested = np.where(used, "", not_tested(sample)).astype(object)
+    return Comparisons(sample.labels.copy(), estimates, tails.among(k, used), untested)
+
+
+def pair_labels(labels: pd.Index, first: Array, second: Array) -> pd.MultiIndex:
     """Return a two-level index; the labels of a MultiIndex become tuples."""
     codes, distinct = labels.to_flat_index().factorize()
     return pd.MultiIndex(
@@ -127,9 +155,7 @@ def _pair_labels(labels: pd.Index, first: Array, second: Array) -> pd.MultiIndex
     )
 
 
-def _each_pair(sample: Sample) -> _Comparisons:
-    family, count, labels = sample.family, sample.count, sample.labels
-    k, used, words = len(count), family.informative, sample.words
+def _all_pairs(k: int) -> tuple[Array, Array]:
     if k > MOST_PAIRED:
         raise ValueError(
             f'compare="pairs" takes at most {MOST_PAIRED} studies, and these {k:,} '
@@ -137,19 +163,101 @@ def _each_pair(sample: Sample) -> _Comparisons:
             "studies that you want to compare."
         )
     first, second = np.triu_indices(k, 1)
+    return first, second
+
+
+def _with_control(sample: Sample, reference: Any) -> tuple[Array, Array]:
+    labels = sample.labels.tolist()
+    scalar = isinstance(reference, tuple) or np.ndim(reference) == 0
+    control = np.array([scalar and bool(label == reference) for label in labels])
+    if control.sum() > 1:
+        raise ValueError(
+            f"{control.sum():,} studies are labelled {show(reference)}. Sum them into "
+            "one control, or label them apart."
+        )
+    if not control.any():
+        gone = scalar and reference in sample.studies.dropped
+        raise ValueError(
+            'compare="control" needs the label of the control as reference, but '
+            f"{show(reference)} {'was left out of the fit' if gone else 'is none'}."
+            f"{suggestion(reference, labels)} The fit has "
+            f"{names(sample.labels, ~control)}."
+        )
+    return np.flatnonzero(~control), np.full(len(labels) - 1, control.argmax())
+
+
+def choose_pairs(sample: Sample, compare: str, reference: Any) -> tuple[Array, Array]:
+    """Return the positions of the two studies in each row of "pairs" or "control"."""
+    return (
+        _all_pairs(len(sample.count))
+        if compare == "pairs"
+        else _with_control(sample, reference)
+    )
+
+
+def _in_pairs(sample: Sample, compare: str, reference: Any, side: int) -> Comparisons:
+    family, count, used = sample.family, sample.count, sample.family.informative
+    first, second = choose_pairs(sample, compare, reference)
     tested = used[first] & used[second]
     i, j = first[tested], second[tested]
-    tails = _tails(given_pair(family, i, j, count[i] + count[j]), count[i])
-    lacks = f"has {words.uninformative}, and so no {words.parameter}"
-    who = ["each study", "the second study", "the first study"]
-    notes = np.array([*(f"Not tested: {study} {lacks}." for study in who), ""], object)
-    own = family.estimates(count)
-    return _Comparisons(
-        _pair_labels(labels, first, second),
-        {f"{words.column}_first": own[first], f"{words.column}_second": own[second]},
-        tails.among(len(first), tested),
-        notes[used[first] + 2 * used[second]],
+    tails = _tails(given_pair(family, i, j, count[i] + count[j]), count[i], side)
+    if compare == "pairs":
+        labels, suffixes = (
+            pair_labels(sample.labels, first, second),
+            ("_first", "_second"),
+        )
+        who = "each study", "the second study", "the first study"
+    else:
+        labels, suffixes = sample.labels[first], ("", "_control")
+        who = "each study", "the control", "the study"
+    own, (one, other) = (
+        family.estimates(count),
+        (sample.words.column + s for s in suffixes),
     )
+    reasons = np.array([*(not_tested(sample, study) for study in who), ""], object)
+    return Comparisons(
+        labels,
+        {one: own[first], other: own[second]},
+        tails.among(len(first), tested),
+        reasons[used[first] + 2 * used[second]],
+    )
+
+
+def comparisons(sample: Sample, compare: Any, reference: Any, side: int) -> Comparisons:
+    """Return the rows of one of the four comparisons."""
+    check_choice(compare, "compare", ("rest", "pairs", "control", "value"))
+    if reference is not None and compare in ("rest", "pairs"):
+        raise ValueError(
+            f'compare="{compare}" takes no reference. For the study with that label '
+            'pass compare="control", and for that number compare="value".'
+        )
+    if compare == "rest":
+        return _each_study(sample, side)
+    if compare == "value":
+        return _against_value(sample, reference, side)
+    return _in_pairs(sample, compare, reference, side)
+
+
+def as_frame(rows: Comparisons, multitest: str | None, alpha: float) -> pd.DataFrame:
+    """Adjust the p-values of the rows that were tested, and say which way each lies."""
+    pvalue, tested = rows.tails.pvalue, rows.untested == ""
+    adjusted = pvalue.copy()
+    adjusted[tested] = adjust(pvalue[tested], multitest, alpha)
+    own, other = rows.estimates.values()
+    apart = ~np.isclose(own, other, rtol=1e-12, atol=0)
+    direction = np.select(
+        [apart & (own > other), apart & (own < other)], ["higher", "lower"], ""
+    )
+    columns = {
+        **rows.estimates,
+        "pvalue": pvalue,
+        "pvalue_adjusted": adjusted,
+        "reject": adjusted <= alpha,
+        "note": np.where(tested, rows.tails.note, rows.untested),
+        "direction": direction.astype(object),
+        "log10_pvalue": rows.tails.log / np.log(10),
+    }
+    return pd.DataFrame(columns, index=rows.labels)
 
 
 def posthoc(
@@ -157,21 +265,10 @@ def posthoc(
     compare: Any = "rest",
     multitest: Any = "holm",
     alpha: Any = 0.05,
+    reference: Any = None,
+    alternative: Any = "two-sided",
 ) -> pd.DataFrame:
-    """Return a row per study or pair: its estimates, p-values, verdict and note."""
-    check_choice(compare, "compare", ("rest", "pairs"))
+    """Return a row per study or pair: its estimates, p-values, decision and note."""
     check_multitest(multitest)
-    alpha = check_fraction(alpha, "alpha")
-    rows = (_each_study if compare == "rest" else _each_pair)(sample)
-    pvalue, tested = rows.tails.pvalue, rows.note == ""
-    adjusted = pvalue.copy()
-    adjusted[tested] = adjust(pvalue[tested], multitest, alpha)
-    columns = {
-        **rows.estimates,
-        "pvalue": pvalue,
-        "pvalue_adjusted": adjusted,
-        "reject": adjusted <= alpha,
-        "note": np.where(tested, rows.tails.notes(), rows.note),
-        "log10_pvalue": rows.tails.log / np.log(10),
-    }
-    return pd.DataFrame(columns, index=rows.labels)
+    alpha, side = check_fraction(alpha, "alpha"), read_side(alternative)
+    return as_frame(comparisons(sample, compare, reference, side), multitest, alpha)

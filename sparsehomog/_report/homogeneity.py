@@ -32,6 +32,11 @@ _COMBINED = (
     "The statistic is the least of several p-values, with no allowance for picking "
     "it. Do not report it as a p-value."
 )
+_MANY_FROM = 3
+_MANY = (
+    "{:,} studies differ from the rest, even after adjustment. If all differ somewhat, "
+    "random_effects().posthoc() finds those that are unusual even so."
+)
 _SURPRISAL = "The statistic is -log10 of the table's probability, given its margins."
 _SADDLEPOINT = "The p-values against the rest are saddlepoint approximations."
 
@@ -51,6 +56,7 @@ class Overview(NamedTuple):
 
     `statistic` is the test's, or -log10 of it if it is a probability. `furthest` has a
     row for each study to name: its `study`, `expected` count, `pvalue` and `adjusted`.
+    `flagged` counts all studies with an adjusted p-value of 0.05 or less.
     `effect` is the p-value of no effect, and its route, if the kind has one.
     """
 
@@ -59,6 +65,7 @@ class Overview(NamedTuple):
     exact_interval: bool
     statistic: float
     furthest: pd.DataFrame
+    flagged: int
     saddlepoint: bool
     effect: tuple[float, str] | None
 
@@ -124,7 +131,7 @@ def _two_questions(
 
 def _furthest(studies: Studies, furthest: pd.DataFrame, heads: list[str]) -> Listing:
     """List the studies with the smallest p-values against the rest."""
-    rows = [["Against the rest", *heads, "Expected", "P-value", "Adjusted"]]
+    rows = [["Against the rest", *heads, "P-value", "Adjusted"]]
     labels = short_labels(studies.labels, furthest["study"])
     for label, row in zip(labels, furthest.itertuples(), strict=True):
         data = [
@@ -166,13 +173,16 @@ def summarize(
         *[_SADDLEPOINT] * overview.saddlepoint,
         f"The pooled {words.parameter} and its {interval} assume a common value. If "
         "the studies differ, use random_effects().",
+        *[_MANY.format(overview.flagged)] * (overview.flagged >= _MANY_FROM),
         *description.notes,
     ]
     listings = []
     if overview.effect:
         listings.append(_two_questions(words, check or test, *overview.effect))
     if len(overview.furthest):
-        listings.append(_furthest(studies, overview.furthest, description.heads))
+        listings.append(
+            _furthest(studies, overview.furthest, [*description.heads, words.expected])
+        )
     return build(
         f"Test of homogeneity of {words.parameter}s",
         [

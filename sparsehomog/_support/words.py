@@ -17,6 +17,8 @@ class Words:
     size, sizes, sized, out_of
         The heads of the total size and of the range of sizes, a size in a phrase, and
         the word between events and their size.
+    expected
+        The head of the counts that the pooled value implies.
     extremes
         What it means for every count to be the least possible, or the greatest.
     informative, uninformative
@@ -38,6 +40,7 @@ class Words:
     sizes: str = "Sizes"
     sized: str = "{} subjects"
     out_of: str = "of"
+    expected: str = "Expected"
     extremes: tuple[str, str] = ("there are no events", "every subject has an event")
     informative: str = "both events and non-events"
     uninformative: str = "no events, only events or an empty arm"

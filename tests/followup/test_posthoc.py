@@ -1,3 +1,4 @@
+import functools
 import itertools
 
 import numpy as np
@@ -9,6 +10,7 @@ from samples import sample
 from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
+from sparsehomog import HomogeneityTest, OddsRatioHomogeneityTest, RateHomogeneityTest
 from sparsehomog._families.binomial import Binomial
 from sparsehomog._families.conditional import marginals, unimodal
 from sparsehomog._families.hypergeometric import Hypergeometric
@@ -64,7 +66,7 @@ def test_equals_scipy(law, peer, x, n):
     cells = list(zip(x, n, strict=True))
     rest = [peer(a, m, sum(x) - a, sum(n) - m) for a, m in cells]
     pairs = [peer(*one, *other) for one, other in itertools.combinations(cells, 2)]
-    assert_allclose(against_rest(law(n), np.array(x)), rest, rtol=1e-9)
+    assert_allclose(against_rest(law(n), np.array(x)).pvalue, rest, rtol=1e-9)
     assert_allclose(table(law(n), x, "pairs", None)["pvalue"], pairs, rtol=1e-9)
 
 
@@ -91,7 +93,7 @@ def test_odds_ratios_equal_enumeration(data):
     everyone = range(len(x))
     rest = [pvalue(everyone, i) for i in everyone]
     pairs = [pvalue(pair, pair[0]) for pair in itertools.combinations(everyone, 2)]
-    assert_allclose(against_rest(family, np.array(x)), rest, rtol=1e-9)
+    assert_allclose(against_rest(family, np.array(x)).pvalue, rest, rtol=1e-9)
     assert_allclose(table(family, x, "pairs", None)["pvalue"], pairs, rtol=1e-9)
 
 
@@ -108,9 +110,9 @@ def test_the_saddlepoint_agrees_with_convolution(monkeypatch):
         [1e6, 2e6, 50, 3e4], [4e6, 7e6, 60, 1e4], [7e4, 9e4, 9, 900]
     )
     x = np.array([12500, 22900, 9, 610])
-    approximate = against_rest(family, x)
+    approximate = against_rest(family, x).pvalue
     monkeypatch.setattr(marginals, "_SADDLEPOINT_FROM", np.inf)
-    exact = against_rest(family, x)
+    exact = against_rest(family, x).pvalue
     assert 1e-280 < exact.min() < 1e-100
     assert np.any(approximate != exact)
     assert_allclose(approximate, exact, rtol=1e-5)
@@ -144,7 +146,7 @@ def test_many_studies():
     x = rng.binomial(n, 0.05)
     some = np.arange(0, len(n), 450)
     expected = [binomial(x[i], n[i], x.sum() - x[i], n.sum() - n[i]) for i in some]
-    assert_allclose(against_rest(Poisson(n), x)[some], expected, rtol=1e-9)
+    assert_allclose(against_rest(Poisson(n), x).pvalue[some], expected, rtol=1e-9)
 
 
 def test_uninformative_studies_are_not_counted():
@@ -202,3 +204,95 @@ def test_labels_keep_their_order(labels):
 def test_refusals(options, message):
     with pytest.raises(ValueError, match=message):
         table(Binomial([9] * 501), [1] * 501, *options)
+
+
+SIDES = {"two-sided": "two-sided", "larger": "greater", "smaller": "less"}
+X, N = [3, 90, 250, 0], [200, 900, 400, 30]
+
+
+def pvalues(model, *compare, **options):
+    method = "score" if isinstance(model, OddsRatioHomogeneityTest) else "cochran"
+    res = model.fit(method, pvalue_method="asymptotic")
+    return res.posthoc(*compare, **options)["pvalue"]
+
+
+def test_against_expected_counts():
+    res = RateHomogeneityTest([20, 22, 19], 10).fit()
+    found = res.posthoc("value", reference=1, alternative="larger")
+    assert_allclose(found["pvalue"], [0.003454, 0.000700, 0.007187], atol=5e-7)
+    assert_allclose(found["pvalue"], stats.poisson.sf([19, 21, 18], 10), 1e-9)
+    assert found["direction"].tolist() == ["higher"] * 3
+    assert res.posthoc()["direction"].tolist() == ["lower", "higher", "lower"]
+    assert "Expected" not in res.summary().as_text()
+
+
+@pytest.mark.usefixtures("route")
+@pytest.mark.parametrize(("alternative", "side"), SIDES.items())
+@pytest.mark.parametrize("x", [X, np.subtract(N, X).tolist()])
+def test_every_comparison_has_every_alternative(x, alternative, side):
+    def fisher(x, n, y, m):
+        return stats.fisher_exact([[x, n - x], [y, m - y]], side).pvalue
+
+    def binomial(x, t, y, u):
+        return stats.binomtest(x, x + y, t / (t + u), side).pvalue
+
+    cells = list(zip(x, N, strict=True))
+    for model, peer in [(HomogeneityTest, fisher), (RateHomogeneityTest, binomial)]:
+        found = functools.partial(
+            pvalues, model(x, N, labels=[*"abcd"]), alternative=alternative
+        )
+        rest = [peer(a, m, sum(x) - a, sum(N) - m) for a, m in cells]
+        assert_allclose(found(), rest, 1e-8)
+        pairs = [peer(*a, *b) for a, b in itertools.combinations(cells, 2)]
+        assert_allclose(found("pairs"), pairs, 1e-8)
+        control = found("control", reference="b")
+        assert control.index.tolist() == [*"acd"]
+        assert_allclose(control, [peer(*cells[i], *cells[1]) for i in (0, 2, 3)], 1e-8)
+    found = pvalues(
+        HomogeneityTest(x, N), "value", reference=0.4, alternative=alternative
+    )
+    assert_allclose(found, [stats.binomtest(*c, 0.4, side).pvalue for c in cells], 1e-8)
+    found = pvalues(
+        OddsRatioHomogeneityTest(x, N, [9] * 4, 70), "value", alternative=alternative
+    )
+    assert_allclose(found, [fisher(*cell, 9, 70) for cell in cells], 1e-8)
+
+
+def test_one_side_of_two_odds_ratios():
+    model = OddsRatioHomogeneityTest([9, 1], [10, 10], [8, 7], [10, 10])
+    first, second = (stats.hypergeom.pmf(np.arange(11), 20, m, 10) for m in (17, 8))
+    law = first * second[::-1]
+    found = pvalues(model, alternative="larger")
+    assert_allclose(found, np.array([law[9:].sum(), law[:10].sum()]) / law.sum(), 1e-9)
+
+
+def test_one_side_past_the_floor():
+    res = RateHomogeneityTest([0, 2000], 800).fit("cochran", pvalue_method="asymptotic")
+    found = res.posthoc("value", reference=1, alternative="smaller")
+    assert found["log10_pvalue"].tolist() == pytest.approx([-800 / np.log(10), 0])
+
+
+@pytest.mark.parametrize(
+    ("compare", "reference", "message"),
+    [
+        ("control", None, "label of the control"),
+        ("control", "placebo", "Did you mean 'Placebo'"),
+        ("control", "Twin", "2 studies are labelled 'Twin'"),
+        ("control", "Empty", "left out"),
+        ("value", None, "must be given"),
+        ("value", "Placebo", "must be a number"),
+        ("value", 1e300, "unit of the exposure"),
+        ("rest", 1, "takes no reference"),
+    ],
+)
+def test_bad_references(compare, reference, message):
+    labels = ["Placebo", "Twin", "Twin", "Empty", "Low", "High"]
+    model = RateHomogeneityTest([1, 2, 3, 0, 4, 5], [9, 9, 9, 0, 9, 9], labels=labels)
+    with pytest.raises((TypeError, ValueError), match=message):
+        pvalues(model, compare, reference=reference)
+
+
+def test_many_flags_point_to_random_effects():
+    for count, many in [([2, 30, 30, 70, 80], True), ([30, 30, 30, 30, 55], False)]:
+        text = HomogeneityTest(count, 300).fit("cochran").summary().as_text()
+        assert ("random_effects().posthoc()" in text) == many

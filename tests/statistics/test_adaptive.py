@@ -133,7 +133,9 @@ def test_size(family, total):
 def test_the_tails_are_those_of_posthoc(family, x, rtol):
     table = condition(family, np.array(x))
     tails = np.exp(-OutlierScore(table.null)(table.count * 1.0, slice(None)))
-    assert_allclose(tails, against_rest(family, np.array(x))[table.studies], rtol)
+    assert_allclose(
+        tails, against_rest(family, np.array(x)).pvalue[table.studies], rtol
+    )
 
 
 @pytest.mark.parametrize("sizes", [[1] * 9 + [3] * 9, [2] * 30 + [40, 90], [20] * 3])

@@ -162,19 +162,23 @@ def given_pair(family: Family, first: Array, second: Array, total: Array) -> Uni
     return Unimodal(log_weight, low, np.minimum(highest[first], total - lowest[second]))
 
 
+def own_laws(laws: Laws, observed: Array) -> Unimodal:
+    """Return each study's law by itself, with no total given."""
+    # An endless range stops where it no longer matters to the observed count.
+    high = np.minimum(laws.family.highest, 4 * (laws.mean + observed + _DEPTH) // 1)
+    return Unimodal(lambda x, row: -laws[row].surprisal(x), laws.family.lowest, high)
+
+
 def law_of_total(laws: Laws, observed: int) -> tuple[Unimodal, bool]:
     """Return the law of the total of independent counts, and if it is approximate."""
-    family, mean, variance = laws.family, laws.mean.sum(), laws.variance.sum()
-    # An endless range stops where it no longer matters to the observed total.
-    low = np.array([family.lowest.sum()])
-    high = np.minimum([family.highest.sum()], 4 * (mean + observed + _DEPTH) // 1)
+    family, ends = laws.family, (laws.family.lowest, laws.family.highest)
     if family.urn:
-        whole = family.of_sizes(family.size.sum(keepdims=True)).at_value(laws.common)
-        return Unimodal(lambda x, row: -whole[row].surprisal(x), low, high), False
-    if variance >= _SADDLEPOINT_FROM:
+        whole = family.of_sizes(family.size.sum(keepdims=True))
+        return own_laws(whole.at_value(laws.common), np.array([observed])), False
+    if laws.variance.sum() >= _SADDLEPOINT_FROM:
         total = Cumulants(laws, lambda values: values.sum(axis=-1, keepdims=True))
+        mean, (low, high) = laws.mean.sum(), np.sum(ends, axis=1, keepdims=True)
         return Unimodal(lambda x, row: total.log_chance(x - mean, row), low, high), True
-    ends = family.lowest, family.highest
     with np.errstate(under="ignore", divide="ignore"):
         own = tabulate(laws, *bennett_window(laws.mean, [laws.variance], ends, _DEPTH))
         law = sums_in_pairs(own)[0][-1]

@@ -62,12 +62,14 @@ def tail_areas(laws: Unimodal, observed: Array, side: int = 0) -> Array:
     return np.clip(pvalues, SMALLEST, 1.0)
 
 
-def log_two_sided(laws: Unimodal, rows: Array, observed: Array) -> Array:
+def log_tail_areas(laws: Unimodal, rows: Array, observed: Array, side: int) -> Array:
     """Return the log of p-values that underflow, for laws that are not a `LookUp`."""
-    mode = _modes(laws, rows)
-    peak, own = laws.log_weight(mode, rows), laws.log_weight(observed * 1.0, rows)
+    mode, observed = _modes(laws, rows), observed * 1.0
+    peak, own = laws.log_weight(mode, rows), laws.log_weight(observed, rows)
     with np.errstate(under="ignore"):
         tails, whole = _masses(laws, rows, mode, own + TIE, (own, peak))
+        if side:
+            tails = _tail(laws, rows, observed, side, own)
     # The observed count is in the tails, even if rounding of huge logs loses it.
     return own - peak + np.log(np.maximum(tails, 1) / whole)
 

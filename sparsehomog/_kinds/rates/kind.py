@@ -36,6 +36,8 @@ RATES = Kind(
         definition="Rates are events per unit of exposure.",
         size="Exposure",
         sizes="Exposures",
+        # The exposure may itself be expected counts, which these are not.
+        expected="At pooled rate",
         sized="an exposure of {}",
         unit="units of exposure",
     ),
