@@ -7,6 +7,7 @@ import pandas as pd
 
 from sparsehomog._input.layouts.designs import one_scenario, read_design
 from sparsehomog._kinds.proportions.kind import PROPORTIONS
+from sparsehomog._power.alternatives import Proportions
 from sparsehomog._power.formula import design_power
 from sparsehomog._power.simulate import SimulatedPower, simulate
 from sparsehomog._power.solve import SOLVE_FOR, PowerSolution, solve
@@ -151,9 +152,8 @@ def simulate_power_homogeneity(
     design = one_scenario(read_design(props, nobs))
     for test in tests:
         check_sizes(test, design.nobs, design.labels, planned=True)
-    power, se = simulate(
-        design.props, design.nobs, tests, alpha, k_mc, generator(rng), progress
-    )
+    truth = Proportions(design.props, design.nobs)
+    power, se = simulate(truth, tests, alpha, k_mc, generator(rng), progress)
     if isinstance(method, str):
         return SimulatedPower(power.item(), se.item(), alpha, k_mc)
     index = pd.Index(names, name="method")

@@ -55,6 +55,12 @@ class Binomial(Family):
         others = special.expit(-laws.theta)
         return -logpmf.half_deviance(x, self.nobs, laws.common, others)
 
+    def draw(self, theta: Array, rng: np.random.Generator) -> Array:
+        """Draw the rarer outcome, whose chance does not round to 1."""
+        nobs = self.nobs.astype(np.int64)
+        rarer = rng.binomial(nobs, special.expit(-np.abs(theta)))
+        return np.where(theta > 0, nobs - rarer, rarer)
+
     def cdf(self, x: Any, laws: Laws) -> Array:
         from scipy import stats
 

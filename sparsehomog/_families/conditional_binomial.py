@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from sparsehomog._families import logpmf, quantiles
+from sparsehomog._families.binomial import Binomial
 from sparsehomog._families.family import Laws
 from sparsehomog._families.ratio import RatioFamily
 from sparsehomog._support.types import Array
@@ -74,6 +75,9 @@ class ConditionalBinomial(RatioFamily):
 
     def log_kernel(self, x: Any, laws: Laws) -> Array:
         return -self._binomial(logpmf.half_deviance, x, laws)
+
+    def draw(self, theta: Array, rng: np.random.Generator) -> Array:
+        return Binomial(self.events).draw(theta + self.offset, rng)
 
     def estimates(self, count: Array) -> Array:
         with np.errstate(all="ignore"):

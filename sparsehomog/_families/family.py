@@ -137,6 +137,10 @@ class Family(ABC):
         """Return log P(x) less any term that is free of theta, to save its cost."""
         return -self.surprisal(x, laws)
 
+    @abstractmethod
+    def draw(self, theta: Array, rng: np.random.Generator) -> Array:
+        """Return a table for each row of `theta`. The studies must be informative."""
+
     def cdf(self, x: Any, laws: Laws) -> Array:
         """Return P(count <= x), for funnel plots. A family with an urn has it."""
         raise NotImplementedError

@@ -5,8 +5,10 @@ import math
 from typing import Any, Self
 
 import numpy as np
+from scipy import special
 
 from sparsehomog._families import logpmf
+from sparsehomog._families.binomial import Binomial
 from sparsehomog._families.conditional.convolution import Ragged, blocks
 from sparsehomog._families.family import Laws
 from sparsehomog._families.ratio import RatioFamily
@@ -16,6 +18,8 @@ _POINTS = 128
 _MOST_TABULATED, _TABULATED_AT_ONCE = 2_000_000, 50_000
 # A search asks for the laws about this often, which a table must repay.
 _REUSES = 6
+# A cell that is expected to hold less than this is as good as empty.
+_LEAST_CELL = 1e-3
 
 
 class Hypergeometric(RatioFamily):
@@ -81,6 +85,18 @@ class Hypergeometric(RatioFamily):
     def _points(self) -> Ragged:
         return Ragged(0 * self._widths, self._widths - 1)
 
+    def _fitted_cells(self, theta: Any) -> tuple[Array, ...]:
+        """Return the cells of the tables with these margins and odds ratios.
+
+        The table with the lowest count has cells (0, b, c, d) or (d, b, c, 0). Moving
+        y subjects gives it the odds ratio y (d + y) / ((b - y) (c - y)): solve for y.
+        """
+        b, c = self.nobs1 - self.lowest, self.events - self.lowest
+        d, odds = np.abs(self.nobs2 - self.events), np.exp(np.clip(theta, -200, 200))
+        square = d * d + odds * (2 * d * (b + c) + 4 * b * c + odds * (b - c) ** 2)
+        y = 2 * odds * b * c / np.maximum(d + odds * (b + c) + np.sqrt(square), 1e-300)
+        return y, b - y, c - y, d + y
+
     def _spacing(self, theta: Any) -> tuple[Array, Array]:
         """Return the first of the counts to sum over, less the lowest, and their step.
 
@@ -89,17 +105,8 @@ class Hypergeometric(RatioFamily):
         So 128 points around the mean serve a study of any size.
         """
         room = self.highest - self.lowest
-        # The table with the lowest count has cells (0, b, c, d) or (d, b, c, 0). Moving
-        # y subjects gives it the odds ratio y (d + y) / ((b - y) (c - y)): solve for y.
-        b, c = self.nobs1 - self.lowest, self.events - self.lowest
-        d, odds = np.abs(self.nobs2 - self.events), np.exp(np.clip(theta, -200, 200))
-        root = np.sqrt(
-            d * d + odds * (2 * d * (b + c) + 4 * b * c + odds * (b - c) ** 2)
-        )
-        y = 2 * odds * b * c / np.maximum(d + odds * (b + c) + root, 1e-300)
-        variance = 1 / sum(
-            1 / (np.abs(cell) + 0.5) for cell in (y, b - y, c - y, d + y)
-        )
+        cells = self._fitted_cells(theta)
+        y, variance = cells[0], 1 / sum(1 / (np.abs(cell) + 0.5) for cell in cells)
         step = np.maximum(np.minimum(np.sqrt(variance) // 3, room // _POINTS), 1)
         last_start = np.maximum(room - (_POINTS - 1) * step, 0)
         return np.clip(np.rint(y) - _POINTS // 2 * step, 0, last_start), step
@@ -142,6 +149,37 @@ class Hypergeometric(RatioFamily):
 
     def log_kernel(self, x: Any, laws: Laws) -> Array:
         return laws.theta * (x - self.lowest) - laws.normaliser
+
+    def draw(self, theta: Array, rng: np.random.Generator) -> Array:
+        """Draw two binomial arms, given their sum, by rejection.
+
+        The arm that varies less is drawn. Its count is kept with the probability that
+        the other arm has the rest of the events, relative to that arm's likeliest
+        count. That is exact for any logits that differ by theta, and the fitted ones
+        keep most draws.
+        """
+        y, others1, events2, _ = self._fitted_cells(theta)
+        events = np.maximum([self.lowest + y, events2], _LEAST_CELL)
+        others = np.maximum([others1, self.nobs2 - events2], _LEAST_CELL)
+        logits, variances = np.log(events / others), events * others / (events + others)
+        first = variances[0] <= variances[1]
+        size = np.where(first, self.nobs1, self.nobs2).ravel()
+        other_size = np.where(first, self.nobs2, self.nobs1).ravel()
+        other_logit = np.where(first, logits[1], logits[0]).ravel()
+        logit = other_logit + np.where(first, theta, -theta).ravel()
+        total = np.tile(self.events.astype(np.int64), len(theta))
+
+        other = np.array([other_size, *special.expit([other_logit, -other_logit])])
+        mode = np.minimum(np.floor((other_size + 1) * other[1]), other_size)
+        at_mode = logpmf.surprisal(mode, *other)
+        count, left = np.empty(theta.size, np.int64), np.arange(theta.size)
+        while len(left):
+            count[left] = Binomial(size[left]).draw(logit[left], rng)
+            rest = total[left] - count[left]
+            possible = np.clip(rest, 0, other_size[left])
+            excess = logpmf.surprisal(possible, *other[:, left]) - at_mode[left]
+            left = left[(rest != possible) | (rng.exponential(size=len(left)) < excess)]
+        return np.where(first.ravel(), count, total - count).reshape(theta.shape)
 
     def standard(self, total: int) -> tuple[Self, int]:
         """Put first the arm whose total is nearer its least, and count from there."""

@@ -12,6 +12,8 @@ from sparsehomog._support.types import Array
 # A share of the exposure below this could underflow once squared. An event in such a
 # study is past the smallest p-value either way.
 _LEAST_SHARE = 1e-140
+# The events that a drawn table may expect, so that its total fits in an integer.
+_MOST_DRAWN = 1e18
 
 
 class Poisson(Family):
@@ -49,6 +51,9 @@ class Poisson(Family):
 
     def log_kernel(self, x: Any, laws: Laws) -> Array:
         return -logpmf.poisson_half_deviance(x, laws.mean)
+
+    def draw(self, theta: Array, rng: np.random.Generator) -> Array:
+        return rng.poisson(np.minimum(self.at(theta).mean, _MOST_DRAWN / len(self)))
 
     def cdf(self, x: Any, laws: Laws) -> Array:
         return np.where(x < 0, 0.0, special.gammaincc(x + 1, laws.mean))

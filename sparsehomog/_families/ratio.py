@@ -56,6 +56,16 @@ def match_means(family: Family, excess: Array, pooled: bool) -> Array:
     return _root(gap, np.zeros(len(excess)))
 
 
+def match_totals(family: Family, groups: Ragged, totals: Array) -> Array:
+    """Return the theta at which the means of each group of studies make its total."""
+
+    def gap(theta: Array) -> tuple[Array, Array]:
+        laws = family.at(theta[groups.study])
+        return groups.sum(laws.mean) - totals, groups.sum(laws.variance)
+
+    return _root(gap, np.zeros(len(totals)))
+
+
 def lower_limits(family: Family, excess: Array, tail: float, pooled: bool) -> Array:
     """Return the theta at which a count reaches `excess` > 0 with chance `tail`."""
     room = family.highest - family.lowest

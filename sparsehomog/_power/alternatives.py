@@ -1,4 +1,4 @@
-"""Draw tables at the true proportions: freely, or with a given number of events.
+"""Draw tables where the studies differ: freely, or with a given number of events.
 
 A conditional test needs a null distribution for each total number of events, and a
 large design has hundreds of totals. But power is the mean, over the total, of the power
@@ -6,44 +6,84 @@ given the total, and that changes slowly. So a stratified sample of a few totals
 do, with many tables at each.
 """
 
+import functools
 from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import ClassVar, Protocol
 
 import numpy as np
 from scipy import special
 
 from sparsehomog._families.binomial import Binomial
 from sparsehomog._families.conditional.convolution import DEPTH, tabulate
+from sparsehomog._families.conditional.null import Null, condition
 from sparsehomog._families.conditional.windows import bennett_window
+from sparsehomog._families.family import Family
 from sparsehomog._pvalues.montecarlo.sampler import BATCH_CELLS
 from sparsehomog._pvalues.montecarlo.tree import Tree
 from sparsehomog._pvalues.montecarlo.urn import top_up
 from sparsehomog._support.types import Array
 
 # The tables drawn to choose each total from.
-PER_STRATUM = 10
+_PER_STRATUM = 10
 # Up to this variance of the total, tables are drawn exactly from tabulated laws. Past
 # it free tables are moved to the total, with an error that falls as 1 / variance.
 _MOST_VARIANCE = 2000
+# The free tables that show which totals a spread gives.
+_PILOT_TABLES = 200
+# A pool is made larger for widely spread totals up to this many tables. Memory bounds
+# its counts, and the temporaries of a draw.
+_LARGE_POOL, _POOL_CELLS, _CELLS_AT_ONCE = 20_000, 10_000_000, 50_000
 
 
-def draw(
+class Alternative(Protocol):
+    """A law of tables, against which power is wanted."""
+
+    # The least number of totals whose sample can stand for all.
+    fewest_totals: ClassVar[int]
+
+    @property
+    def family(self) -> Family:
+        """The studies' laws."""
+
+    @property
+    def typical(self) -> tuple[Null, float]:
+        """A null hypothesis to take prices at, and the total's standard deviation."""
+
+    def draw(self, size: int, rng: np.random.Generator) -> Iterator[Array]:
+        """Yield `size` tables, in batches of bounded memory."""
+
+    def by_total(
+        self, sizes: Array, rng: np.random.Generator
+    ) -> Iterator[Iterator[Array]]:
+        """Yield batches of this many tables at each total of a stratified sample."""
+
+    def free_tables(self, k_mc: int, strata: int) -> int:
+        """Return the number of free tables that `by_total` starts from."""
+
+    def shared_variance(self, power: Array, k_mc: int) -> Array:
+        """Return the variance of the error that all totals of `by_total` share."""
+
+
+def _batch_sizes(size: int, k: int, cells: int = BATCH_CELLS) -> list[int]:
+    step = max(cells // k, 1)
+    return [min(step, size - start) for start in range(0, size, step)]
+
+
+def _one_per_stratum(totals: Array, strata: int, rng: np.random.Generator) -> Array:
+    """Return a random total from each of `strata` equally likely ranges, ascending."""
+    each = len(totals) // strata
+    return np.sort(totals[: each * strata])[
+        each * np.arange(strata) + rng.integers(0, each, strata)
+    ]
+
+
+def _binomial_tables(
     props: Array, nobs: Array, size: int, rng: np.random.Generator
 ) -> Iterator[Array]:
     """Yield `size` tables, in batches of bounded memory."""
-    step = max(BATCH_CELLS // len(nobs), 1)
-    for start in range(0, size, step):
-        yield rng.binomial(nobs, props, (min(step, size - start), len(nobs)))
-
-
-def stratified_totals(
-    props: Array, nobs: Array, strata: int, rng: np.random.Generator
-) -> Array:
-    """Return a random total from each of `strata` equally likely ranges, ascending."""
-    batches = draw(props, nobs, strata * PER_STRATUM, rng)
-    totals = np.sort(np.concatenate([count.sum(axis=1) for count in batches]))
-    return totals[
-        PER_STRATUM * np.arange(strata) + rng.integers(0, PER_STRATUM, strata)
-    ]
+    for rows in _batch_sizes(size, len(nobs)):
+        yield rng.binomial(nobs, props, (rows, len(nobs)))
 
 
 class GivenTotal:
@@ -61,10 +101,127 @@ class GivenTotal:
 
     def draw(self, total: int, size: int, rng: np.random.Generator) -> Iterator[Array]:
         """Yield `size` tables, in batches of bounded memory."""
-        for count in draw(self._props, self._nobs, size, rng):
+        for count in _binomial_tables(self._props, self._nobs, size, rng):
             if self._tree is None:
                 top_up(count, self._nobs, total, self._props, rng)
             else:
                 rest = total - count[0, ~self._varies].sum()
                 count[:, self._varies] = self._tree.draw(rest, len(count), rng).T
             yield count
+
+
+class Proportions:
+    """The alternative that gives each study's true proportion."""
+
+    fewest_totals: ClassVar[int] = 5
+
+    def __init__(self, props: Array, nobs: Array) -> None:
+        self._props, self._nobs, self.family = props, nobs, Binomial(nobs)
+
+    @property
+    def typical(self) -> tuple[Null, float]:
+        props, nobs = self._props, self._nobs
+        total = min(max(round(np.sum(nobs * props)), 1), int(nobs.sum()) - 1)
+        deviation = float(np.sqrt(np.sum(nobs * props * (1 - props))))
+        return Null(Binomial(np.sort(nobs)), total), deviation
+
+    def draw(self, size: int, rng: np.random.Generator) -> Iterator[Array]:
+        return _binomial_tables(self._props, self._nobs, size, rng)
+
+    def by_total(
+        self, sizes: Array, rng: np.random.Generator
+    ) -> Iterator[Iterator[Array]]:
+        batches = self.draw(len(sizes) * _PER_STRATUM, rng)
+        free = np.concatenate([count.sum(axis=1) for count in batches])
+        given = GivenTotal(self._props, self._nobs)
+        totals = _one_per_stratum(free, len(sizes), rng)
+        for total, size in zip(totals, sizes, strict=True):
+            yield given.draw(total, size, rng)
+
+    def free_tables(self, k_mc: int, strata: int) -> int:
+        return strata * _PER_STRATUM
+
+    def shared_variance(self, power: Array, k_mc: int) -> Array:
+        return 0 * power
+
+
+class Pool:
+    """Free tables, whose halves are paired anew to make tables with a given total.
+
+    Studies are independent, so the even studies of one table and the odd ones of any
+    other make a table with the same law. A pool of 10,000 thus holds 100 million
+    tables, and as a rule many of them have the total wanted. Drawing from those needs
+    no formula for the law, and is unbiased however few they are.
+    """
+
+    def __init__(self, tables: Array) -> None:
+        self._tables = tables
+        self._even, odd = tables[:, ::2].sum(axis=1), tables[:, 1::2].sum(axis=1)
+        self._by_odd = np.argsort(odd, kind="stable")
+        self._odd = odd[self._by_odd]
+
+    def draw(self, total: int, size: int, rng: np.random.Generator) -> Iterator[Array]:
+        """Yield `size` tables with a total that some table of the pool has."""
+        first = self._odd.searchsorted(total - self._even)
+        partners = self._odd.searchsorted(total - self._even, side="right") - first
+        for rows in _batch_sizes(size, self._tables.shape[1]):
+            even = rng.choice(len(partners), rows, p=partners / partners.sum())
+            odd = self._by_odd[first[even] + rng.integers(partners[even])]
+            count = self._tables[even]
+            count[:, 1::2] = self._tables[odd, 1::2]
+            yield count
+
+
+@dataclass(frozen=True)
+class Spread:
+    """The alternative that draws each study's theta from Normal(`theta`, `tau`**2)."""
+
+    family: Family
+    theta: float
+    tau: float
+
+    # The total says much about the spread that was drawn, and so about the power.
+    fewest_totals: ClassVar[int] = 10
+
+    @functools.cached_property
+    def typical(self) -> tuple[Null, float]:
+        """The total is skewed, and large ones cost most: so take a large one."""
+        tables = np.concatenate([*self.draw(_PILOT_TABLES, np.random.default_rng(0))])
+        totals, family = tables.sum(axis=1), self.family
+        rarer = np.minimum(totals - family.lowest.sum(), family.highest.sum() - totals)
+        null = condition(family, tables[np.argsort(rarer)[-_PILOT_TABLES // 10]]).null
+        return Null(null.family, max(null.total, 1)), float(totals.std())
+
+    def _chunks(self, size: int, rng: np.random.Generator) -> Iterator[Array]:
+        k = len(self.family)
+        for rows in _batch_sizes(size, k, _CELLS_AT_ONCE):
+            theta = rng.normal(self.theta, self.tau, (rows, k))
+            yield self.family.draw(theta, rng)
+
+    def draw(self, size: int, rng: np.random.Generator) -> Iterator[Array]:
+        for rows in _batch_sizes(size, len(self.family)):
+            yield np.concatenate([*self._chunks(rows, rng)])
+
+    def _pool_size(self, k_mc: int) -> int:
+        """Return a size at which a total has several times the pairs that it needs."""
+        wanted = min(np.sqrt(k_mc * self.typical[1]), _LARGE_POOL)
+        room = max(_POOL_CELLS // len(self.family), _PILOT_TABLES)
+        return min(max(int(wanted), 2 * k_mc), room)
+
+    def by_total(
+        self, sizes: Array, rng: np.random.Generator
+    ) -> Iterator[Iterator[Array]]:
+        tables = np.concatenate([*self._chunks(self._pool_size(sizes.sum()), rng)])
+        pool, totals = (
+            Pool(tables),
+            _one_per_stratum(tables.sum(axis=1), len(sizes), rng),
+        )
+        for total, size in zip(totals, sizes, strict=True):
+            yield pool.draw(total, size, rng)
+
+    def free_tables(self, k_mc: int, strata: int) -> int:
+        return self._pool_size(k_mc)
+
+    def shared_variance(self, power: Array, k_mc: int) -> Array:
+        """All pairs of a pool vary no more than its own tables do."""
+        return power * (1 - power) / self._pool_size(k_mc)

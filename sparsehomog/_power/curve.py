@@ -1,4 +1,4 @@
-"""Simulated power along a line of designs, from equal rates out to the given ones."""
+"""The points of a power curve, and the curve from equal proportions to given ones."""
 
 from dataclasses import replace
 from typing import Any
@@ -8,9 +8,10 @@ import numpy as np
 from sparsehomog._input.layouts.designs import Design
 from sparsehomog._plots.power_curve import Curve
 from sparsehomog._power import plan as plans
+from sparsehomog._power.alternatives import Proportions
 from sparsehomog._power.formula import asymptotic_power
 from sparsehomog._power.plan import Prices
-from sparsehomog._power.simulate import run, warn_if_undefined
+from sparsehomog._power.simulate import Rejections, run, warn_if_undefined
 from sparsehomog._pvalues.options import Options
 from sparsehomog._statistics.power_functions import Scenario
 from sparsehomog._support.checks import check_fraction, check_whole, generator
@@ -18,16 +19,16 @@ from sparsehomog._support.messages import warn
 from sparsehomog._support.progress import progress_bar
 from sparsehomog._support.types import Array, Seed
 
-_POINTS = 9
+POINTS = 9
 _RESAMPLES = 999
 # The curve is cut short if it reaches this power within this share of the way.
 _FULL_POWER, _EARLY = 0.98, 0.75
 # The search for that place: what a step may use, and the ratio at which it stops.
-_PILOT_TABLES, _PILOT_TOTALS, _PILOT_SECONDS = 200, 2, 0.3
+_PILOT_TABLES, _PILOT_SECONDS = 200, 0.3
 _CLOSE = 1.15
 
 
-def _test_to_simulate(options: Options, alpha: float) -> Options:
+def test_to_simulate(options: Options, alpha: float) -> Options:
     """Return the fit's test, with few resamples if it is conditional."""
     if options.pvalue_method == "asymptotic":
         return options
@@ -44,19 +45,53 @@ def _test_to_simulate(options: Options, alpha: float) -> Options:
     return test
 
 
-def _plan(prices: Prices, test: Options, alpha: float, k_mc: int) -> plans.Plan:
-    """Return the plan for each point."""
-    return plans.with_shortcuts(prices, [test], alpha, k_mc, plans.QUICK / _POINTS)
+def point_plan(prices: Prices, test: Options, alpha: float, k_mc: int) -> plans.Plan:
+    """Return the plan for a point."""
+    return plans.with_shortcuts(prices, [test], alpha, k_mc, plans.QUICK / POINTS)
+
+
+def pilot_plan(prices: Prices, test: Options, alpha: float, k_mc: int) -> plans.Plan:
+    """Return the plan for a step of the search for the curve's end."""
+    pilot = plans.with_shortcuts(prices, [test], alpha, k_mc, _PILOT_SECONDS)
+    if pilot.strata and pilot.seconds > _PILOT_SECONDS:
+        return replace(pilot, strata=prices.truth.fewest_totals // 2)
+    return pilot
+
+
+def long_wait(prices: Prices, test: Options, alpha: float, k_mc: int) -> str:
+    """Return the sentence that announces a long wait, if there will be one."""
+    seconds = POINTS * point_plan(prices, test, alpha, k_mc).seconds
+    return f"This plot will take {plans.duration(seconds)}." * (seconds > plans.LONG)
+
+
+def fewer_tables(prices: Prices, test: Options, alpha: float) -> str:
+    """Return the advice on k_mc, if that alone can make the plot quick."""
+    for fewer in plans.SMALLER_K_MC:
+        if POINTS * point_plan(prices, test, alpha, fewer).seconds <= plans.QUICK:
+            return f"To bring it to seconds, pass k_mc={fewer}."
+    return ""
+
+
+def gather(points: list[Rejections], test: Options, k_mc: int) -> tuple[Array, Array]:
+    """Return the power at each point, and its standard error."""
+    undefined = sum(point.undefined.item() for point in points)
+    warn_if_undefined(test, undefined, len(points) * k_mc)
+    power, se = np.array([(point.power.item(), point.se.item()) for point in points]).T
+    return power, se
+
+
+def label(options: Options) -> str:
+    """Return the legend's entry for the points."""
+    conditional = options.pvalue_method != "asymptotic"
+    return "simulated" + ", conditional p-values" * conditional
 
 
 def _warn_if_long(prices: Prices, test: Options, alpha: float, k_mc: int) -> None:
-    if (seconds := _POINTS * _plan(prices, test, alpha, k_mc).seconds) <= plans.LONG:
+    if not (wait := long_wait(prices, test, alpha, k_mc)):
         return
-    wait = f"This plot will take {plans.duration(seconds)}."
-    for fewer in plans.SMALLER_K_MC:
-        if _POINTS * _plan(prices, test, alpha, fewer).seconds <= plans.QUICK:
-            warn(f"{wait} To bring it to seconds, pass k_mc={fewer}.")
-            return
+    if advice := fewer_tables(prices, test, alpha):
+        warn(f"{wait} {advice}")
+        return
     if test.pvalue_method != "asymptotic":
         test = replace(test, pvalue_method="auto")
     changes, seconds = plans.cheaper_arguments(prices, [test], alpha, k_mc)
@@ -75,14 +110,13 @@ def _warn_if_long(prices: Prices, test: Options, alpha: float, k_mc: int) -> Non
 def _reach(design: Design, prices: Prices, test: Options, alpha: float) -> float:
     """Return the share of the way to the design within which the power rises."""
     scenario = Scenario(design.props, design.nobs)
-    pilot = plans.with_shortcuts(prices, [test], alpha, _PILOT_TABLES, _PILOT_SECONDS)
-    if pilot.strata and pilot.seconds > _PILOT_SECONDS:
-        pilot = replace(pilot, strata=_PILOT_TOTALS)
+    pilot = pilot_plan(prices, test, alpha, _PILOT_TABLES)
 
     def full(share: float) -> bool:
         # A seed of its own puts the points in the same places at every call.
         props, rng = scenario.scaled(np.array([share]))[0], np.random.default_rng(0)
-        return run(props, design.nobs, pilot, alpha, rng).power.item() >= _FULL_POWER
+        found = run(Proportions(props, design.nobs), pilot, alpha, rng)
+        return found.power.item() >= _FULL_POWER
 
     if not full(_EARLY):
         return 1.0
@@ -104,23 +138,20 @@ def _simulated(
 ) -> tuple[Array, Array, Array]:
     """Return shares of the way to the design, the power at each, and its error."""
     test, scenario = (
-        _test_to_simulate(options, alpha),
+        test_to_simulate(options, alpha),
         Scenario(design.props, design.nobs),
     )
     # The total varies most, so a point costs most, where the rates are equal.
-    prices = Prices(scenario.scaled(np.zeros(1))[0], design.nobs)
+    prices = Prices(Proportions(scenario.scaled(np.zeros(1))[0], design.nobs))
     _warn_if_long(prices, test, alpha, k_mc)
-    plan = _plan(prices, test, alpha, k_mc)
-    with progress_bar(_POINTS, "Simulating power", progress) as advance:
-        shares = np.linspace(0, _reach(design, prices, test, alpha), _POINTS)
+    plan = point_plan(prices, test, alpha, k_mc)
+    with progress_bar(POINTS, "Simulating power", progress) as advance:
+        shares = np.linspace(0, _reach(design, prices, test, alpha), POINTS)
         points = [
-            run(props, design.nobs, plan, alpha, rng, advance)
+            run(Proportions(props, design.nobs), plan, alpha, rng, advance)
             for props in scenario.scaled(shares)
         ]
-    undefined = sum(point.undefined.item() for point in points)
-    warn_if_undefined(test, undefined, _POINTS * k_mc)
-    power, se = np.array([(point.power.item(), point.se.item()) for point in points]).T
-    return shares, power, se
+    return shares, *gather(points, test, k_mc)
 
 
 def simulated_curve(
@@ -142,11 +173,10 @@ def simulated_curve(
         designs = (Scenario(row, design.nobs) for row in scenario.scaled(fine))
         powers = [asymptotic_power(one, options, alpha) for one in designs]
         formula = fine * spread, np.array(powers)
-    label = "simulated"
-    if options.pvalue_method != "asymptotic":
-        label += ", conditional p-values"
     xlabel = "Standard deviation of the true rates, weighted by size"
     if shares[-1] < 1:
         xlabel += f"\n(cut where power nears 1; the full spread is {spread:.2g})"
     title = options.method.title
-    return Curve(title, label, xlabel, alpha, shares * spread, power, se, formula)
+    return Curve(
+        title, label(options), xlabel, alpha, shares * spread, power, se, formula
+    )

@@ -12,9 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from sparsehomog._families.binomial import Binomial
-from sparsehomog._families.conditional.null import Null
-from sparsehomog._power.alternatives import PER_STRATUM
+from sparsehomog._power.alternatives import Alternative
 from sparsehomog._pvalues.conditional import ConditionalTest
 from sparsehomog._pvalues.exact import AUTO_LIMIT, EXACT_LIMIT
 from sparsehomog._pvalues.exact.grid import Grid
@@ -34,6 +32,8 @@ _RANKING = 10
 _STATE, _MULTIPLY_ADD, _LAW = 1.2e-6, 3e-10, 1e-4
 # To set up a total, for each part of a test.
 _SET_UP = 1e-3
+# Without an urn: to draw a count, and to find the pooled value at a total, per study.
+_DRAW_BY_REJECTION, _POOLING = 5e-7, 1.5e-4
 # Past this many possible tables the exact engine turns from listing to a grid, which
 # it sweeps several times if the p-value is close to alpha.
 _MOST_LISTED, _SWEEPS = 1e12, 8
@@ -42,8 +42,8 @@ _DEPTH = 30.0
 
 # In seconds. A quick run takes no shortcut, and a long one is announced.
 QUICK, LONG = 12.0, 25.0
-# The totals to sample, where there are too many to test them all.
-_FEWEST_TOTALS, _MOST_TOTALS = 5, 100
+# The most totals to sample, where there are too many to test them all.
+_MOST_TOTALS = 100
 # Resampling stands in for an exact p-value only with this many resamples, and with
 # this many of them beyond the critical value.
 _LEAST_RESAMPLES, _BEYOND_CRITICAL = 9999, 100
@@ -75,44 +75,46 @@ def _log_tables(problem: Problem, events: int) -> float:
 
 
 class Prices:
-    """The prices for one design, taken at its expected number of events."""
+    """The prices for one alternative, taken at a typical number of events."""
 
-    def __init__(self, props: Array, nobs: Array) -> None:
-        self._k, subjects = len(nobs), int(nobs.sum())
-        self._spread = float(np.sqrt(np.sum(nobs * props * (1 - props))))
-        total = min(max(round(np.sum(nobs * props)), 1), subjects - 1)
-        self._null = Null(Binomial(np.sort(nobs)), total)
-        self._rarer = min(total, subjects - total)
+    def __init__(self, truth: Alternative) -> None:
+        self.truth, (self._null, self._deviation) = truth, truth.typical
+        self._k, total, family = self._null.k, self._null.total, self._null.family
+        self._rarer = int(min(total, family.highest.sum() - total))
+        self._draw = _DRAW if family.urn else _DRAW_BY_REJECTION
+        self._pooling = 0.0 if family.urn else 2 * _SET_UP + _POOLING * self._k
         self._brackets: dict[tuple[str, str], float | None] = {}
 
     def totals(self, k_mc: int) -> float:
         """Return the expected number of different totals among `k_mc` tables."""
         z, step = np.linspace(-6, 6, 121, retstep=True)
-        spread = max(self._spread, 0.2)
+        spread = max(self._deviation, 0.2)
         expected = k_mc * np.exp(-(z**2) / 2) / (np.sqrt(2 * np.pi) * spread)
         return float(-np.expm1(-expected).sum() * step * spread)
 
     def tables(self, tests: list[Options], k_mc: int, fixed: bool = False) -> float:
         """Price drawing and scoring the tables, with their totals `fixed` or free."""
-        cells = k_mc * self._k
-        seconds = cells * (_DRAW + _FIX * fixed + _SCORE * sum(map(_parts, tests)))
+        cells, drawing = k_mc * self._k, _DRAW + _FIX if fixed else self._draw
+        seconds = cells * (drawing + _SCORE * sum(map(_parts, tests)))
         if fixed:
             return seconds
         # Each batch is scored total by total.
         batches = -(-cells // BATCH_CELLS)
         conditional = [test for test in tests if test.pvalue_method != "asymptotic"]
         groups = batches * self.totals(max(k_mc // batches, 1))
+        seconds += groups * self._pooling * len(conditional)
         return seconds + groups * _SET_UP * sum(map(_parts, conditional)) / 2
 
     def total(self, test: Options, tables: float, twice: bool) -> float:
         """Price deciding this many tables that share their total."""
         if test.pvalue_method == "asymptotic":
-            return 0.0
+            # Only the statistics of proportions need no laws fitted to the total.
+            return 0.0 if test.method.statistic else _SET_UP / 2 + self._pooling
         if bracket := self.bracket(test):
-            return float(bracket * np.log2(1 + tables))
+            return float(self._pooling + bracket * np.log2(1 + tables))
         if test.pvalue_method == "exact":
             return 0.0  # It is refused at once.
-        return self._resampling(test) * (1 + twice)
+        return self._pooling + self._resampling(test) * (1 + twice)
 
     def _resampling(self, test: Options) -> float:
         size, events, sampler = (
@@ -124,6 +126,8 @@ class Prices:
         scoring = _parts(test) * (_SET_UP + _RESCORE * size * counts)
         # Drawing is cheaper in bulk only where the laws are tabulated first.
         tabulated = sampler.cost(size) < 0.99 * size * sampler.cost(1)
+        # Without an urn, the sampler's cost includes that.
+        tabulated &= self._null.family.urn is not None
         tabulating = _TABULATE * self._k * events * tabulated
         return _RESAMPLE * sampler.cost(size) + scoring + tabulating
 
@@ -197,7 +201,7 @@ def _at_few_totals(
     """Return the plan that samples this many totals."""
     each = sum(prices.total(test, k_mc / strata, twice=False) for test in tests)
     drawing = prices.tables(tests, k_mc, fixed=True)
-    drawing += prices.tables([], strata * PER_STRATUM)
+    drawing += prices.tables([], prices.truth.free_tables(k_mc, strata))
     return Plan(tests, k_mc, strata, drawing, strata * each)
 
 
@@ -224,11 +228,11 @@ def with_shortcuts(
     if asked.seconds <= quick or not asked.deciding:
         return asked
     tests = [_cheaper_route(prices, test, alpha, k_mc) for test in tests]
-    every = _at_every_total(prices, tests, k_mc)
-    if every.seconds <= quick or k_mc < _FEWEST_TOTALS:
+    every, fewest = _at_every_total(prices, tests, k_mc), prices.truth.fewest_totals
+    if every.seconds <= quick or k_mc < fewest:
         return every
-    each = _at_few_totals(prices, tests, k_mc, _FEWEST_TOTALS).deciding / _FEWEST_TOTALS
-    strata = int(np.clip(quick / 4 / each, _FEWEST_TOTALS, min(_MOST_TOTALS, k_mc)))
+    each = _at_few_totals(prices, tests, k_mc, fewest).deciding / fewest
+    strata = int(np.clip(quick / 4 / each, fewest, min(_MOST_TOTALS, k_mc)))
     few = _at_few_totals(prices, tests, k_mc, strata)
     return min(every, few, key=lambda plan: plan.seconds)
 
@@ -313,14 +317,16 @@ def enough_resamples(alpha: float) -> int:
     return next(sizes, _MOST_RESAMPLES)
 
 
-def warn_if_too_few_resamples(prices: Prices, alpha: float, plan: Plan) -> None:
+def warn_if_too_few_resamples(
+    prices: Prices, alpha: float, plan: Plan, how: str = "Pass"
+) -> None:
     """Say so if power will be lost because resampling cannot reach alpha."""
     for test in plan.tests:
         resampled = test.pvalue_method in ("auto", "montecarlo")
         if resampled and not can_reject(test, alpha) and not prices.bracket(test):
             size = enough_resamples(alpha)
             helps = can_reject(replace(test, n_resamples=size), alpha)
-            fix = f"Pass n_resamples={size}." if helps else "Use a larger alpha."
+            fix = f"{how} n_resamples={size}." if helps else "Use a larger alpha."
             warn(
                 f"With {test.n_resamples:,} resamples, {test.name} can seldom or never "
                 f"give a p-value of {alpha:g} or less, so its simulated power will be "

@@ -2,15 +2,15 @@
 
 import bisect
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from sparsehomog._families.binomial import Binomial
-from sparsehomog._families.conditional.null import Null
-from sparsehomog._power import alternatives
+from sparsehomog._families.conditional.null import Null, Observed, condition
+from sparsehomog._families.family import Family
+from sparsehomog._power.alternatives import Alternative
 from sparsehomog._power.plan import (
     Plan,
     Prices,
@@ -18,7 +18,7 @@ from sparsehomog._power.plan import (
     warn_if_long,
     warn_if_too_few_resamples,
 )
-from sparsehomog._pvalues.asymptotic import asymptotic_test
+from sparsehomog._pvalues.asymptotic import asymptotic_test, upper_tail
 from sparsehomog._pvalues.conditional import ConditionalTest
 from sparsehomog._pvalues.montecarlo.counting import resampled_pvalue
 from sparsehomog._pvalues.options import Options
@@ -33,46 +33,73 @@ from sparsehomog._support.types import Array
 class Tally:
     """Counts the rejections of one asymptotic test."""
 
-    def __init__(self, options: Options, alpha: float) -> None:
-        self.options, self.alpha = options, alpha
+    def __init__(self, options: Options, alpha: float, family: Family) -> None:
+        self.options, self.alpha, self.family = options, alpha, family
         self.rejected, self.undefined = 0.0, 0
         # The variance of `rejected` that comes from resampled null distributions.
         self.null_variance = 0.0
 
-    def add(self, t: Dense) -> None:
+    def _by_null(self, count: Array) -> Iterator[Observed]:
+        """Yield the tables with each total, unless it allows only one: its p is 1."""
+        for rows in equal_rows(count.sum(axis=1)):
+            if not (tables := condition(self.family, count[rows])).null.certain:
+                yield tables
+
+    def _pvalues(self, count: Array) -> Iterator[Array]:
+        method = self.options.method
+        if method.statistic:
+            tables = Dense(count, self.family.size.astype(np.int64))
+            yield asymptotic_test(tables, self.options)[1]
+            return
+        for alike in self._by_null(count):
+            batch = Counts(alike.null, alike.count)
+            with np.errstate(all="ignore"):
+                statistic = method.measure(batch, self.options.variance)
+                pvalue = upper_tail(statistic, method.law)
+            yield pvalue
+
+    def add(self, count: Array) -> None:
         """Test a batch of tables."""
-        pvalue = asymptotic_test(t, self.options)[1]
-        self.rejected += int(np.count_nonzero(pvalue <= self.alpha))
-        self.undefined += int(np.count_nonzero(np.isnan(pvalue)))
+        for pvalue in self._pvalues(count):
+            self.rejected += int(np.count_nonzero(pvalue <= self.alpha))
+            self.undefined += int(np.count_nonzero(np.isnan(pvalue)))
+
+    def decide(self, seed: int, twice: bool, advance: Advance) -> None:
+        """Test the tables that had to wait, reporting the share that is done."""
+        advance(1)
 
 
 class ConditionalTally(Tally):
     """Keeps each table's scores, then decides all tables with one total together."""
 
-    def __init__(self, options: Options, alpha: float, nobs: Array) -> None:
-        super().__init__(options, alpha)
-        self._order = np.argsort(nobs)
-        self._family = Binomial(nobs[self._order])
-        self._kept: dict[int, list[tuple[Array, Array]]] = defaultdict(list)
+    def __init__(self, options: Options, alpha: float, family: Family) -> None:
+        super().__init__(options, alpha, family)
+        # The family's standard forms, by their parameters. There are at most two.
+        self._forms: dict[bytes, Family] = {}
+        self._kept: dict[tuple[Family, int], list[tuple[Array, Array]]]
+        self._kept = defaultdict(list)
+        self._last: ConditionalTest | None = None
 
-    def _conditional(self, total: int) -> ConditionalTest:
-        return ConditionalTest.of(Null(self._family, total), self.options)
+    def _conditional(self, form: Family, total: int) -> ConditionalTest:
+        """Return the test at a total. Only the last is kept, to bound the memory."""
+        last = self._last
+        if last is None or (last.null.family, last.null.total) != (form, total):
+            self._last = last = ConditionalTest.of(Null(form, total), self.options)
+        return last
 
-    def add(self, t: Dense) -> None:
+    def add(self, count: Array) -> None:
         """Score a batch of tables."""
-        for rows in equal_rows(t.events):
-            if total := int(t.events[rows[0]]):
-                conditional = self._conditional(total)
-                batch = Counts(conditional.null, t.count[rows][:, self._order])
-                self._kept[total].append(conditional.scorer.scores_and_cutoffs(batch))
+        for tables in self._by_null(count):
+            form, total = tables.null.family, tables.null.total
+            form = self._forms.setdefault(np.array(form.parameters).tobytes(), form)
+            conditional = self._conditional(form, total)
+            batch = Counts(conditional.null, tables.count)
+            self._kept[form, total].append(conditional.scorer.scores_and_cutoffs(batch))
 
     def decide(self, seed: int, twice: bool, advance: Advance) -> None:
-        """Test the tables kept, reporting the share that is done.
-
-        Resampling `twice` measures the error that shared resamples bring.
-        """
-        for total, kept in sorted(self._kept.items()):
-            conditional = self._conditional(total)
+        """Resampling `twice` measures the error that shared resamples bring."""
+        for (form, total), kept in self._kept.items():
+            conditional = self._conditional(form, total)
             scores, cutoffs = np.concatenate(kept, axis=2)
             if not self._decide_exactly(conditional, cutoffs[0]):
                 rng = np.random.default_rng([seed, total])
@@ -115,16 +142,16 @@ class ConditionalTally(Tally):
         return int(np.count_nonzero(pvalues <= self.alpha))
 
 
-def new_tally(options: Options, alpha: float, nobs: Array) -> Tally:
+def new_tally(options: Options, alpha: float, family: Family) -> Tally:
     """Return an empty tally of the kind that a test needs."""
     if options.pvalue_method == "asymptotic":
-        return Tally(options, alpha)
-    return ConditionalTally(options, alpha, nobs)
+        return Tally(options, alpha, family)
+    return ConditionalTally(options, alpha, family)
 
 
 @dataclass(frozen=True, eq=False)
 class SimulatedPower:
-    """The result of `simulate_power_homogeneity`.
+    """The result of `simulate_power_homogeneity`, and of a result's `simulate_power`.
 
     Attributes
     ----------
@@ -133,7 +160,7 @@ class SimulatedPower:
         indexed by method, if a list of methods was given.
     power_se : float or pandas.Series
         Its standard error. It includes a rough estimate of the error that comes from
-        tables sharing a resampled null distribution.
+        tables sharing a resampled null distribution, or a sample of totals.
     alpha : float
         The level of the test.
     k_mc : int
@@ -164,29 +191,26 @@ class Rejections:
 
 def _count(
     batches: Iterable[Array],
-    nobs: Array,
+    family: Family,
     plan: Plan,
     alpha: float,
     seed: int,
     advance: Advance,
 ) -> list[Tally]:
     """Run every test of the plan on the same tables."""
-    tallies = [new_tally(test, alpha, nobs) for test in plan.tests]
+    tallies = [new_tally(test, alpha, family) for test in plan.tests]
     for count in batches:
-        t = Dense(count, nobs)
         for tally in tallies:
-            tally.add(t)
+            tally.add(count)
         advance(len(count) / plan.k_mc * plan.drawing / plan.seconds)
-    conditional = [tally for tally in tallies if isinstance(tally, ConditionalTally)]
-    part = plan.deciding / plan.seconds / (len(conditional) or 1) / (plan.strata or 1)
-    for tally in conditional:
+    part = plan.deciding / plan.seconds / len(tallies) / (plan.strata or 1)
+    for tally in tallies:
         tally.decide(seed, plan.strata is None, lambda share: advance(share * part))
     return tallies
 
 
 def _at_every_total(
-    props: Array,
-    nobs: Array,
+    truth: Alternative,
     plan: Plan,
     alpha: float,
     rng: np.random.Generator,
@@ -194,8 +218,8 @@ def _at_every_total(
 ) -> Rejections:
     # Resampling has streams of its own, so a test's power ignores the other tests.
     seed, k_mc = int(rng.integers(2**63)), plan.k_mc
-    batches = alternatives.draw(props, nobs, k_mc, rng)
-    tallies = _count(batches, nobs, plan, alpha, seed, advance)
+    batches = truth.draw(k_mc, rng)
+    tallies = _count(batches, truth.family, plan, alpha, seed, advance)
     power = np.array([tally.rejected for tally in tallies]) / k_mc
     shared = np.array([tally.null_variance for tally in tallies]) / k_mc**2
     se = np.sqrt(power * (1 - power) / k_mc + shared)
@@ -203,8 +227,7 @@ def _at_every_total(
 
 
 def _at_few_totals(
-    props: Array,
-    nobs: Array,
+    truth: Alternative,
     plan: Plan,
     alpha: float,
     rng: np.random.Generator,
@@ -213,27 +236,24 @@ def _at_few_totals(
     """Average the power over a stratified sample of totals."""
     strata, k_mc = plan.strata, plan.k_mc
     assert strata is not None
-    totals = alternatives.stratified_totals(props, nobs, strata, rng)
-    given = alternatives.GivenTotal(props, nobs)
     sizes = np.diff(np.arange(strata + 1) * k_mc // strata)
     shares, undefined = [], np.zeros(len(plan.tests), int)
-    for total, size in zip(totals, sizes, strict=True):
+    for batches, size in zip(truth.by_total(sizes, rng), sizes, strict=True):
         seed = int(rng.integers(2**63))
-        batches = given.draw(total, size, rng)
-        tallies = _count(batches, nobs, plan, alpha, seed, advance)
+        tallies = _count(batches, truth.family, plan, alpha, seed, advance)
         shares.append([tally.rejected / size for tally in tallies])
         undefined += [tally.undefined for tally in tallies]
     power = np.mean(shares, axis=0)
     # Neighbouring strata differ by their tables, their resamples and their totals. With
     # few strata that estimate is rough, so the tables' own error is its floor.
     between = np.mean(np.diff(shares, axis=0) ** 2, axis=0) / (2 * strata)
-    se = np.sqrt(np.maximum(between, power * (1 - power) / k_mc))
+    own = np.maximum(between, power * (1 - power) / k_mc)
+    se = np.sqrt(own + truth.shared_variance(power, k_mc))
     return Rejections(power, se, undefined)
 
 
 def run(
-    props: Array,
-    nobs: Array,
+    truth: Alternative,
     plan: Plan,
     alpha: float,
     rng: np.random.Generator,
@@ -241,7 +261,7 @@ def run(
 ) -> Rejections:
     """Carry out a plan, reporting the share that is done."""
     estimate = _at_every_total if plan.strata is None else _at_few_totals
-    return estimate(props, nobs, plan, alpha, rng, advance)
+    return estimate(truth, plan, alpha, rng, advance)
 
 
 def warn_if_undefined(test: Options, undefined: int, k_mc: int) -> None:
@@ -255,8 +275,7 @@ def warn_if_undefined(test: Options, undefined: int, k_mc: int) -> None:
 
 
 def simulate(
-    props: Array,
-    nobs: Array,
+    truth: Alternative,
     tests: list[Options],
     alpha: float,
     k_mc: int,
@@ -264,12 +283,12 @@ def simulate(
     progress: bool,
 ) -> tuple[Array, Array]:
     """Return each test's power and its standard error, on the same simulated tables."""
-    prices = Prices(props, nobs)
+    prices = Prices(truth)
     plan = choose(prices, tests, alpha, k_mc)
     warn_if_too_few_resamples(prices, alpha, plan)
     warn_if_long(prices, tests, alpha, plan)
     with progress_bar(1, "Simulating power", progress) as advance:
-        found = run(props, nobs, plan, alpha, rng, advance)
+        found = run(truth, plan, alpha, rng, advance)
     for test, undefined in zip(tests, found.undefined, strict=True):
         warn_if_undefined(test, undefined, k_mc)
     return found.power, found.se

@@ -28,7 +28,7 @@ def test_curve_runs_from_the_level_to_the_alternative():
 def test_points_lie_where_the_curve_rises(nobs):
     props = np.linspace(0.1, 0.5, 8)
     res = test_homogeneity((props * nobs).round(), nobs, "cochran")
-    figure = res.plot_power(rng=0)
+    figure = res.plot_power(props, rng=0)
     spread, power = points(figure)
     shift = 8 * nobs * spread**2 / (0.3 * 0.7)
     expected = stats.ncx2.sf(stats.chi2.isf(0.05, 7), 7, shift)

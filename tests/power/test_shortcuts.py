@@ -11,6 +11,7 @@ from scipy import stats
 from sparsehomog import HomogeneityWarning, simulate_power_homogeneity, test_homogeneity
 from sparsehomog._kinds.proportions.kind import PROPORTIONS
 from sparsehomog._power import alternatives, plan, simulate
+from sparsehomog._power.alternatives import Proportions
 from sparsehomog._power.plan import Prices
 
 SIZES = np.random.default_rng(0).integers(100, 1000, 200)
@@ -33,7 +34,9 @@ def advice(message):
 def at_few_totals(props, nobs, method, k_mc, strata, seed):
     test = PROPORTIONS.options(method, "montecarlo", n_resamples=999)
     few = plan.Plan([test], k_mc, strata, drawing=1, deciding=1)
-    found = simulate.run(props, nobs, few, 0.05, np.random.default_rng(seed))
+    found = simulate.run(
+        Proportions(props, nobs), few, 0.05, np.random.default_rng(seed)
+    )
     return found.power.item(), found.se.item()
 
 
@@ -101,13 +104,13 @@ def test_dense_power_is_that_of_the_noncentral_chi_square():
 )
 def test_auto_samples_a_few_totals_of_a_large_design(methods):
     tests = [PROPORTIONS.options(method, "auto") for method in methods]
-    chosen = plan.choose(Prices(DENSE, SIZES), tests, 0.05, 10_000)
+    chosen = plan.choose(Prices(Proportions(DENSE, SIZES)), tests, 0.05, 10_000)
     assert chosen.strata < 10
     assert chosen.seconds <= plan.QUICK
 
 
 def test_resampling_stands_in_for_exact_pvalues_only_where_it_can():
-    prices = Prices(np.full(30, 0.01), SIZES[:30])
+    prices = Prices(Proportions(np.full(30, 0.01), SIZES[:30]))
     asked = PROPORTIONS.options("new2", "auto", n_resamples=19)
     (usual,) = plan.choose(prices, [asked], 0.05, 10_000).tests
     assert (usual.pvalue_method, usual.n_resamples) == ("montecarlo", 9999)
@@ -136,7 +139,7 @@ def test_a_long_run_is_announced(props, nobs, options, changed, monkeypatch):
     assert re.match("This simulation will take roughly .* to seconds, pass", message)
     assert sorted(advice(message)) == changed
 
-    def run(props, nobs, chosen, *_):
+    def run(truth, chosen, *_):
         assert chosen.seconds <= plan.QUICK
         raise StopIteration
 
@@ -152,7 +155,9 @@ def test_a_long_plot_is_announced():
     assert re.match("This plot will take roughly .* pass k_mc=2000", message)
     many = np.tile(SIZES, 50)
     res = test_homogeneity(many // 5, many, "omnibus", n_resamples=19, rng=0)
-    assert "call simulate_power_homogeneity(props" in announced(res.plot_power)
+    message = announced(res.plot_power, np.tile(DENSE, 50))
+    assert "call simulate_power_homogeneity(props" in message
+    assert "call simulate_power(tau)" in announced(res.plot_power)
 
 
 def test_too_few_resamples_for_the_level():

@@ -86,6 +86,14 @@ def _convolved(null: Null) -> Unimodal:
     return Unimodal(LookUp(low, high, logs), low, high)
 
 
+def _with_mode(laws: Unimodal, mean: Array) -> Unimodal:
+    """Look for the mode of a sum of 0/1 variables where it is: next to its mean."""
+    near = np.clip(np.rint(mean) + np.arange(-2, 3)[:, None], laws.low, laws.high)
+    row = np.arange(len(mean))
+    best = np.argmax([laws.log_weight(x, row) for x in near], axis=0)
+    return laws._replace(mode=near[best, row])
+
+
 def _by_saddlepoint(null: Null) -> Unimodal:
     laws, rest, room = null.laws, Cumulants(null.laws), null.family.highest
 
@@ -93,11 +101,7 @@ def _by_saddlepoint(null: Null) -> Unimodal:
         return rest.log_chance(laws.mean[row] - x, row) - laws[row].surprisal(x)
 
     low, high = np.maximum(null.total - of_others(room), 0), room.clip(max=null.total)
-    # Such a law has its mode next to its mean.
-    near = np.clip(np.rint(laws.mean) + np.arange(-2, 3)[:, None], low, high)
-    study = np.arange(null.k)
-    mode = near[np.argmax([log_weight(x, study) for x in near], axis=0), study]
-    return Unimodal(log_weight, low, high, mode)
+    return _with_mode(Unimodal(log_weight, low, high), laws.mean)
 
 
 def given_total(null: Null) -> Unimodal:
@@ -166,7 +170,8 @@ def own_laws(laws: Laws, observed: Array) -> Unimodal:
     """Return each study's law by itself, with no total given."""
     # An endless range stops where it no longer matters to the observed count.
     high = np.minimum(laws.family.highest, 4 * (laws.mean + observed + _DEPTH) // 1)
-    return Unimodal(lambda x, row: -laws[row].surprisal(x), laws.family.lowest, high)
+    own = Unimodal(lambda x, row: -laws[row].surprisal(x), laws.family.lowest, high)
+    return _with_mode(own, laws.mean)
 
 
 def law_of_total(laws: Laws, observed: int) -> tuple[Unimodal, bool]:
