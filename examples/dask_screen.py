@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.multitest import multipletests
 
-from sparsehomog import test_homogeneity_many
+from sparsehomog import HomogeneityTest
 
 
-def screen(events, pvalue_method="screen", rng=0, **options):
-    """Test a long Dask DataFrame with the columns term, count and nobs.
+def screen(events, model=HomogeneityTest, columns=("count", "nobs"), rng=0, **options):
+    """Test a long Dask DataFrame, in which the column "term" names the outcome.
 
-    With an integer seed, the result does not depend on the partitions.
+    `columns` are those that the `model`'s fit_many takes. With an integer seed, the
+    result does not depend on the partitions.
     """
     if options.get("absent") == "zero":
         raise ValueError(
@@ -24,12 +25,10 @@ def screen(events, pvalue_method="screen", rng=0, **options):
         )
 
     def test(part):
-        table = test_homogeneity_many(
-            "count",
-            "nobs",
+        table = model.fit_many(
+            *columns,
             data=part,
             by="term",
-            pvalue_method=pvalue_method,
             rng=rng,
             multitest=None,
             progress=False,
@@ -59,6 +58,8 @@ def simulated_events(terms=300, studies=12):
             "term": np.repeat(np.arange(terms), studies),
             "count": rng.binomial(nobs, rates).ravel(),
             "nobs": np.tile(nobs, terms),
+            "count_control": rng.binomial(nobs, 0.002, rates.shape).ravel(),
+            "nobs_control": np.tile(nobs, terms),
         }
     ).sample(frac=1, random_state=0)
 

@@ -10,8 +10,6 @@ import screen_check
 import which_test
 from setups import design, published_power
 
-from sparsehomog import test_homogeneity_many
-
 
 def test_rosiglitazone(capsys):
     rosiglitazone.main()
@@ -43,24 +41,25 @@ def test_omnibus_sees_what_one_of_its_parts_misses(setup, blind):
     assert power["omnibus"] > power[blind] + 0.3
 
 
-def test_dask_partitions_give_the_same_table():
+@pytest.mark.parametrize("kind", screen_check.MODELS)
+def test_dask_partitions_give_the_same_table(kind):
     dd = pytest.importorskip("dask.dataframe")
     import dask_screen
 
-    events = dask_screen.simulated_events(terms=40)
+    model, events = screen_check.MODELS[kind], dask_screen.simulated_events(terms=20)
+    columns = events.columns[1 : 5 if "ratio" in kind else 3].tolist()
     events.loc[(events["term"] == 7).idxmax(), "nobs"] = -1
-    found = dask_screen.screen(dd.from_pandas(events, npartitions=4))
-    options = {"pvalue_method": "screen", "rng": 0}
-    expected = test_homogeneity_many("count", "nobs", data=events, by="term", **options)
+    found = dask_screen.screen(dd.from_pandas(events, npartitions=3), model, columns)
+    expected = model.fit_many(*columns, data=events, by="term", rng=0)
     assert expected["pvalue"].isna().sum() == 1
     assert {"montecarlo", "inversion"} <= set(expected["pvalue_method"])
     pd.testing.assert_frame_equal(found, expected, check_dtype=False)
 
 
 def test_the_screen_holds_the_level_that_the_default_does_not():
-    counts = screen_check.simulate(4000, 0, rates=(1e-4, 5e-4))[0]
+    columns = screen_check.simulate("proportions", 4000, 0, rates=(1e-4, 5e-4))[0]
     screened, default = (
-        np.mean(screen_check.pvalues(counts, how) <= 0.001)
+        np.mean(screen_check.fit("proportions", columns, how)["pvalue"] <= 0.001)
         for how in ("screen", "asymptotic")
     )
     assert screened <= 0.002 < 0.005 < default

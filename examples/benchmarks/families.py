@@ -1,10 +1,8 @@
 """Tests of rates and of odds ratios."""
 
-import tracemalloc
-
 import numpy as np
 
-from benchmarks.timing import TRIALS, best, race, report, resampled_fisher
+from benchmarks.timing import TRIALS, best, peak_memory, race, report, resampled_fisher
 from sparsehomog import OddsRatioHomogeneityTest, RateHomogeneityTest, datasets
 
 
@@ -33,14 +31,6 @@ def default_fits():
         assert res.pvalue_method == "exact"
         width = res.pvalue / res.pvalue_bounds[0] - 1
         report("  its bracket", f"{width:.2%} wide", "5%", width <= 0.05)
-
-
-def peak_memory(call):
-    tracemalloc.start()
-    call()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
 
 
 def large(k, sizes, rate):

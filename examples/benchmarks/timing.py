@@ -2,6 +2,7 @@
 
 import functools
 import timeit
+import tracemalloc
 
 import numpy as np
 from scipy import stats
@@ -19,6 +20,15 @@ def in_turn(*calls, repeat, number=1):
     """Return each call's best time. Taking turns shares out a busy machine's spells."""
     rounds = [[best(call, 1, number) for call in calls] for _ in range(repeat)]
     return np.min(rounds, axis=0)
+
+
+def peak_memory(call):
+    """Return the most bytes that the call holds at once."""
+    tracemalloc.start()
+    call()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
 
 
 def report(work, measured, target, met):

@@ -1,5 +1,7 @@
 """Does the answer depend on one study? The test without each in turn."""
 
+import time
+
 import numpy as np
 import pandas as pd
 
@@ -7,29 +9,58 @@ from sparsehomog._followup.sample import Sample
 from sparsehomog._pvalues.montecarlo.sampler import BATCH_CELLS
 from sparsehomog._pvalues.options import Options
 from sparsehomog._pvalues.stack import Columns, Stack, as_columns, fit_tables
-from sparsehomog._support.progress import progress_bar
-from sparsehomog._support.types import Seed
+from sparsehomog._support.messages import warn
+from sparsehomog._support.progress import Advance, progress_bar
+from sparsehomog._support.types import Array, Seed
+
+# In seconds: how long to watch the pace, and the run that is then called slow.
+_WATCHED, _SLOW = 0.5, 5.0
+_COSTLY = ("auto", "exact", "montecarlo")
+_USE_SCREEN = 'leave_one_out("screen") is valid too, and many times as quick.'
+
+
+def announcing(
+    advance: Advance, fits: int, advice: str, slow: float = _SLOW
+) -> Advance:
+    """Return `advance`, which now also warns, once, if the pace promises a wait."""
+    start, done, warned = time.monotonic(), 0.0, False
+
+    def watched(amount: float) -> None:
+        nonlocal done, warned
+        done += amount
+        elapsed = time.monotonic() - start
+        if not warned and elapsed > _WATCHED and elapsed * (fits - done) > slow * done:
+            warned = True
+            warn(f"leave_one_out makes {fits:,} fits here, which is slow. {advice}")
+        advance(amount)
+
+    return watched
+
+
+def distinct_studies(sample: Sample) -> tuple[Array, Array]:
+    """Return one study of each sort that are alike, and each study's sort."""
+    family = sample.family
+    # All uninformative studies are alike, in that leaving one out changes nothing.
+    data = np.where(family.informative, [sample.count, *family.parameters], 0)
+    _, first, like = np.unique(data.T, axis=0, return_index=True, return_inverse=True)
+    return first, like.ravel()
 
 
 def _refitted(
     sample: Sample, whole: Stack, options: Options, rng: Seed, progress: bool
 ) -> Columns:
     """Test the table without each study, once for studies that are alike."""
-    family, k = sample.family, len(sample.count)
-    # All uninformative studies are alike, in that leaving one out changes nothing.
-    data = np.where(family.informative, [sample.count, *family.parameters], 0)
-    _, distinct, like = np.unique(
-        data.T, axis=0, return_index=True, return_inverse=True
-    )
+    (distinct, like), k = distinct_studies(sample), len(sample.count)
     parts, step = [], max(BATCH_CELLS // k, 1)
     with progress_bar(len(distinct), "Leaving one out", progress) as advance:
+        if options.method.term and options.pvalue_method in _COSTLY:
+            advance = announcing(advance, len(distinct), _USE_SCREEN)
         for start in range(0, len(distinct), step):
             gone = distinct[start : start + step, None]
             others = np.arange(k - 1) + (np.arange(k - 1) >= gone)
             parts.append(fit_tables(whole.taking(others), options, rng, advance))
     return {
-        key: np.concatenate([part[key] for part in parts])[like.ravel()]
-        for key in parts[0]
+        key: np.concatenate([part[key] for part in parts])[like] for key in parts[0]
     }
 
 
@@ -37,11 +68,6 @@ def leave_one_out(
     sample: Sample, whole: Stack, options: Options, rng: Seed, progress: bool
 ) -> pd.DataFrame:
     """Return a row per study: the test of `whole` without it."""
-    if len(sample.count) < 3:
-        raise ValueError(
-            "leave_one_out needs at least three studies, so that two remain, but there "
-            "are two. Use summary_frame() to compare them."
-        )
     if quick := whole.left_out(options):
         columns = as_columns(quick, whole.shown)
     else:

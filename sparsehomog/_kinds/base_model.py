@@ -11,7 +11,9 @@ from sparsehomog._followup.sample import Sample
 from sparsehomog._input.layouts.rows import Layout, read_rows
 from sparsehomog._input.selection import Selection, Studies, select_studies
 from sparsehomog._kinds.kind import Kind
+from sparsehomog._kinds.many import fit_outcomes, read_outcomes
 from sparsehomog._pvalues.conditional import conditional_test
+from sparsehomog._pvalues.multiplicity import check_multitest
 from sparsehomog._pvalues.options import (
     FIT_KEYWORDS,
     NotApplicableError,
@@ -19,13 +21,18 @@ from sparsehomog._pvalues.options import (
     read_method_names,
 )
 from sparsehomog._pvalues.pvalues import Significance
-from sparsehomog._pvalues.stack import CERTAIN, Stack
+from sparsehomog._pvalues.stack import CERTAIN, NO_EVENTS, Stack
 from sparsehomog._report.formats import amount
 from sparsehomog._support.checks import check_keywords
 from sparsehomog._support.progress import progress_bar
 from sparsehomog._support.types import Array, Seed
 
 _COMPARED = ["statistic", "pvalue", "pvalue_method", "df", "note"]
+# Offered in place of a misspelt keyword.
+_MANY_KEYWORDS = (
+    *("method", "data", "by", "labels", "absent", "axis", "missing", "multitest"),
+    *("pvalue_method", "n_resamples", "rng", "progress"),
+)
 
 
 def _scalar(value: Any) -> Any:
@@ -39,7 +46,7 @@ def _total(values: Array) -> str:
 class Model:
     """Valid studies of one kind. A subclass names its kind and its result class."""
 
-    _kind: ClassVar[Kind]
+    _kind: Kind
     _result: ClassVar[type]
     _studies: Studies
 
@@ -87,7 +94,8 @@ class Model:
         table.check(options, studies.labels)
         limit = table.asymptotic(options)
         # `_remarks` says why only one table is possible.
-        notes = [n for n, applies in limit.notes.items() if applies and n != CERTAIN]
+        said = CERTAIN, NO_EVENTS
+        notes = [n for n, applies in limit.notes.items() if applies and n not in said]
         statistic, pvalue, df = map(_scalar, limit[:3])
         test = Significance(statistic, pvalue, options.method.law, df, tuple(notes))
         if options.pvalue_method != "asymptotic":
@@ -110,6 +118,107 @@ class Model:
             _model=self,
             _options=options,
         )
+
+    @classmethod
+    def fit_many(
+        cls,
+        *counts_and_sizes: Any,
+        method: str | None = None,
+        data: Any = None,
+        by: Any = None,
+        labels: Any = None,
+        absent: str = "warn",
+        axis: int = -1,
+        missing: str = "raise",
+        multitest: str | None = "fdr_bh",
+        pvalue_method: str | None = "screen",
+        n_resamples: int = 9999,
+        rng: Seed = None,
+        progress: bool = True,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """Test many outcomes, and adjust the p-values for their number.
+
+        Parameters
+        ----------
+        *counts_and_sizes : array_like, DataFrame, str or list of str
+            The events and the sizes, in the order of the constructor. Events are a
+            table of outcomes by studies; or, with `by`, a column with a row per outcome
+            and study; or a list of columns of `data`, one per outcome. Sizes are laid
+            out like the events, or one per study, or one number for all. pandas objects
+            are matched by label, and lists of columns pair up in order.
+        method : str, optional
+            The test, as in `fit`, and by default the same one.
+        data : DataFrame, optional
+            The table in which column names are looked up.
+        by : str, list of str or array_like, optional
+            The outcome of each row of a long table. Outcomes may differ in their
+            studies.
+        labels, missing
+            As in the constructor.
+        absent : {"warn", "zero", "skip"}, default "warn"
+            What it means that a long table has no row for a study in some outcome.
+            "zero": it had no events, and the sizes it has in the other outcomes;
+            `labels` must name the studies. "skip": it is no part of that test. "warn"
+            skips it too, but warns if the rows with no events seem to have been left
+            out, as `groupby` does.
+        axis : int, default -1
+            The axis of the studies in a table of events.
+        multitest : str or None, default "fdr_bh"
+            A method of `statsmodels.stats.multitest.multipletests`. None adjusts
+            nothing.
+        pvalue_method : str, default "screen"
+            "screen" is conditional, valid and quick. Its p-values are rough above 0.01,
+            within about 20% of the exact ones from there down to 1e-10, and upper
+            bounds below. A method with no exact p-value, such as "adaptive", needs
+            "montecarlo". Any choice of `fit` is allowed.
+        n_resamples, rng, progress
+            As in `fit`. With an integer `rng`, a row does not depend on the other
+            outcomes. Except with "screen", it equals the single fit with that seed.
+        **options
+            For proportions, `min_nobs` of the constructor and `variance` of `fit`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per outcome: `statistic`, `pvalue`, `pvalue_adjusted`, `k`, the pooled
+            value, for proportions `tau2`, and `note`. An outcome that cannot be tested
+            has NaN and the reason in `note`, and does not count in the adjustment. With
+            "screen", `pvalue_method` says how each p-value was got: "inversion", or a
+            name that the result of a single fit uses.
+
+        Warns
+        -----
+        HomogeneityWarning
+            As the constructor does; if rows look absent; and if an adjusted p-value of
+            0.05 or less rests on an asymptotic one that may be far too small.
+
+        Examples
+        --------
+        >>> from sparsehomog import RateHomogeneityTest
+        >>> counts = [[0, 1, 9, 2], [1, 1, 2, 3], [0, 0, 0, 0]]
+        >>> table = RateHomogeneityTest.fit_many(counts, [12, 15, 16.5, 40], rng=0)
+        >>> table[["pvalue_adjusted", "rate_pooled"]].round(4)
+           pvalue_adjusted  rate_pooled
+        0           0.0004       0.1437
+        1           1.0000       0.0838
+        2           1.0000       0.0000
+        """
+        kind, values = cls._kind, counts_and_sizes
+        check_keywords(options, (*_MANY_KEYWORDS, *kind.own_keywords))
+        method = kind.default_method if method is None else method
+        check_multitest(multitest)
+        selection = Selection.of(missing, options.pop("min_nobs", 0))
+        test = kind.options(
+            method,
+            pvalue_method,
+            n_resamples=n_resamples,
+            rng=rng,
+            many=True,
+            **options,
+        )
+        outcomes = read_outcomes(kind, values, data, by, labels, absent, axis)
+        return fit_outcomes(kind, outcomes, selection, test, multitest, rng, progress)
 
     def compare(
         self, methods: Sequence[str] | None = None, **fit_options: Any
@@ -148,7 +257,7 @@ class Model:
         method="new2" with pvalue_method="auto", or pass min_nobs=4 to leave them out.
         """
         kind = self._kind
-        has_variance = any(method.uses_a1 for method in kind.methods.values())
+        has_variance = "variance" in kind.own_keywords
         check_keywords(
             fit_options,
             [key for key in FIT_KEYWORDS if has_variance or key != "variance"],

@@ -1,8 +1,11 @@
 """Everything that is particular to a kind of data, in one object."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 from sparsehomog._followup.sample import Sample
 from sparsehomog._input.layouts.arms import Arm
@@ -40,6 +43,16 @@ class Kind:
     default_route: str = "auto"
     stack: type[Stack] = Stack
 
+    @property
+    def own_keywords(self) -> tuple[str, ...]:
+        """The options that only some kinds have a method for."""
+        methods = self.methods.values()
+        needed = {
+            "min_nobs": any(method.min_nobs > 1 for method in methods),
+            "variance": any(method.uses_a1 for method in methods),
+        }
+        return tuple(key for key, is_needed in needed.items() if is_needed)
+
     def options(
         self,
         method: Any,
@@ -56,6 +69,19 @@ class Kind:
     def tables(self, columns: Sequence[Array]) -> Stack:
         """Return the tables of these events and sizes."""
         return self.stack(self.to_laws, columns)
+
+    def uninformative(self, columns: Sequence[Array]) -> dict[str, Array]:
+        """Return the masks of the studies that say nothing, by what they have."""
+        idle = ~self.to_laws(*columns)[0].informative
+        if not idle.any():
+            return {}
+        empty = idle & (functools.reduce(np.minimum, columns[1::2]) == 0)
+        eventless = ~empty & (sum(columns[::2]) == 0)
+        return {
+            "no events in either arm": eventless,
+            "nothing but events": idle & ~empty & ~eventless,
+            "an empty arm": empty,
+        }
 
     def sample(self, studies: Studies) -> Sample:
         """Return the studies with their laws."""

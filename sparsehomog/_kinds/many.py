@@ -1,18 +1,25 @@
 """Test many outcomes, block by block, and note what is doubtful in each."""
 
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
+from sparsehomog._input.cells.numbers import LARGEST
 from sparsehomog._input.diagnostics import gaps, subtotals, totals
-from sparsehomog._input.layouts.absent import absent_note
-from sparsehomog._input.layouts.long import Block, Outcomes
+from sparsehomog._input.layouts.absent import CHOICES, absent_note
+from sparsehomog._input.layouts.long import Block, Outcomes, numbers, read_long
+from sparsehomog._input.layouts.wide import read_wide
 from sparsehomog._input.selection import MISSING, Selection, exclusion_note, select
 from sparsehomog._kinds.kind import Kind
 from sparsehomog._pvalues import asymptotic, stack
 from sparsehomog._pvalues.multiplicity import adjust
 from sparsehomog._pvalues.options import Options
 from sparsehomog._pvalues.stack import equal_rows
-from sparsehomog._support.messages import names, sentence, warn
+from sparsehomog._support.checks import check_choice
+from sparsehomog._support.messages import join, names, plural, sentence, warn
 from sparsehomog._support.progress import Advance, progress_bar
 from sparsehomog._support.types import Array, Seed
 
@@ -32,6 +39,59 @@ _DISCOVERY = 0.05
 _CELLS_AT_ONCE = 1_000_000
 
 
+def read_outcomes(
+    kind: Kind,
+    values: Sequence[Any],
+    data: Any,
+    by: Any,
+    labels: Any,
+    absent: Any,
+    axis: Any,
+) -> Outcomes:
+    """Read the events and the sizes of each arm in turn, in any layout."""
+    titles = [name for arm in kind.arms for name in arm.names]
+    if len(values) != len(titles):
+        raise TypeError(
+            f"fit_many takes {join(titles)} by position, but was given "
+            f"{plural(len(values), 'argument', 'arguments')}. Pass all else by "
+            "keyword, as in method=."
+        )
+    if check_choice(absent, "absent", CHOICES) == "zero" and by is None:
+        raise ValueError(
+            'absent="zero" adds rows to a long table, and needs by=. If the blanks in '
+            "a table of outcomes by studies stand for 0, use .fillna(0)."
+        )
+    if by is None:
+        return read_wide(kind.arms, values, data, labels, axis)
+    return read_long(kind.arms, values, data, labels, by, absent)
+
+
+def _note_numbers(notes: Array, number: Array, note: Callable[[int], str]) -> None:
+    """Add a note wherever the number of studies that it concerns is not 0."""
+    for studies in np.unique(number[number > 0]).tolist():
+        stack.add_note(notes, number == studies, note(studies))
+
+
+def _uninformative_note(number: int, cause: str, parameter: str) -> str:
+    who = plural(number, "study has", "studies have")
+    return f"{who} {cause}, and so no information on the {parameter}."
+
+
+def _note_uninformative(kind: Kind, columns: list[Array], found: stack.Columns) -> None:
+    """Note the studies that say nothing, and a pooled value that they leave open."""
+    notes, parameter = found["note"], kind.words.parameter
+    for cause, mask in kind.uninformative(columns).items():
+        note = partial(_uninformative_note, cause=cause, parameter=parameter)
+        _note_numbers(notes, mask.sum(axis=1), note)
+    pooled = f"The pooled {parameter} is"
+    undefined = f"{pooled} undefined (NaN), as no study is informative."
+    stack.add_note(notes, np.isnan(found["pooled"]), undefined)
+    if kind.words.no_effect is not None:
+        for end, cause in zip((0, np.inf), kind.words.extremes, strict=True):
+            note_end = f"{pooled} {end:g}: where there is information, {cause}."
+            stack.add_note(notes, found["pooled"] == end, note_end)
+
+
 class _Results:
     """Fills the columns of the result, block by block."""
 
@@ -40,78 +100,77 @@ class _Results:
     ) -> None:
         self._kind = kind
         self._selection, self._options, self._rng = selection, options, rng
-        self.columns = stack.blank_columns(size, kind.stack.shown) | {
-            "k": np.zeros(size, np.int64)
-        }
-        if options.pvalue_method == "screen":
-            self.columns["pvalue_method"] = np.full(size, "", dtype=object)
+        self.columns = stack.blank_columns(size, kind.stack.shown, options)
+        self.columns["k"] = np.zeros(size, np.int64)
         self.has_total = np.zeros(size, bool)
         self.has_repeat = np.zeros(size, bool)
 
     def add(self, block: Block, advance: Advance) -> None:
-        exclusions = self._selection.exclusions(block.rows)
-        count, nobs = block.rows.count.values, block.rows.nobs.values
-        keep = np.ones(count.shape, bool)
+        with np.errstate(over="ignore"):
+            exclusions = self._selection.exclusions(*block.arms)
+        keep = np.ones(block.study.shape, bool)
         for mask in exclusions.values():
             keep &= ~mask
         k = self.columns["k"][block.outcomes] = keep.sum(axis=1)
-        refused = self._selection.refuses(block.rows, exclusions) | (k < 2)
+        refused = self._refuse(block, self._suspect(block, exclusions) | (k < 2))
         # Outcomes that keep equally many studies form a rectangle again.
         for rows in equal_rows(np.where(refused, 0, k)):
             if refused[rows[0]]:
                 continue
-            whole = len(rows) == len(count)
-            x, n, total = (a if whole else a[rows] for a in (count, nobs, block.total))
+            cells = [*numbers(block.arms), block.total]
+            if len(rows) < len(keep):
+                cells = [a[rows] for a in cells]
             if exclusions:
-                x, n, total = (
-                    a[keep[rows]].reshape(len(rows), -1) for a in (x, n, total)
-                )
-            refused[rows] = self._kind.tables([x, n]).unsuitable(self._options)
+                cells = [a[keep[rows]].reshape(len(rows), -1) for a in cells]
+            refused[rows] = self._kind.tables(cells[:-1]).unsuitable(self._options)
             if not (fit := ~refused[rows]).all():
-                rows, x, n, total = rows[fit], x[fit], n[fit], total[fit]
+                self._refuse(block, np.isin(np.arange(len(keep)), rows[~fit]))
+                rows, cells = rows[fit], [a[fit] for a in cells]
             if len(rows):
-                self._fit(block.outcomes[rows], x, n, total, advance)
+                self._fit(block.outcomes[rows], cells[:-1], cells[-1], advance)
+        advance(int(refused.sum()))
         if block.repeated is not None:
-            self.has_repeat[block.outcomes] = (block.repeated & keep).any(
-                axis=1
-            ) & ~refused
+            repeated = (block.repeated & keep).any(axis=1)
+            self.has_repeat[block.outcomes] = repeated & ~refused
+        notes = self.columns["note"][block.outcomes]
         for reason, mask in exclusions.items():
-            self._note_exclusions(block.outcomes, mask.sum(axis=1) * ~refused, reason)
+            note = partial(exclusion_note, reason=reason)
+            _note_numbers(notes, mask.sum(axis=1) * ~refused, note)
         if MISSING in exclusions:
-            lost = block.outcomes[gaps.lost_zeros(block.rows) & ~refused]
-            stack.add_note(self.columns["note"], lost, gaps.LOST_ZEROS)
-        for i in np.flatnonzero(refused).tolist():
-            self.columns["note"][block.outcomes[i]] = self._reason(block, i)
-            advance(1)
+            lost = np.any([gaps.lost_zeros(rows) for rows in block.arms], axis=0)
+            stack.add_note(notes, lost & ~refused, gaps.LOST_ZEROS)
+        self.columns["note"][block.outcomes] = notes
+
+    def _suspect(self, block: Block, exclusions: dict[str, Array]) -> Array:
+        """Return the mask of the outcomes in which `select` may refuse some value."""
+        with np.errstate(over="ignore"):
+            bad = [self._selection.refuses(rows, exclusions) for rows in block.arms]
+            total = sum(a.sum(axis=1, dtype=float) for a in numbers(block.arms))
+        return np.any(bad, axis=0) | (total > LARGEST)
+
+    def _refuse(self, block: Block, suspect: Array) -> Array:
+        """Note the error of each suspect's single fit, and mark those that have one."""
+        refused = np.zeros(len(suspect), bool)
+        for i in np.flatnonzero(suspect).tolist():
+            try:
+                kept = select(block.outcome(i), self._selection)
+                self._kind.tables(kept.columns).check(self._options, kept.labels)
+            except ValueError as error:
+                refused[i], self.columns["note"][block.outcomes[i]] = True, str(error)
+        return refused
 
     def _fit(
-        self, outcomes: Array, x: Array, n: Array, total: Array, advance: Advance
+        self, outcomes: Array, columns: list[Array], total: Array, advance: Advance
     ) -> None:
-        n = n[0] if (n == n[0]).all() else n
-        part = stack.fit_tables(
-            self._kind.tables([x, n]), self._options, self._rng, advance
-        )
-        self.has_total[outcomes] = (total | totals.sums_the_rest(x, n)).any(axis=1)
-        self.has_total[outcomes] |= subtotals.have_subtotals(
-            [x, n], len(self.has_total)
-        )
-        suspect = self.has_total[outcomes]
+        columns[1::2] = [n[0] if (n == n[0]).all() else n for n in columns[1::2]]
+        tables = self._kind.tables(columns)
+        part = stack.fit_tables(tables, self._options, self._rng, advance)
+        _note_uninformative(self._kind, columns, part)
+        suspect = (total | totals.sums_the_rest(*columns)).any(axis=1)
+        suspect |= subtotals.have_subtotals(columns, len(self.has_total))
+        self.has_total[outcomes] = suspect
         stack.add_note(part["note"], suspect, totals.totals_note("One row"))
         stack.fill(self.columns, outcomes, part)
-
-    def _note_exclusions(self, outcomes: Array, number: Array, reason: str) -> None:
-        for left_out in np.unique(number[number > 0]):
-            note = exclusion_note(left_out, reason)
-            stack.add_note(self.columns["note"], outcomes[number == left_out], note)
-
-    def _reason(self, block: Block, i: int) -> str:
-        """Return the error that a single fit of this outcome raises."""
-        try:
-            kept = select([block.outcome(i)], self._selection)
-            self._kind.tables(kept.columns).check(self._options, kept.labels)
-        except ValueError as error:
-            return str(error)
-        raise AssertionError("an outcome was refused that a single fit accepts")
 
 
 def _add_doubts(table: _Results, outcomes: Outcomes) -> None:

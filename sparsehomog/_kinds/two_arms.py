@@ -33,15 +33,7 @@ METHODS = by_name(
 # fmt: on
 
 
-def _uninformative(sample: Sample) -> list[str]:
-    count1, size1, count2, size2 = sample.studies.columns.values()
-    empty = (size1 == 0) | (size2 == 0)
-    eventless = ~empty & (count1 + count2 == 0)
-    causes = {
-        "no events in either arm": eventless,
-        "nothing but events": ~sample.family.informative & ~empty & ~eventless,
-        "an empty arm": empty,
-    }
+def _uninformative(sample: Sample, causes: dict[str, Array]) -> list[str]:
     return [
         f"{plural(int(mask.sum()), 'study has', 'studies have')} {cause}, and so no "
         f"information on the {sample.words.parameter}: {names(sample.labels, mask)}. "
@@ -126,7 +118,8 @@ class TwoArmModel(Model):
 
     def _remarks(self, pooled: float) -> tuple[str, ...]:
         sample = self._sample
-        notes, used = _uninformative(sample), sample.family.informative
+        causes = self._kind.uninformative([*sample.studies.columns.values()])
+        notes, used = _uninformative(sample, causes), sample.family.informative
         ratio = sample.words.parameter
         if not used.any():
             notes.append(f"No study is informative: the {ratio} is NaN, {NO_TEST}")

@@ -1,15 +1,17 @@
 """Test a stack of tables: one for a fit, or many for outcomes and for leave-one-out."""
 
 import functools
+import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from sparsehomog._families.conditional.null import Observed, condition
+from sparsehomog._families.conditional.narrow import NarrowNull, write_out
+from sparsehomog._families.conditional.null import LawTerm, Observed, condition
 from sparsehomog._families.family import Family
-from sparsehomog._pvalues import pvalues
 from sparsehomog._pvalues.asymptotic import (
     DOUBTFUL,
     Asymptotic,
@@ -31,9 +33,12 @@ ToLaws: TypeAlias = Callable[..., tuple[Family, Array]]
 
 NO_TEST = "the p-value is 1 and the statistic is undefined (NaN)."
 CERTAIN = f"The totals allow only one table, so {NO_TEST}"
+NO_EVENTS = f"There are no events at all, so the studies cannot differ: {NO_TEST}"
 _NO_PAIR = (
     f"With a single event there is no pair of events for this test to see: {NO_TEST}"
 )
+# So many null hypotheses are set up together, and held in memory.
+_NULLS_AT_ONCE = 64
 
 
 def equal_rows(keys: Array) -> Iterator[Array]:
@@ -75,15 +80,40 @@ class Stack:
         """Test a lone table without each study in turn, if there is a quick way."""
         return None
 
+    def _at(self, rows: Any) -> list[Array]:
+        return [c[rows] if c.ndim > 1 else c for c in self.columns]
+
     def _family(self, row: int) -> Family:
-        return self.to_laws(*(c[row] if c.ndim > 1 else c for c in self.columns))[0]
+        return self.to_laws(*self._at(row))[0]
+
+    def _alike(self) -> Iterator[Array]:
+        """Yield the rows that have the same laws and the same total."""
+        family, count = self.to_laws(*self.columns)
+        own = [p for p in family.parameters if p.ndim > 1]
+        totals = np.atleast_2d(count).sum(axis=1)
+        return equal_rows(np.column_stack([totals, *own]) if own else totals)
 
     def _group(self) -> Iterator[tuple[Array, Observed]]:
         family, count = self.to_laws(*self.columns)
-        count = np.atleast_2d(count)
-        own, totals = [p for p in family.parameters if p.ndim > 1], count.sum(axis=1)
-        for rows in equal_rows(np.column_stack([totals, *own]) if own else totals):
-            yield rows, condition(self._family(rows[0]), count[rows])
+        count, build = np.atleast_2d(count), type(family)
+        for rows in self._alike():
+            own = build(*(p[rows[0]] if p.ndim > 1 else p for p in family.parameters))
+            yield rows, condition(own, count[rows])
+
+    def parts(self) -> Iterator[tuple[Array, Self]]:
+        """Yield the rows of a few null hypotheses at a time, and their tables."""
+        alike = self._alike()
+        while some := list(itertools.islice(alike, _NULLS_AT_ONCE)):
+            rows = np.concatenate(some)
+            yield rows, type(self)(self.to_laws, self._at(rows))
+
+    def write_out(self, term: LawTerm) -> None:
+        """Set up the narrow null hypotheses together, for a screen by this term."""
+        nulls = write_out([table.null for _, table in self._groups], term)
+        self._groups = [
+            (rows, replace(table, null=null))
+            for (rows, table), null in zip(self._groups, nulls, strict=True)
+        ]
 
     @functools.cached_property
     def _groups(self) -> list[tuple[Array, Observed]]:
@@ -102,9 +132,14 @@ class Stack:
         for rows, table in self.by_null():
             statistic[rows], pvalue[rows], doubtful[rows] = _measure(table, options)
             df[rows], certain[rows] = max(table.null.k - 1, 0), table.null.certain
-            pooled[rows] = self._family(rows[0]).pooled(totals[rows[0]])
+            if isinstance(null := table.null, NarrowNull):  # it has made the search
+                pooled[rows] = null.laws.common**table.sign
+            else:
+                pooled[rows] = self._family(rows[0]).pooled(totals[rows[0]])
+        eventless = ~np.any([c.any(axis=-1) for c in self.columns[::2]], axis=0)
         notes = {
-            CERTAIN: certain,
+            NO_EVENTS: eventless,
+            CERTAIN: certain & ~eventless,
             _NO_PAIR: np.isnan(statistic) & ~certain & (not options.method.parts),
             **underflows(statistic, pvalue, options),
             DOUBTFUL: doubtful,
@@ -131,10 +166,11 @@ def _measure(table: Observed, options: Options) -> tuple[Any, Any, Any]:
     return statistic.value, pvalue, doubtful
 
 
-def blank_columns(rows: int, shown: Sequence[str]) -> Columns:
+def blank_columns(rows: int, shown: Sequence[str], options: Options) -> Columns:
     """Return the columns for tables that are not tested yet."""
+    texts = ["pvalue_method"] * (options.pvalue_method == "screen") + ["note"]
     columns = {key: np.full(rows, np.nan) for key in ("statistic", "pvalue", *shown)}
-    return columns | {"note": np.full(rows, "", dtype=object)}
+    return columns | {key: np.full(rows, "", dtype=object) for key in texts}
 
 
 def fill(columns: Columns, rows: Array, part: Columns) -> None:
@@ -161,6 +197,15 @@ def as_columns(found: Asymptotic, shown: Sequence[str]) -> Columns:
 
 def fit_tables(stack: Stack, options: Options, rng: Seed, advance: Advance) -> Columns:
     """Test each table of a stack."""
+    columns = blank_columns(len(stack), stack.shown, options)
+    for rows, part in stack.parts():
+        fill(columns, rows, _fit_part(part, options, rng, advance))
+    return columns
+
+
+def _fit_part(stack: Stack, options: Options, rng: Seed, advance: Advance) -> Columns:
+    if options.pvalue_method == "screen" and options.method.term:
+        stack.write_out(options.method.term)
     columns = as_columns(stack.asymptotic(options), stack.shown)
     if options.pvalue_method == "asymptotic":
         advance(len(stack))
@@ -169,7 +214,6 @@ def fit_tables(stack: Stack, options: Options, rng: Seed, advance: Advance) -> C
         columns["pvalue"], columns["pvalue_method"] = found.pvalue, found.route
         noted = found.note != ""
         add_note(columns["note"], noted, found.note[noted])
-        add_note(columns["note"], ~noted & (found.route == "bound"), pvalues.BOUND)
     else:
         _fill_conditional(columns, stack, options, rng, advance)
     return columns

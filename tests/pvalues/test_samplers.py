@@ -10,11 +10,13 @@ from scipy import stats
 
 from sparsehomog._families.conditional import convolution
 from sparsehomog._families.conditional.convolution import Pmf
-from sparsehomog._families.conditional.null import Null
+from sparsehomog._families.conditional.narrow import write_out
+from sparsehomog._families.conditional.null import Null, condition
 from sparsehomog._families.hypergeometric import Hypergeometric
 from sparsehomog._families.poisson import Poisson
 from sparsehomog._pvalues.montecarlo import tree
 from sparsehomog._pvalues.montecarlo.sampler import NullTables
+from sparsehomog._statistics import terms
 
 
 def draw(null, size):
@@ -122,3 +124,17 @@ def test_huge_two_arm_studies_are_normal(scale):
     z = (drawn[:, 1] - scale / 2) / np.sqrt(scale / 8 * 0.9)
     assert stats.kstest(z, "norm").pvalue > 0.001
     assert_law(drawn[:, :1], {(x,): w for x, w in two_arm_law(10, 10, 10).items()})
+
+
+def test_rejection_draws_a_narrow_null_exactly():
+    margins = np.array([[5, 9, 20], [7, 4, 30], [3, 4, 6]])
+    null = condition(Hypergeometric(*margins), np.array([1, 2, 3])).null
+    (narrow,) = write_out([null], terms.surprisal)
+    (batch,) = NullTables(narrow).batches(40_000, np.random.default_rng(0))
+    nobs1, nobs2, events = narrow.family.parameters
+    every = np.array(list(np.ndindex(7, 7, 7)))
+    every = every[every.sum(axis=1) == null.total]
+    mass = stats.hypergeom.pmf(every, nobs1 + nobs2, nobs1, events).prod(axis=1)
+    seen = (batch.count[:, None] == every).all(axis=2).mean(axis=0)
+    assert seen == pytest.approx(mass / mass.sum(), abs=0.007)
+    assert narrow.total_probability == pytest.approx(null.total_probability)

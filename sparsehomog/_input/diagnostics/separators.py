@@ -54,7 +54,7 @@ def _dot_notes(rows: Rows) -> list[str]:
     have far too many events.
     """
     exposure = rows.nobs.values
-    if exposure.max() >= 1000:
+    if exposure.max(initial=0) >= 1000:
         return []
     dotted = exposure != np.floor(exposure)
     small, plain = exposure[dotted], exposure[~dotted & (exposure > 0)]

@@ -97,18 +97,25 @@ def sums_a_run(columns: Sequence[Array], level: float = _LEVEL) -> Array:
     return found
 
 
+def _summed(values: Array, tables: int) -> Array:
+    """Sum the last few tables, but not exposures: that would hide their rounding."""
+    if values.dtype.kind == "f":
+        return np.atleast_2d(values)[-1]
+    return values[-tables:].sum(axis=0) if values.ndim > 1 else values * tables
+
+
 def have_subtotals(columns: Sequence[Array], outcomes: int) -> Array:
     """Tell which of several tables, one per row, have the sum of a subgroup.
 
     Sizes that all share are given once. `outcomes` is the number in the whole call,
     each of which is another chance of a coincidence.
     """
-    if outcomes <= _FEW_OUTCOMES and columns[-1].ndim > 1:
+    if outcomes <= _FEW_OUTCOMES and any(size.ndim > 1 for size in columns[1::2]):
         each = zip(*np.broadcast_arrays(*columns), strict=True)
         return np.array([sums_a_run(table, _LEVEL / outcomes).any() for table in each])
     # A row that is a sum in every table is one in their total, and less by chance.
     tables = len(columns[0])
     summed = min(tables, _MOST_SUMMED)
-    total = [c[-summed:].sum(axis=0) if c.ndim > 1 else c * summed for c in columns]
+    total = [_summed(values, summed) for values in columns]
     level = _LEVEL * max(tables / outcomes, 1 / _FEW_OUTCOMES)
     return np.full(tables, sums_a_run(total, level).any())

@@ -1,5 +1,6 @@
 """Spot the rows that may be no study of their own: totals, and repeats."""
 
+import functools
 import re
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -99,10 +100,16 @@ def last_digit(exposure: Array) -> float:
     return 10.0 ** -next(places, 7)
 
 
-def _rounding(exposure: Array) -> float:
-    """Return how far rounded exposures may add up to other than their printed total."""
-    most = _MOST_ROUNDING * exposure.max()
-    return min(len(exposure) * last_digit(exposure) / 2, most)
+def _half_the_total(values: Array) -> Array:
+    """Tell which values equal the sum of the others: exposures, up to rounding."""
+    with np.errstate(over="ignore"):
+        miss = np.abs(values.sum(axis=-1, keepdims=True) - values - values)
+    if values.dtype.kind != "f":
+        return miss == 0
+    close = miss <= _MOST_ROUNDING * values.max(axis=-1, keepdims=True)
+    if not close.any():
+        return close
+    return close & (miss <= values.shape[-1] * last_digit(values) / 2)
 
 
 def sums_the_rest(*columns: Array) -> Array:
@@ -113,17 +120,10 @@ def sums_the_rest(*columns: Array) -> Array:
     sizes, none = columns[-1], np.zeros(columns[0].shape, bool)
     if sizes.shape[-1] < LEAST_ROWS:
         return none
-    if sizes.dtype.kind == "f":
-        with np.errstate(over="ignore"):
-            found = np.abs(sizes.sum() - sizes - sizes) <= _rounding(sizes)
-    else:
-        total = sizes.sum(axis=-1)
-        if not np.count_nonzero(2 * sizes.max(axis=-1) == total):
-            return none
-        found = 2 * sizes == total[..., None]
-    for values in columns[:-1]:
-        found = found & (2 * values == values.sum(axis=-1, keepdims=True))
-    return found
+    whole = sizes.dtype.kind != "f"
+    if whole and not np.count_nonzero(2 * sizes.max(axis=-1) == sizes.sum(axis=-1)):
+        return none
+    return functools.reduce(np.logical_and, map(_half_the_total, columns))
 
 
 def totals_note(who: str) -> str:

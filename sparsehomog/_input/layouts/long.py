@@ -1,7 +1,7 @@
 """Hold many outcomes as blocks with a row each, and read them from a long table."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,23 @@ from sparsehomog._input.cells.keys import group_codes, unlabelled
 from sparsehomog._input.cells.numbers import UNITS, is_unit
 from sparsehomog._input.diagnostics import totals
 from sparsehomog._input.diagnostics.misreadings import warn_of_headers
+from sparsehomog._input.diagnostics.separators import separator_notes
 from sparsehomog._input.layouts.absent import fill_absent, look_absent
-from sparsehomog._input.layouts.arms import SUBJECTS
+from sparsehomog._input.layouts.arms import Arm
 from sparsehomog._input.layouts.rows import Rows, read_sheet
 from sparsehomog._support.messages import plural, warn
 from sparsehomog._support.types import Array
+
+
+def _taken(rows: Rows, at: Any) -> Rows:
+    """Return some cells, with all the labels."""
+    empty = None if rows.empty is None else rows.empty[at]
+    return Rows(rows.count[at], rows.nobs[at], rows.labels, empty, rows.arm)
+
+
+def numbers(arms: Sequence[Rows]) -> list[Array]:
+    """Return the events and the sizes of each arm in turn."""
+    return [cells.values for rows in arms for cells in (rows.count, rows.nobs)]
 
 
 @dataclass(frozen=True)
@@ -23,36 +35,32 @@ class Block:
     """Outcomes with equally many rows of data: arrays of shape (outcomes, studies).
 
     `outcomes` are their positions in the result. `study` holds each cell's position
-    in `rows.labels`, and `total` whether that label reads like a total. `repeated`
+    in the labels, and `total` whether that label reads like a total. `repeated`
     marks the copies of an earlier row, if there are any.
     """
 
     outcomes: Array
-    rows: Rows
+    arms: list[Rows]
     study: Array
     total: Array
     repeated: Array | None = None
 
-    def outcome(self, i: int) -> Rows:
-        """Return the rows of one outcome."""
-        rows = self.rows
-        empty = None if rows.empty is None else rows.empty[i]
-        return Rows(rows.count[i], rows.nobs[i], rows.labels[self.study[i]], empty)
+    def outcome(self, i: int) -> list[Rows]:
+        """Return each arm's rows of one outcome."""
+        labels = self.arms[0].labels[self.study[i]]
+        return [replace(_taken(rows, i), labels=labels) for rows in self.arms]
 
     def parts(self, most_cells: int) -> Iterator["Block"]:
         """Yield smaller blocks, in which outcomes with like totals stay together."""
-        rows, cells = self.rows, self.rows.count.values
+        cells = self.arms[0].count.values
         order = np.argsort(cells.sum(axis=1), kind="stable")
         step = max(most_cells // max(cells.shape[1], 1), 1)
         for start in range(0, len(order), step):
             at = order[start : start + step]
-            empty, repeated = (
-                None if mask is None else mask[at]
-                for mask in (rows.empty, self.repeated)
-            )
-            part = Rows(rows.count[at], rows.nobs[at], rows.labels, empty)
+            arms = [_taken(rows, at) for rows in self.arms]
+            repeated = None if self.repeated is None else self.repeated[at]
             yield Block(
-                self.outcomes[at], part, self.study[at], self.total[at], repeated
+                self.outcomes[at], arms, self.study[at], self.total[at], repeated
             )
 
 
@@ -73,16 +81,15 @@ class Outcomes:
     lacking: Array | None = None
 
 
-def _long_blocks(rows: Rows, codes: Array, repeated: Array) -> Iterator[Block]:
+def _long_blocks(arms: list[Rows], codes: Array, repeated: Array) -> Iterator[Block]:
     order = np.argsort(codes, kind="stable")[np.count_nonzero(codes < 0) :]
     lengths = np.bincount(codes[order])
     starts = lengths.cumsum() - lengths
-    total = totals.labelled_total(rows.labels)
+    total = totals.labelled_total(arms[0].labels)
     for length in np.unique(lengths):
         outcomes = np.flatnonzero(lengths == length)
         study = order[starts[outcomes, None] + np.arange(length)]
-        empty = None if rows.empty is None else rows.empty[study]
-        cells = Rows(rows.count[study], rows.nobs[study], rows.labels, empty)
+        cells = [_taken(rows, study) for rows in arms]
         yield Block(outcomes, cells, study, total[study], repeated[study])
 
 
@@ -117,20 +124,25 @@ def _keyless_reason(rows: Rows, keyless: Array) -> str:
 
 
 def read_long(
-    count: Any, nobs: Any, data: Any, labels: Any, by: Any, absent: str
+    wanted: Sequence[Arm],
+    values: Sequence[Any],
+    data: Any,
+    labels: Any,
+    by: Any,
+    absent: str,
 ) -> Outcomes:
-    """Read a row per outcome and study."""
-    sheet = read_sheet([SUBJECTS], [count, nobs], data, labels, by)
+    """Read a row per outcome and study. `values` are as for `read_sheet`."""
+    sheet = read_sheet(wanted, values, data, labels, by)
     arms, keys = sheet.arms, sheet.keys
     assert keys is not None
     rows = arms[0]
     codes, index = group_codes(keys)
     studies = _study_names(rows.labels, keys, labels is not None)
     notes = [*rows.notes, *warn_of_headers(arms)]
+    notes += [note for arm in arms for note in separator_notes(arm)]
     copies = np.zeros(len(codes), bool)
     if studies is not None:
-        numbers = [cells.values for arm in arms for cells in (arm.count, arm.nobs)]
-        copies = totals.repeats(studies, *numbers, within=codes)
+        copies = totals.repeats(studies, *numbers(arms), within=codes)
         columns = [
             name if arm.summable else None for arm in arms for name in arm.headers
         ]
@@ -145,7 +157,7 @@ def read_long(
     elif absent == "zero":
         arms, codes = fill_absent(arms, codes, len(index), studies)
         copies = np.pad(copies, (0, len(codes) - len(copies)))
-    blocks = list(_long_blocks(arms[0], codes, copies))
+    blocks = list(_long_blocks(arms, codes, copies))
     if reason:
         index, lacking = index.append(keys[keyless][:1]), np.append(lacking, False)
     margins = totals.labelled_margin(index)

@@ -1,5 +1,6 @@
 """Read many outcomes from a table of outcomes by studies, or its transpose."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,22 +11,25 @@ from sparsehomog._input.cells import containers
 from sparsehomog._input.cells.keys import key_columns, to_index
 from sparsehomog._input.cells.numbers import Cells, State, read_cells
 from sparsehomog._input.diagnostics.files import file_notes
+from sparsehomog._input.diagnostics.separators import separator_notes
 from sparsehomog._input.diagnostics.totals import (
     groupby_line,
     labelled_margin,
     labelled_total,
     repeats,
 )
+from sparsehomog._input.layouts.arms import Arm
 from sparsehomog._input.layouts.headers import non_event_notes, percentage_notes
-from sparsehomog._input.layouts.long import Block, Outcomes, shared_label_notes
+from sparsehomog._input.layouts.long import Block, Outcomes, numbers, shared_label_notes
 from sparsehomog._input.layouts.rows import Rows, empty_rows
 from sparsehomog._support.types import Array
 
 
 @dataclass(frozen=True)
 class _Grid:
-    """Cells with the studies on the last axis, and the labels that came with them."""
+    """An argument's cells, with the studies last, and the labels that came along."""
 
+    name: str
     cells: Array
     outcomes: pd.Index | None = None
     studies: pd.Index | None = None
@@ -49,62 +53,62 @@ def _from_columns(keys: Any, data: pd.DataFrame | None, what: str) -> tuple[Any,
     return pd.concat(columns.values(), axis=1), True
 
 
-def _grid(values: Any, what: str, axis: int) -> _Grid:
+def _grid(values: Any, what: str, axis: int, counts: bool) -> _Grid:
     """Turn `values`, whose studies lie along `axis`, so that they come last."""
     listed = containers.is_stack(values)
     values = containers.to_pandas(values, what) if listed else values
     cells = containers.to_array(values, what)
-    if cells.ndim > 2 or (what == "count" and cells.ndim < 2):
+    if cells.ndim > 2 or (counts and cells.ndim < 2):
         raise ValueError(
             f"{what} must have two dimensions, outcomes and studies, but has shape "
-            f"{cells.shape}. For a long table pass by=; for one outcome use "
-            "test_homogeneity."
+            f"{cells.shape}. For a long table pass by=; for one outcome, build "
+            "the model and call fit()."
         )
     cells = cells.T if axis == 0 else cells
     if isinstance(values, pd.DataFrame):
         axes = [None if listed else values.index, values.columns]
-        return _Grid(cells, axes[1 - axis], axes[axis])
+        return _Grid(what, cells, axes[1 - axis], axes[axis])
     if isinstance(values, pd.Series):
-        return _Grid(cells, studies=values.index)
-    return _Grid(cells)
+        return _Grid(what, cells, studies=values.index)
+    return _Grid(what, cells)
 
 
-def _check_orientation(studies: pd.Index, events: _Grid) -> None:
-    """Refuse sizes whose labels are those of the other axis."""
-    across, along = events.outcomes, events.studies
-    if across is None or along is None or len(across) != len(studies):
+def _check_orientation(grid: _Grid, events: _Grid) -> None:
+    """Refuse a grid whose labels are those of the other axis."""
+    studies, across, along = grid.studies, events.outcomes, events.studies
+    if studies is None or across is None or along is None:
         return
-    if set(studies) == set(across) != set(along):
+    if len(across) == len(studies) and set(studies) == set(across) != set(along):
         raise ValueError(
-            "The labels of nobs are on the other axis of count. Set axis to the axis "
-            "of the studies: 0 if each row is a study, and 1 if each column is."
+            f"The labels of {grid.name} are on the other axis of {events.name}. Set "
+            "axis to the axis of the studies: 0 if each row is a study, and 1 if each "
+            "column is."
         )
 
 
-def _matched_sizes(sizes: _Grid, events: _Grid) -> Array:
-    """Return the sizes in the order of the events, on each axis that both label."""
-    cells = sizes.cells
-    if sizes.studies is not None and events.studies is not None:
-        _check_orientation(sizes.studies, events)
-        order = containers.match(sizes.studies, events.studies, "nobs", "count")
-        cells = cells[..., order]
-    if sizes.outcomes is not None and events.outcomes is not None:
-        cells = cells[
-            containers.match(
-                sizes.outcomes, events.outcomes, "nobs", "count", "outcome"
-            )
-        ]
+def _matched(grid: _Grid, events: _Grid) -> Array:
+    """Return the cells in the order of `events`, on each axis that both label."""
+    cells, titles = grid.cells, (grid.name, events.name)
+    own, wanted = grid.studies, events.studies
+    if own is not None and wanted is not None and own is not wanted:
+        _check_orientation(grid, events)
+        cells = cells[..., containers.match(own, wanted, *titles)]
+    own, wanted = grid.outcomes, events.outcomes
+    if own is not None and wanted is not None and own is not wanted:
+        cells = cells[containers.match(own, wanted, *titles, "outcome")]
     return cells
 
 
-def _check_shape(sizes: Array, events: Array, given: Array) -> None:
-    k = events.shape[1]
-    if sizes.shape not in ((), (k,), (1, k), events.shape):
-        raise ValueError(
-            f"nobs must have a length of {k:,}, a size per study, or the shape of "
-            f"count, but has shape {given.shape}. Check that axis is the axis of "
-            "the studies: 0 if each row is a study."
-        )
+def _check_shape(grid: _Grid, events: _Grid, axis: int, counts: bool) -> None:
+    k, shape = events.cells.shape[1], grid.cells.shape
+    if shape == events.cells.shape or (not counts and shape in ((), (k,), (1, k))):
+        return
+    shared = "" if counts else f"a length of {k:,}, a size per study, or "
+    raise ValueError(
+        f"{grid.name} must have {shared}the shape of {events.name}, but has shape "
+        f"{shape[::-1] if axis == 0 else shape}. Check that axis is the axis of the "
+        "studies: 0 if each row is a study."
+    )
 
 
 def _first_labels(length: int, *candidates: pd.Index | None) -> pd.Index | None:
@@ -132,20 +136,50 @@ def _broadcast(cells: Cells, shape: tuple[int, ...]) -> Cells:
     )
 
 
-def _empty_studies(rows: Rows, one_size: bool, data: pd.DataFrame | None) -> Array:
+def _empty_studies(
+    arms: list[Rows], one_size: list[bool], data: pd.DataFrame | None
+) -> Array:
     """Return the mask of the cells of the studies that hold nothing in any outcome."""
-    blank = rows.count.having(State.BLANK) & (rows.nobs.having(State.BLANK) | one_size)
-    empty = empty_rows(np.all(blank, axis=0), rows.labels, data)
-    return np.broadcast_to(empty, blank.shape)
+    blank = [
+        rows.count.having(State.BLANK) & (rows.nobs.having(State.BLANK) | one)
+        for rows, one in zip(arms, one_size, strict=True)
+    ]
+    empty = empty_rows(np.all(blank, axis=(0, 1)), arms[0].labels, data)
+    return np.broadcast_to(empty, blank[0].shape)
 
 
-def _block(rows: Rows) -> Block:
-    outcomes, k = shape = rows.count.values.shape
-    study = np.broadcast_to(np.arange(k), shape)
-    total = np.broadcast_to(labelled_total(rows.labels), shape)
-    repeated = repeats(rows.labels, rows.count.values.T, rows.nobs.values.T)
+def _block(arms: list[Rows]) -> Block:
+    labels, shape = arms[0].labels, arms[0].count.values.shape
+    study = np.broadcast_to(np.arange(shape[1]), shape)
+    total = np.broadcast_to(labelled_total(labels), shape)
+    repeated = repeats(labels, *(values.T for values in numbers(arms)))
     copies = np.broadcast_to(repeated, shape) if repeated.any() else None
-    return Block(np.arange(outcomes), rows, study, total, copies)
+    return Block(np.arange(shape[0]), arms, study, total, copies)
+
+
+def _separator_notes(rows: Rows, shared: bool) -> list[str]:
+    """Judge the exposures by the events of all outcomes."""
+    count, size, labels = rows.count, rows.nobs, rows.labels
+    if rows.arm.size.whole or not count.values.size:
+        return []
+    if shared:
+        events = count.values.sum(axis=0, dtype=float)
+        count, size = Cells(events, None, events), size[0]
+    else:
+        every = np.ones(count.values.shape, bool)
+        count, size, labels = count[every], size[every], labels[every.nonzero()[1]]
+    return separator_notes(Rows(count, size, labels, arm=rows.arm))
+
+
+def _header_notes(arms: list[Rows], headers: list[list[Any]]) -> list[str]:
+    """Warn of the listed columns that are named as something else."""
+    notes = []
+    for rows, counts, sizes in zip(arms, headers[::2], headers[1::2], strict=True):
+        notes += percentage_notes(*counts)
+        if rows.arm.size.whole:
+            for pair in zip(counts, sizes, strict=False):
+                notes += non_event_notes(*pair)
+    return notes
 
 
 def _margins(outcomes: pd.Index, count: Array) -> Array:
@@ -164,39 +198,71 @@ def _fits_only_down(count: Any, data: pd.DataFrame | None) -> bool:
     return containers.to_array(count, "count").shape[-1] != len(data)
 
 
-def read_wide(count: Any, nobs: Any, data: Any, labels: Any, axis: Any) -> Outcomes:
-    """Read a table of outcomes by studies, or of studies by outcomes."""
-    axis, data = _read_axis(axis), containers.to_frame(data, count, nobs, labels)
-    notes = file_notes(data, count, nobs)
-    table, named = _from_columns(count, data, "count")
-    size_table, _ = _from_columns(nobs, data, "nobs")
-    if named or _fits_only_down(table, data):
+def _lined_up(grids: list[_Grid], axis: int) -> tuple[list[Array], _Grid]:
+    """Return all cells in one order, and the first events with that order's labels."""
+    m, k = grids[0].cells.shape
+    events = replace(
+        grids[0],
+        outcomes=_first_labels(m, *(grid.outcomes for grid in grids)),
+        studies=_first_labels(k, *(grid.studies for grid in grids)),
+    )
+    matched = []
+    for i, grid in enumerate(grids):
+        if grids[0].outcomes is None and grid.cells.shape == (1, k):
+            grid = replace(grid, outcomes=None)  # one row of sizes names no outcome
+        matched.append(_matched(grid, events))
+        _check_shape(replace(grid, cells=matched[-1]), events, axis, counts=i % 2 == 0)
+    return matched, events
+
+
+def read_wide(
+    wanted: Sequence[Arm], values: Sequence[Any], data: Any, labels: Any, axis: Any
+) -> Outcomes:
+    """Read tables of outcomes by studies, or of studies by outcomes.
+
+    `values` are the events and the sizes of each arm in turn.
+    """
+    axis, data = _read_axis(axis), containers.to_frame(data, *values, labels)
+    notes = [*file_notes(data, *values)]
+    columns = [column for arm in wanted for column in (arm.count, arm.size)]
+    tables, named = zip(
+        *(_from_columns(v, data, c.name) for v, c in zip(values, columns, strict=True)),
+        strict=True,
+    )
+    if named[0] or _fits_only_down(tables[0], data):
         axis = 0
-    events, sizes = _grid(table, "count", axis), _grid(size_table, "nobs", axis)
-    if named:  # two lists of column names pair up in order
-        sizes = replace(sizes, outcomes=None)
-    matched = _matched_sizes(sizes, events)
-    _check_shape(matched, events.cells, sizes.cells.T if axis == 0 else sizes.cells)
+    grids = [
+        _grid(table, column.name, axis, counts=i % 2 == 0)
+        for i, (table, column) in enumerate(zip(tables, columns, strict=True))
+    ]
+    if named[0]:  # lists of column names pair up in order
+        grids[1:] = [replace(grid, outcomes=None) for grid in grids[1:]]
+    matched, events = _lined_up(grids, axis)
 
-    m, k = events.cells.shape
-    outcomes = _first_labels(m, events.outcomes, sizes.outcomes, pd.RangeIndex(m))
-    own = _first_labels(k, events.studies, sizes.studies)
-    studies = _study_labels(labels, data, own, k)
+    m, k = shape = events.cells.shape
+    outcomes = pd.RangeIndex(m) if events.outcomes is None else events.outcomes
+    studies = _study_labels(labels, data, events.studies, k)
+    cells = [
+        _broadcast(read_cells(raw, column.whole, copy=False), shape)
+        for raw, column in zip(matched, columns, strict=True)
+    ]
+    arms = [
+        Rows(count, size, studies, arm=arm)
+        for count, size, arm in zip(cells[::2], cells[1::2], wanted, strict=True)
+    ]
+    if cells[0].state is not None and isinstance(tables[0], pd.DataFrame):
+        empty = _empty_studies(arms, [size.ndim == 0 for size in matched[1::2]], data)
+        arms = [replace(rows, empty=empty) for rows in arms]
+    block = _block(arms)
 
-    x = read_cells(events.cells, copy=False)
-    n = _broadcast(read_cells(matched, copy=False), (m, k))
-    rows = Rows(x, n, studies)
-    if x.state is not None and isinstance(table, pd.DataFrame):
-        rows = replace(rows, empty=_empty_studies(rows, matched.ndim == 0, data))
-    block = _block(rows)
-    copies = np.zeros(k, bool) if block.repeated is None else block.repeated[0]
     line = ""
-    if named:
-        size_names = nobs if isinstance(nobs, list) else [nobs]
-        notes += tuple(percentage_notes(*count))
-        for pair in zip(count, size_names, strict=False):
-            notes += tuple(non_event_notes(*pair))
-        if rows.summable:
-            line = groupby_line(studies.names, [*count, *size_names])
-    notes += tuple(shared_label_notes(studies, copies, line))
-    return Outcomes(outcomes, [block], _margins(outcomes, x.values), notes)
+    if named[0]:
+        headers = [given if isinstance(given, list) else [given] for given in values]
+        notes += _header_notes(arms, headers)
+        if all(rows.summable for rows in arms):
+            line = groupby_line(studies.names, [h for some in headers for h in some])
+    for rows, size in zip(arms, matched[1::2], strict=True):
+        notes += _separator_notes(rows, shared=size.shape != shape)
+    copies = np.zeros(k, bool) if block.repeated is None else block.repeated[0]
+    notes += shared_label_notes(studies, copies, line)
+    return Outcomes(outcomes, [block], _margins(outcomes, cells[0].values), (*notes,))

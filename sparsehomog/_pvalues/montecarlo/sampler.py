@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sparsehomog._families.conditional.narrow import NarrowNull
 from sparsehomog._families.conditional.null import Null
 from sparsehomog._pvalues.montecarlo.draws import Sampler
+from sparsehomog._pvalues.montecarlo.rejection import ByRejection
 from sparsehomog._pvalues.montecarlo.tabulated import FromLaws
 from sparsehomog._pvalues.montecarlo.urn import WithoutReplacement, WithReplacement
 from sparsehomog._statistics.batches import Batch
@@ -26,6 +28,8 @@ _ENOUGH, _LEAST_ENOUGH = 0.01, 20
 
 
 def _sampler(null: Null) -> Sampler:
+    if isinstance(null, NarrowNull):
+        return ByRejection(null)
     if (urn := null.family.urn) is None:
         return FromLaws(null)
     return (WithReplacement if urn.replace else WithoutReplacement)(null, urn.sizes)

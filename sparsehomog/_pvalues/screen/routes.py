@@ -20,7 +20,7 @@ from sparsehomog._pvalues.conditional import ConditionalTest
 from sparsehomog._pvalues.montecarlo.counting import count_until, resampled_pvalue
 from sparsehomog._pvalues.montecarlo.sampler import NullTables
 from sparsehomog._pvalues.options import Options
-from sparsehomog._pvalues.pvalues import PValue
+from sparsehomog._pvalues.pvalues import BOUND, PValue, with_approximations
 from sparsehomog._pvalues.screen import inversion
 from sparsehomog._statistics.batches import Counts
 from sparsehomog._support.checks import generator
@@ -76,9 +76,17 @@ def screen(
     for rows, table in by_null:
         if not table.null.certain:
             found = _test(ConditionalTest.of(table.null, auto), table.count, seed)
+            if table.null.smoothed:
+                _note_approximations(found, table.null)
             result.put(rows, found, slice(None))
         advance(len(rows))
     return result
+
+
+def _note_approximations(found: Screened, null: Null) -> None:
+    for i, (pvalue, route, note) in enumerate(zip(*found, strict=True)):
+        noted = with_approximations(PValue(pvalue, route, notes=(note,)), null)
+        found.note[i] = " ".join(noted.notes).strip()
 
 
 def _test(conditional: ConditionalTest, counts: Array, seed: int) -> Screened:
@@ -99,7 +107,8 @@ def _test(conditional: ConditionalTest, counts: Array, seed: int) -> Screened:
     )
     lower, upper = inversion.brackets(null, score, distinct)
     precise = Screened.of(upper, "inversion")
-    precise.route[upper > inversion.CLOSE * lower] = "bound"
+    loose = upper > inversion.CLOSE * lower
+    precise.route[loose], precise.note[loose] = "bound", BOUND
     for i in np.flatnonzero(~inversion.settled(lower, upper)):
         (fit,) = conditional.test(counts[small[first[i]]][None], later_seed)
         assert isinstance(fit, PValue)
