@@ -6,6 +6,7 @@ its tails is a job for the engine that serves the tests of homogeneity.
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass, replace
 from fractions import Fraction
@@ -19,7 +20,7 @@ from sparsehomog._families import quantiles
 from sparsehomog._families.conditional.marginals import mean_shifts, uses_saddlepoint
 from sparsehomog._families.conditional.null import Observed, Score, condition
 from sparsehomog._families.family import Family
-from sparsehomog._followup.sample import Sample
+from sparsehomog._followup.sample import Sample, Source
 from sparsehomog._input.layouts.per_study import read_scores
 from sparsehomog._pvalues import asymptotic, pvalues
 from sparsehomog._pvalues.conditional import ConditionalTest
@@ -34,7 +35,10 @@ from sparsehomog._statistics.method import Method, by_name
 from sparsehomog._support.checks import read_side
 from sparsehomog._support.labels import short_labels
 from sparsehomog._support.messages import label_text, sentence
-from sparsehomog._support.types import Array, Seed
+from sparsehomog._support.types import Array, Seed, Stored
+
+if TYPE_CHECKING:
+    from statsmodels.iolib.summary import Summary
 
 _MOST_STEPS = 10**6
 # A summary lists this many studies, or else those with the least and greatest scores.
@@ -47,9 +51,11 @@ _SADDLEPOINT = (
     "The p-value is approximate: the mean about which its two tails are mirrored comes "
     "from a saddlepoint."
 )
-
-if TYPE_CHECKING:
-    from statsmodels.iolib.summary import Summary
+_SCATTER = (
+    "The studies scatter around the trend by more than chance. This test assumes that "
+    "nothing else sets them apart, so its p-value may be far too small. Unless they "
+    "are randomised groups, use meta_regression(scores)."
+)
 _CHANGES = {"two-sided": "rises or falls", "larger": "rises", "smaller": "falls"}
 
 
@@ -261,7 +267,7 @@ _LINEAR = Method("linear", "Test for trend", None, "chi2", term=terms.pearson)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class TrendResult(Pair, ShownAsSummary):
+class TrendResult(Pair, ShownAsSummary, Stored):
     """The result of `test_trend`. It unpacks as ``(statistic, pvalue)``.
 
     Attributes
@@ -307,6 +313,7 @@ class TrendResult(Pair, ShownAsSummary):
     notes: tuple[str, ...]
     _parameter: str
     _given: list[str] | None = None
+    _model: Source | None = None
 
     def __repr__(self) -> str:
         return (
@@ -314,6 +321,17 @@ class TrendResult(Pair, ShownAsSummary):
             f"{formats.pvalue_field(self.pvalue, self.pvalue_method)}, "
             f"alternative={self.alternative!r}, pvalue_method={self.pvalue_method!r})"
         )
+
+    @functools.cached_property
+    def _scatters(self) -> bool:
+        """Whether the studies vary around the trend by more than chance."""
+        # SciPy's optimisers are slow to import, and the test does not need them.
+        from sparsehomog._followup.regression.fit import scatters
+
+        if self._model is None or math.isnan(self.statistic):
+            return False
+        sample, scores = self._model._sample, _standard_scores(self.scores.to_numpy())
+        return scatters(sample.family, sample.count, scores)
 
     def _listing(self) -> Listing:
         """List the studies by their scores, beside any dates or grades behind these."""
@@ -363,12 +381,12 @@ class TrendResult(Pair, ShownAsSummary):
             "Studies that differ for other reasons, or one study at an end of the "
             "scores, can also give a small p-value."
         )
-        notes = [*self.notes, caution]
+        notes = [*self.notes, _SCATTER if self._scatters else caution]
         return build("Test for trend", hypotheses, data, test, [self._listing()], notes)
 
 
 def trend_result(
-    sample: Sample,
+    model: Source,
     scores: Any = None,
     *,
     alternative: Any = "two-sided",
@@ -377,7 +395,7 @@ def trend_result(
     rng: Seed = None,
 ) -> TrendResult:
     """Validate the scores and options, and test the studies of a fit for trend."""
-    side = read_side(alternative)
+    sample, side = model._sample, read_side(alternative)
     route = "auto" if pvalue_method is None else pvalue_method
     options = read_options(
         by_name(_LINEAR), _LINEAR.name, route, n_resamples=n_resamples, rng=rng
@@ -395,4 +413,5 @@ def trend_result(
         test.notes,
         sample.words.parameter,
         None if given.dtype.kind in "iuf" else given.astype(str).tolist(),
+        model,
     )

@@ -1,6 +1,7 @@
 import dataclasses
 import pickle
 from fractions import Fraction as F
+from types import SimpleNamespace
 
 import numpy as np
 import oracle
@@ -10,6 +11,7 @@ from numpy.testing import assert_allclose
 from samples import sample
 from scipy import stats
 
+from sparsehomog import HomogeneityTest, OddsRatioHomogeneityTest, datasets
 from sparsehomog._families.binomial import Binomial
 from sparsehomog._families.conditional import marginals
 from sparsehomog._families.conditional.null import condition
@@ -22,7 +24,8 @@ DOSES = Binomial([50] * 4), [0, 1, 3, 6]
 
 def trend(family, count, scores=None, labels=None, dropped=(), **options):
     labels = pd.RangeIndex(len(count)) if labels is None else pd.Index(labels)
-    return trend_result(sample(family, count, labels, dropped), scores, **options)
+    model = SimpleNamespace(_sample=sample(family, count, labels, dropped))
+    return trend_result(model, scores, **options)
 
 
 def test_published_figures():
@@ -219,3 +222,15 @@ def test_the_result():
     assert "H1: the rate rises with the score." in result.summary().as_text()
     with pytest.raises(dataclasses.FrozenInstanceError):
         result.pvalue = 0
+
+
+def test_the_summary_says_when_studies_scatter_around_the_trend():
+    bcg = datasets.load_bcg()
+    res = OddsRatioHomogeneityTest(*bcg.columns[:4], data=bcg).fit("score", rng=0)
+    doses = HomogeneityTest([10, 21, 39, 75], 500).fit()
+    for trend, scattered in [
+        (res.test_trend(bcg["year"], pvalue_method="asymptotic"), True),
+        (doses.test_trend(), False),
+        (doses.test_trend([1, 3, 0, 2]), True),
+    ]:
+        assert ("meta_regression" in trend.summary().as_text()) == scattered

@@ -1,0 +1,383 @@
+"""What explains the differences? The result of meta_regression."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from sparsehomog._followup.sample import Source
+from sparsehomog._input.layouts.moderators import read_moderators
+from sparsehomog._plots import bubble, canvas, wording
+from sparsehomog._report import formats
+from sparsehomog._report.summary import Listing, ShownAsSummary, build
+from sparsehomog._support.checks import check_choice, check_model_alpha
+from sparsehomog._support.labels import short_labels
+from sparsehomog._support.messages import join, label_text, names, show, warn
+from sparsehomog._support.types import Array, Stored
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+    from statsmodels.iolib.summary import Summary
+
+    from sparsehomog._followup.regression.moderated import Moderated
+
+ACROSS_STUDIES = (
+    "A pattern across studies is no effect in individuals, and need not be causal: "
+    "studies that differ in one way differ in others too."
+)
+_CURVE_POINTS = 60
+
+
+def moderated(model: Source, table: pd.DataFrame) -> Moderated:
+    """Fit the model. SciPy's optimisers are slow to import, and no test needs them."""
+    from sparsehomog._followup.regression.moderated import Moderated
+
+    return Moderated(model._sample, table)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MetaRegressionResult(ShownAsSummary, Stored):
+    """A random-effects model whose mean is linear in the studies' moderators.
+
+    Every test is a likelihood ratio with `tau2` refitted, referred to an F law that
+    allows for how few studies or events there are. The intervals invert those tests.
+
+    Attributes
+    ----------
+    params : pandas.Series
+        The coefficients on the logit or log scale, named as in statsmodels:
+        "Intercept", "year", "region[T.Asia]". One is infinite, with a note, if it sets
+        apart studies that have no events.
+    bse : pandas.Series
+        Their standard errors, from the observed information. No test uses them.
+    pvalues : pandas.Series
+        For each coefficient, the two-sided p-value against 0.
+    statistic, pvalue : float
+        The F statistic and the p-value of all moderators together.
+    df : tuple of int
+        Its two degrees of freedom.
+    llr : float
+        The likelihood ratio statistic behind it.
+    terms : pandas.DataFrame
+        The `statistic`, `df` and `pvalue` of each moderator as a whole, given the
+        others.
+    tau2, tau2_null : float
+        The variance between studies that is left, and that without moderators.
+    llf : float
+        The log likelihood at its maximum, with all its constants.
+    k : int
+        The number of studies, including any that carry no information.
+    moderators : pandas.DataFrame
+        The values that each study got. Dates are in years, and durations in days.
+    notes : tuple of str
+        What the reader should know.
+
+    Examples
+    --------
+    >>> from sparsehomog import HomogeneityTest
+    >>> res = HomogeneityTest([2, 9, 4, 19, 12, 30], 300).fit()
+    >>> fit = res.meta_regression({"dose": [0, 1, 2, 3, 4, 5]})
+    >>> print(f"{fit.params['dose']:.2f}, p = {fit.pvalue:.3f}")
+    0.41, p = 0.022
+    """
+
+    params: pd.Series
+    bse: pd.Series
+    pvalues: pd.Series
+    statistic: float
+    pvalue: float
+    df: tuple[int, int]
+    llr: float
+    terms: pd.DataFrame
+    tau2: float
+    tau2_null: float
+    llf: float
+    k: int
+    moderators: pd.DataFrame
+    notes: tuple[str, ...]
+    _model: Source
+
+    def __repr__(self) -> str:
+        return (
+            f"MetaRegressionResult(statistic={self.statistic:.4g}, "
+            f"{formats.pvalue_field(self.pvalue, '')}, df={self.df}, "
+            f"tau2={self.tau2:.4g}, k={self.k})"
+        )
+
+    @functools.cached_property
+    def _moderated(self) -> Moderated:
+        """The fit with its likelihood, which a pickle leaves out."""
+        return moderated(self._model, self.moderators)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the coefficients' profile likelihood intervals.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The intervals have confidence ``1 - alpha``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per coefficient, with its limits in the columns 0 and 1, as in
+            statsmodels. A side that the data do not bound is infinite.
+
+        Examples
+        --------
+        >>> from sparsehomog import HomogeneityTest
+        >>> res = HomogeneityTest([2, 9, 4, 19, 12, 30], 300).fit()
+        >>> fit = res.meta_regression({"dose": [0, 1, 2, 3, 4, 5]})
+        >>> fit.conf_int().loc["dose"].round(2).tolist()
+        [0.11, 0.79]
+        """
+        fit, alpha = self._moderated.fit, check_model_alpha(alpha)
+        limits = [fit.interval(row, alpha) for row in np.eye(fit.p)]
+        return pd.DataFrame(limits, index=self.params.index.copy())
+
+    def predict(self, moderators: Any = None) -> pd.Series:
+        """Return the proportion, rate or ratio of the median study at some moderators.
+
+        Parameters
+        ----------
+        moderators : DataFrame, dict or array_like, optional
+            A column for each, under its name in the fit. One moderator needs no name.
+            By default, those of the informative studies.
+
+        Returns
+        -------
+        pandas.Series
+
+        Examples
+        --------
+        >>> from sparsehomog import HomogeneityTest
+        >>> res = HomogeneityTest([2, 9, 4, 19, 12, 30], 300).fit()
+        >>> fit = res.meta_regression({"dose": [0, 1, 2, 3, 4, 5]})
+        >>> fit.predict({"dose": [0, 5]}).round(3).tolist()
+        [0.011, 0.081]
+        """
+        sample, coding = self._model._sample, self._moderated.coding
+        if moderators is None:
+            table = self.moderators[sample.family.informative]
+        else:
+            table = coding.read_new(moderators)
+        rows, like = np.unique(coding.matrix(table), axis=0, return_inverse=True)
+        theta = np.array([self._moderated.fit.estimate(row)[0] for row in rows])
+        if np.isnan(theta := theta[like.ravel()]).any():
+            warn(
+                f"There is no prediction (NaN) for "
+                f"{names(table.index, np.isnan(theta), 'row')}: with the coefficients "
+                "that are infinite, every value fits the data equally well."
+            )
+        values = sample.family.inverse(theta)
+        return pd.Series(values, table.index.copy(), name=sample.words.column)
+
+    def _listings(self, alpha: float) -> list[Listing]:
+        """List the coefficients, the same as ratios, and the factors' own tests."""
+        labels, limits = short_labels(self.params.index), self.conf_int(alpha).values
+        heads, words = formats.limit_heads(alpha), self._model._sample.words
+        linear = [["", "coef", "std err", "P-value", *heads]]
+        ratios = [[f"Ratio of {words.exp_theta}", "exp(coef)", *heads]]
+        for i, label in enumerate(labels):
+            estimate = np.array([self.params.iloc[i], *limits[i]])
+            value, *ends = formats.cells(*estimate)
+            test = f"{self.bse.iloc[i]:.4g}", formats.pvalue(self.pvalues.iloc[i])
+            linear.append([label, value, *test, *ends])
+            with np.errstate(over="ignore"):
+                ratios += [[label, *formats.cells(*np.exp(estimate))]] * (i > 0)
+        factors = [["Factor as a whole", "F", "df", "P-value"]]
+        for name, f, df, pvalue in self.terms[self.terms["df"] > 1].itertuples():
+            test = formats.statistic(f), f"{df}, {self.df[1]}"
+            factors.append([label_text(name), *test, formats.pvalue(pvalue)])
+        return [Listing(rows) for rows in (linear, ratios, factors) if len(rows) > 1]
+
+    def _coding_lines(self) -> list[str]:
+        """Say what each moderator's coefficients are measured from, or per."""
+        levels, lines = self._moderated.coding.levels, []
+        for name, values in self.moderators.items():
+            if name in levels:
+                how = f"each level against {label_text(levels[name][0])}"
+            else:
+                how = f"per unit, from {values.min():.7g} to {values.max():.7g}"
+            lines.append(f"{label_text(name)}: {how}")
+        return lines
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Summarize the tests, the coefficients and the spread that is left.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The intervals have confidence ``1 - alpha``.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            Print it, or call `as_text`, `as_html`, `as_latex` or `as_csv`.
+
+        Examples
+        --------
+        >>> from sparsehomog import HomogeneityTest
+        >>> res = HomogeneityTest([2, 9, 4, 19, 12, 30], 300).fit()
+        >>> fit = res.meta_regression({"dose": [0, 1, 2, 3, 4, 5]})
+        >>> "Ratio of odds" in fit.summary().as_text()
+        True
+        """
+        sample = self._model._sample
+        return build(
+            f"Meta-regression of the {sample.words.parameter}",
+            [*sample.model_lines("a linear predictor"), *self._coding_lines()],
+            [
+                ("Studies:", formats.whole(self.k)),
+                ("tau2 left:", f"{self.tau2:.4g}"),
+                ("tau2 without moderators:", f"{self.tau2_null:.4g}"),
+            ],
+            [
+                formats.f_row("All moderators", self.statistic, self.df),
+                ("P-value:", formats.pvalue(self.pvalue)),
+                ("Log likelihood:", f"{self.llf:.2f}"),
+            ],
+            self._listings(check_model_alpha(alpha)),
+            [
+                *self.notes,
+                "P-values and intervals come from likelihood ratios, referred to F, "
+                "and not from the standard errors.",
+                ACROSS_STUDIES,
+            ],
+        )
+
+    def _typical(self, name: str) -> dict[str, Any]:
+        """Return where the other moderators are held: the median, or the reference."""
+        levels = self._moderated.coding.levels
+        return {
+            other: levels[other][0] if other in levels else float(values.median())
+            for other, values in self.moderators.items()
+            if other != name
+        }
+
+    def _curve(self, name: str, alpha: float) -> tuple[Array, Array, Array]:
+        """Return the studies' places on the x axis, the curve's, and its thetas."""
+        coding, fit = self._moderated.coding, self._moderated.fit
+        values, held = self.moderators[name], self._typical(name)
+        if name in coding.levels:
+            levels = coding.levels[name]
+            rows = coding.matrix(pd.DataFrame({name: levels, **held}))
+            x = levels.get_indexer(values.astype(object))
+            return x, np.arange(len(levels)), fit.with_intervals(rows, alpha)
+        ends, shares = [values.min(), values.max()], np.linspace(0, 1, _CURVE_POINTS)
+        first, last = coding.matrix(pd.DataFrame({name: ends, **held}))
+        grid = np.interp(shares, [0, 1], ends)
+        return values.to_numpy(), grid, fit.band(first, last, shares, alpha)
+
+    def plot_bubble(
+        self,
+        name: str | None = None,
+        *,
+        alpha: float = 0.05,
+        scale: float = 1,
+        ax: Axes | None = None,
+    ) -> Figure:
+        """Plot the studies against a moderator, with the fitted median and its band.
+
+        A bubble's area is the study's weight. A triangle is a study whose own estimate
+        is at an end of the scale, as with no events.
+
+        Parameters
+        ----------
+        name : str, optional
+            The moderator, by default the first. The others are held at their medians
+            or reference levels.
+        alpha : float, default 0.05
+            The band has confidence ``1 - alpha`` at each point.
+        scale : float, default 1
+            Show proportions or rates per this many, such as 100 or 1000.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> from sparsehomog import HomogeneityTest
+        >>> res = HomogeneityTest([2, 9, 4, 19, 12, 30], 300).fit()
+        >>> fit = res.meta_regression({"dose": [0, 1, 2, 3, 4, 5]})
+        >>> fit.plot_bubble().axes[0].get_xlabel()
+        'dose'
+        """
+        canvas.pyplot()  # Without matplotlib, fail before the wait.
+        sample, alpha = self._model._sample, check_model_alpha(alpha)
+        family, scale = sample.family, wording.check_scale(scale, sample.words)
+        name = self.moderators.columns[0] if name is None else name
+        x, grid, theta = self._curve(
+            check_choice(name, "name", self.terms.index), alpha
+        )
+        used = family.informative
+        shown = bubble.Bubbles(
+            name,
+            sample.words,
+            sample.studies.arms,
+            alpha,
+            scale,
+            x=x[used],
+            values=scale * family.estimates(sample.count)[used],
+            weights=self._moderated.fit.weights[used],
+            greatest=scale * family.inverse(np.inf),
+            uninformative=int(np.sum(~used)),
+            grid=grid,
+            curve=scale * family.inverse(theta),
+            levels=self._moderated.coding.levels.get(name),
+            held=self._typical(name),
+        )
+        return bubble.plot(shown, ax)
+
+
+def fit_meta_regression(model: Source, moderators: Any) -> MetaRegressionResult:
+    """Read the moderators, fit the model, and test each coefficient and moderator."""
+    table = read_moderators(moderators, model._sample.studies)
+    found = moderated(model, table)
+    fit, coding, joint = found.fit, found.coding, found.all
+    # A slope's test is also its moderator's, and may be that of them all.
+    single = {name: range(i, i + 1) for i, name in enumerate(coding.names)}
+    tests = {range(1, fit.p): joint}
+    for wanted in (*single.values(), *coding.columns.values()):
+        tests[wanted] = tests.get(wanted) or found.test(wanted)
+    estimates = [fit.estimate(row) for row in np.eye(fit.p)]
+    params, bse = (pd.Series(one, coding.names) for one in np.transpose(estimates))
+    terms = [tests[columns] for columns in coding.columns.values()]
+    named = single | coding.columns
+    notes = found.notes(*(name for name, at in named.items() if tests[at].capped))
+    if params.isna().any():
+        notes.append(
+            f"Every value of {join([*map(show, params.index[params.isna()])])} fits "
+            "equally well, as between two subgroups without events: it is NaN."
+        )
+    result = MetaRegressionResult(
+        params,
+        bse,
+        pd.Series({name: tests[at].pvalue for name, at in single.items()}),
+        joint.statistic,
+        joint.pvalue,
+        joint.df,
+        joint.g,
+        pd.DataFrame(
+            [(test.statistic, test.df[0], test.pvalue) for test in terms],
+            index=list(coding.columns),
+            columns=["statistic", "df", "pvalue"],
+        ),
+        fit.tau2,
+        joint.tau2,
+        fit.llf,
+        len(table),
+        table,
+        tuple(notes),
+        model,
+    )
+    vars(result)["_moderated"] = found
+    return result

@@ -1,0 +1,341 @@
+"""The fitted model, on the scale of theta. Tests and intervals are found on request.
+
+A contrast is a vector c that stands for the combination c'beta of the coefficients. Its
+test is the likelihood ratio G, with tau2 refitted. For normal values G is a function of
+an F statistic. We keep that function, as chi-square rejects too often with few studies.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from sparsehomog._families import quantiles
+from sparsehomog._families.family import Family
+from sparsehomog._followup.mixed.maximum import LARGEST_TAU
+from sparsehomog._followup.mixed.quadrature import Block
+from sparsehomog._followup.regression.likelihood import (
+    Likelihood,
+    block_of,
+    ends,
+    unconverged,
+)
+from sparsehomog._followup.regression.maximum import (
+    Peak,
+    climb,
+    covariance,
+    gain_from_tau,
+    peaks,
+)
+from sparsehomog._followup.regression.separation import Separation, split_space
+from sparsehomog._support.messages import join, show
+from sparsehomog._support.roots import newton
+from sparsehomog._support.types import Array
+from sparsehomog._support.words import Words
+
+# A column is collinear if the earlier ones leave less than this share of its length.
+_COLLINEAR = 1e-7
+# How closely the root of G meets its cut-off at the limit of an interval.
+_TOLERANCE = 1e-5
+_BAND_KNOTS = 9
+# Of more studies than this, evenly spaced ones are enough to see them scatter.
+_ENOUGH_TO_SCATTER = 2000
+
+
+class FTest(NamedTuple):
+    """A likelihood ratio `g`, as an F `statistic`, and the null model's `tau2`.
+
+    If `capped`, the null model's tau stopped at LARGEST_TAU. Then `g` is only an upper
+    bound, and `pvalue` a lower one.
+    """
+
+    g: float
+    statistic: float
+    df: tuple[int, int]
+    pvalue: float
+    tau2: float
+    capped: bool
+
+
+def capped_note(what: str) -> str:
+    """Return the note on a test whose null model has no finite tau."""
+    return (
+        f"The p-value of {what} is a lower bound, and may be too small: the likelihood "
+        f"under its null hypothesis still rises at tau2 = {LARGEST_TAU**2:,.0f}."
+    )
+
+
+def check_estimable(family: Family, count: Array, words: Words) -> None:
+    """Refuse studies that give no finite estimate, whatever the moderators are."""
+    used = family.informative
+    end = ends(family, count)[used]
+    if not end.all():
+        return
+    if not used.any():
+        cause = f"every study has {words.uninformative}"
+    elif np.ptp(end) == 0:
+        cause = words.extremes[int(end[0] > 0)]
+    else:
+        bottom, top = family.inverse(np.array([-np.inf, np.inf]))
+        cause = (
+            f"every study is all-or-none: its own {words.parameter} is {bottom:g} or "
+            f"{top:g}, so nothing bounds tau2"
+        )
+    raise ValueError(
+        f"The model has no estimate, because {cause}. The test's conf_int() has an "
+        f"exact interval for a common {words.parameter}."
+    )
+
+
+def _collinear(r: Array, column: int, names: Sequence[str]) -> ValueError:
+    """Return the error for a column of a QR factor that the earlier ones determine."""
+    shares = np.linalg.solve(r[:column, :column], r[:column, column])
+    others = [show(names[i]) for i in range(1, column) if abs(shares[i]) > 1e-5]
+    return ValueError(
+        f"The moderators are collinear: in the informative studies, "
+        f"{show(names[column])} follows from {join(others or ['the intercept'])}, so "
+        "their effects cannot be told apart. Leave one of these moderators out."
+    )
+
+
+class _Basis:
+    """Coordinates in which a design has orthogonal columns with a mean square of 1.
+
+    Nothing that is computed in them depends on a moderator's unit or origin.
+    """
+
+    def __init__(self, design: Array, names: Sequence[str]) -> None:
+        # Subtracting a multiple of the intercept first keeps the digits of raw years.
+        self._origin = np.append(0, np.median(design[:, 1:], axis=0))
+        centred = self._centre(design)
+        unit = np.abs(centred).max(axis=0)
+        r: Any = np.linalg.qr(centred / np.where(unit > 0, unit, 1), mode="r")
+        lost = np.abs(np.diag(r)) <= _COLLINEAR * np.linalg.norm(r, axis=0)
+        if lost.any():
+            raise _collinear(r, int(lost.argmax()), names)
+        self._matrix = np.linalg.inv(r) / unit[:, None] * np.sqrt(len(design))
+
+    def _centre(self, rows: Array) -> Array:
+        return rows - rows[..., :1] * self._origin
+
+    def __call__(self, rows: Array) -> Array:
+        """Return rows of a design, or contrasts, in these coordinates."""
+        return self._centre(np.asarray(rows, float)) @ self._matrix
+
+
+class Submodel:
+    """The likelihood of a design, without the studies that it separates.
+
+    The others determine only the combinations that the columns of `axes` span.
+    """
+
+    def __init__(self, block: Block, design: Array) -> None:
+        self.separation = Separation(design, ends(block.family, block.count))
+        self.kept = ~self.separation.separated
+        self.axes = np.eye(design.shape[1])
+        if not self.kept.all():
+            kept: Any = self.kept
+            block = block[kept]
+            self.axes, _ = split_space(design[self.kept])
+        design = design[self.kept] @ self.axes
+        self.likelihood = Likelihood(block, design, np.zeros(len(design)))
+
+
+class Regression:
+    """The maximum likelihood fit of theta ~ Normal(design @ beta, tau2).
+
+    The studies have passed `check_estimable`. Only the informative ones are used, and
+    they outnumber the columns of `design`, of which the first is the intercept.
+    Infinite coefficients fit the `separated` studies perfectly. `df_resid` counts only
+    studies inside their range, since the others say little about tau.
+    """
+
+    def __init__(
+        self, family: Family, count: Array, design: Array, names: Sequence[str]
+    ) -> None:
+        used = family.informative
+        family, count = family[used], np.asarray(count, float)[used]
+        design = np.asarray(design, float)[used]
+        k, self.p = design.shape
+        inside = int(np.sum(ends(family, count) == 0))
+        self.df_resid = max(inside - self.p, min(k - self.p, 2))
+        self._basis = _Basis(design, names)
+        self._block, self._design = block_of(family, count), self._basis(design)
+        self._full = Submodel(self._block, self._design)
+        self._peaks = peaks(self._full.likelihood)
+        best = self._peaks[0]
+        if best.capped:
+            raise ValueError(
+                "The model has no estimate, because the likelihood still rises at "
+                f"tau2 = {LARGEST_TAU**2:,.0f}: the studies are nearly all-or-none, or "
+                "too far apart for one normal law. The test's summary_frame() shows "
+                "each one."
+            )
+        self.tau2, self.llf = best.tau**2, best.llf
+        axes = self._full.axes
+        self._coef = axes @ best.coef
+        self._covariance = axes @ covariance(self._full.likelihood, best) @ axes.T
+        self.separated = used.copy()
+        self.separated[used] = ~self._full.kept
+        # What each study adds to the information on its own mean.
+        self.weights = np.zeros(len(used))
+        self.weights[used & ~self.separated] = np.maximum(best.terms.information, 0)
+
+    def estimate(self, contrast: Array) -> tuple[float, float]:
+        """Return the estimate of a combination, and its standard error.
+
+        Under separation the estimate can be infinite, or NaN if every value fits
+        equally well, as between two subgroups without events. The error is then inf.
+        """
+        aim = self._basis(contrast)
+        if not aim.any():
+            return 0.0, 0.0
+        length = np.linalg.norm(aim)
+        aim = aim / length
+        if sides := self._full.separation.escapes(aim):
+            return sides[0] * np.inf if len(sides) == 1 else np.nan, np.inf
+        se = np.sqrt(aim @ self._covariance @ aim)
+        return float(length * aim @ self._coef), float(length * se)
+
+    def _restricted(self, aims: Array) -> tuple[Submodel, Array]:
+        """Return the model with `aims @ coef` fixed, and each value's offset."""
+        q = len(aims)
+        axes, r = np.linalg.qr(aims.T, mode="complete")
+        null = Submodel(self._block, self._design @ axes[:, q:])
+        return null, self._design[null.kept] @ axes[:, :q] @ np.linalg.inv(r[:q].T)
+
+    def test(self, contrasts: Array, value: Array | float = 0.0) -> FTest:
+        """Test that one contrast, or each of some independent rows, equals `value`."""
+        aims = self._basis(np.atleast_2d(contrasts))
+        q, df = len(aims), self.df_resid
+        null, offsets = self._restricted(aims)
+        best = peaks(null.likelihood.shifted(offsets @ (value + np.zeros(q))))[0]
+        g = max(2 * (self.llf - best.llf), 0.0)
+        with np.errstate(over="ignore"):
+            statistic = float(df / q * np.expm1(g / (df + self.p)))
+        pvalue = float(special.fdtrc(q, df, statistic))
+        return FTest(g, statistic, (q, df), pvalue, best.tau**2, best.capped)
+
+    def _cutoff(self, alpha: float) -> float:
+        """Return the G at which the test of one contrast has a p-value of `alpha`."""
+        df = self.df_resid
+        t = quantiles.student(df, alpha / 2)
+        return float((df + self.p) * np.log1p(t**2 / df))
+
+    def interval(self, contrast: Array, alpha: float) -> tuple[float, float]:
+        """Return the least and the greatest value that `test` does not reject."""
+        aim = self._basis(contrast)
+        if not aim.any():
+            return 0.0, 0.0
+        length = float(np.linalg.norm(aim))
+        aim, cutoff = aim / length, self._cutoff(alpha)
+        null, offsets = self._restricted(aim[None])
+        open_sides = self._full.separation.escapes(aim)
+        se = np.inf if open_sides else np.sqrt(aim @ self._covariance @ aim)
+        profile = _Profile(null.likelihood, offsets[:, 0], self.llf, cutoff)
+
+        def reach(side: int, peak: Peak) -> float:
+            centre = float(aim @ self._full.axes @ peak.coef)
+            scale = min(se * np.sqrt(cutoff), 1 + peak.tau)
+            start = None if open_sides else peak
+            return side * profile.limit(centre, side * scale, start)
+
+        # A lower peak that the test does not reject may reach further than the top.
+        likely = [s for s in self._peaks if 2 * (self.llf - s.llf) < cutoff]
+        low, high = (
+            np.inf if side in open_sides else max(reach(side, s) for s in likely)
+            for side in (-1, 1)
+        )
+        return -length * low, length * high
+
+    def with_intervals(self, contrasts: Array, alpha: float) -> Array:
+        """Return three rows: each contrast's estimate, and its two limits."""
+        found = [(self.estimate(c)[0], *self.interval(c, alpha)) for c in contrasts]
+        return np.transpose(found)
+
+    def band(self, first: Array, last: Array, shares: Array, alpha: float) -> Array:
+        """Return the estimates and two limits at these shares of the way along a line.
+
+        For a plot: the limits are found at a few points, and interpolated. Their
+        squared distance from the estimate is smooth, and for normal values a parabola.
+        """
+        from scipy import interpolate
+
+        def exact(places: Array) -> Array:
+            return self.with_intervals(first + places[:, None] * (last - first), alpha)
+
+        knots = np.linspace(shares.min(), shares.max(), _BAND_KNOTS)
+        known = exact(knots)
+        if not np.isfinite(known).all():
+            return exact(shares)
+        squares = interpolate.CubicSpline(knots, (known - known[0]) ** 2, axis=1)
+        distance = np.sqrt(np.maximum(squares(shares), 0))
+        return np.interp(shares, knots, known[0]) + [[0], [-1], [1]] * distance
+
+
+class _Profile(NamedTuple):
+    """The likelihood with a contrast held at a value, which adds `value * offset`."""
+
+    likelihood: Likelihood
+    offset: Array
+    llf: float
+    cutoff: float
+
+    def limit(self, centre: float, scale: float, start: Peak | None) -> float:
+        """Return where G rises through the cut-off, in the direction of `scale`.
+
+        `start` is the peak at `centre`. Without one, as for an infinite estimate,
+        the limit can be on either side of it. Values are centre + scale sinh(t), so
+        that steps grow with the distance.
+        """
+        last = start
+
+        def excess(t: Array, scan: bool) -> tuple[Array, Array, float]:
+            nonlocal last
+            value = centre + scale * np.sinh(t.item())
+            likelihood = self.likelihood.shifted(value * self.offset)
+            if scan or last is None:
+                last = peaks(likelihood)[0]
+            else:
+                weight = np.maximum(last.terms.information, 1e-12)
+                coef = likelihood.nearest(last.mean, weight)
+                last = climb(likelihood, coef[None], np.array([last.tau]))[0]
+            root = np.sqrt(max(2 * (self.llf - last.llf), 1e-12))
+            gap = root - np.sqrt(self.cutoff)
+            if gap < _TOLERANCE and last.capped:
+                # A region that still widens at the largest tau has no end we can see.
+                gap, value = 0.0, np.copysign(np.inf, scale)
+            # At a maximum the other parameters add nothing to the slope.
+            slope = abs(last.terms.score @ self.offset * scale) * np.cosh(t) / root
+            return np.array([gap]), np.maximum(slope, 0.01), float(value)
+
+        # Following one peak is quick. A scan of all tau then confirms the limit, or
+        # finds a higher peak and goes on from there.
+        t, bracket = np.arcsinh([1.0]), (-np.inf if start is None else 0.0, np.inf)
+        try:
+            for scan in (False, True):
+                rising = partial(excess, scan=scan)
+                t, value = newton(rising, t, _TOLERANCE, 1.0, bracket)
+        except RuntimeError as error:
+            raise unconverged() from error
+        return value
+
+
+def scatters(family: Family, count: Array, scores: Array) -> bool:
+    """Tell whether studies vary around a line in their scores by more than chance.
+
+    It is the likelihood ratio test of tau = 0 at the 5% level, which is one-sided.
+    """
+    used = np.flatnonzero(family.informative)
+    used = used[np.argsort(scores[used], kind="stable")]
+    used = used[:: max(-(-len(used) // _ENOUGH_TO_SCATTER), 1)]
+    family, count = family[used], count[used] * 1.0
+    if len(used) < 3 or not np.ptp(scores[used]) or ends(family, count).all():
+        return False
+    design = np.column_stack([np.ones(len(used)), scores[used]])
+    line = Submodel(block_of(family, count), _Basis(design, ["", ""])(design))
+    return (
+        2 * gain_from_tau(line.likelihood) > quantiles.chi2(1, 0.1, upper=True).item()
+    )

@@ -1,0 +1,233 @@
+"""Read moderators and subgroups, and code them as the columns of a linear model.
+
+Once read, a moderator is a column of floats, which gets a slope, or of categories,
+which is a factor. A factor's first level is the reference for the others.
+"""
+
+import datetime
+from collections.abc import Mapping
+from numbers import Number
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sparsehomog._input.cells import containers
+from sparsehomog._input.cells.keys import blanks
+from sparsehomog._input.layouts.per_study import as_numbers, per_study
+from sparsehomog._input.selection import Studies
+from sparsehomog._support.labels import clean_text, one_line
+from sparsehomog._support.messages import having, join, names, show, warn
+from sparsehomog._support.types import Array
+
+INTERCEPT = "Intercept"
+# Each has a test and an interval of its own, and so several fits.
+MOST_COEFFICIENTS = 20
+_DAYS_A_YEAR = 365.2425
+
+
+def _is_date(values: pd.Series) -> bool:
+    if values.dtype == object:
+        return all(isinstance(cell, datetime.date | np.datetime64) for cell in values)
+    return values.dtype.kind == "M"
+
+
+def _refuse_gaps(values: pd.Series, what: str, noun: str = "study") -> None:
+    if (gaps := blanks(values)).any():
+        raise ValueError(
+            f"{what} is missing for {names(values.index, gaps, noun)}. Fill it in, or "
+            "fit the test without the studies that lack it."
+        )
+
+
+def _as_slope(values: pd.Series, what: str, noun: str = "study") -> Array:
+    """Return finite numbers. Dates are in years, and durations in days."""
+    if isinstance(values.dtype, pd.PeriodDtype):
+        values = values.dt.to_timestamp()
+    numbers = as_numbers(values)
+    if (bad := ~np.isfinite(numbers)).any():
+        raise ValueError(
+            f"{what} must hold finite numbers, but "
+            f"{having(values.index, bad, values.to_numpy(), noun)}. Correct that or, "
+            "if the values are categories, convert them with .astype(str)."
+        )
+    return 1970 + numbers / _DAYS_A_YEAR if _is_date(values) else numbers
+
+
+def _as_factor(values: pd.Series, what: str) -> pd.Categorical:
+    """Return the levels that occur: in their own order, or else sorted."""
+    factor = pd.Categorical(values).remove_unused_categories().as_unordered()
+    levels = pd.Index([*map(one_line, factor.categories)])
+    if (alike := levels.map(clean_text).duplicated(keep=False)).any():
+        warn(
+            f"The levels {join([*map(show, factor.categories[alike][:3])])} of {what} "
+            "were kept apart, though they differ only in case or spacing. To join "
+            "them, use .astype(str).str.strip().str.lower()."
+        )
+    return factor
+
+
+def _is_factor(values: pd.Series) -> bool:
+    """Text among numbers is rather a faulty cell than a level."""
+    if isinstance(values.dtype, pd.CategoricalDtype) or values.dtype.kind == "b":
+        return True
+    if values.dtype.kind in "iufmM" or isinstance(values.dtype, pd.PeriodDtype):
+        return False
+    measures = (Number, datetime.date, datetime.timedelta, np.datetime64, pd.Period)
+    return not any(
+        isinstance(cell, measures) and not isinstance(cell, bool) for cell in values
+    )
+
+
+def _named_columns(values: Any) -> list[tuple[Any, Any]] | None:
+    """Return the columns of a dict of columns, or of a list of Series."""
+    if isinstance(values, Mapping) and len(values):
+        columns = values.values()
+        if all(isinstance(one, Mapping) or np.ndim(one) for one in columns):
+            return [*values.items()]
+    listed = isinstance(values, list | tuple) and len(values)
+    if listed and all(isinstance(one, pd.Series) for one in values):
+        return [(one.name, one) for one in values]
+    return None
+
+
+def _columns(values: Any, studies: Studies) -> list[tuple[Any, pd.Series]]:
+    """Return each moderator's name, or None, and its value in each study."""
+    if (named := _named_columns(values)) is not None:
+        return [(key, _one_column(one, studies, show(key))) for key, one in named]
+    table = per_study(values, studies, "moderators")
+    if table.ndim == 1:
+        return [(table.name, table)]
+    numbered = table.columns.equals(pd.RangeIndex(table.shape[1]))
+    return [(None if numbered else key, column) for key, column in table.items()]
+
+
+def _one_column(values: Any, studies: Studies, what: str) -> pd.Series:
+    found = per_study(values, studies, what)
+    if found.ndim == 2 and found.shape[1] != 1:
+        raise ValueError(
+            f"{what} must hold one value per study, but has shape {found.shape}. "
+            "For several moderators, pass a DataFrame to meta_regression."
+        )
+    return found if found.ndim == 1 else found.iloc[:, 0]
+
+
+def read_moderators(values: Any, studies: Studies) -> pd.DataFrame:
+    """Return a column of floats or of categories for each moderator."""
+    table: dict[str, Any] = {}
+    for i, (key, column) in enumerate(_columns(values, studies), 1):
+        name = f"x{i}" if key is None else one_line(key)
+        if name in (INTERCEPT, *table):
+            raise ValueError(
+                f"Two coefficients would be named {name!r}. Leave out a moderator that "
+                "is given twice, and rename any other. An intercept is always added."
+            )
+        _refuse_gaps(column, show(name))
+        read = _as_factor if _is_factor(column) else _as_slope
+        table[name] = read(column, show(name))
+    if not table:
+        raise ValueError("No moderator was given. For none, use random_effects().")
+    return pd.DataFrame(table, index=studies.labels.copy())
+
+
+def read_groups(values: Any, studies: Studies) -> pd.Series:
+    """Return each study's subgroup, as a category."""
+    column = _one_column(values, studies, "groups")
+    name = "subgroup" if column.name is None else one_line(column.name)
+    _refuse_gaps(column, "The subgroup")
+    return pd.Series(_as_factor(column, show(name)), studies.labels.copy(), name=name)
+
+
+class Coding:
+    """How moderators become the columns of a design matrix, after an intercept.
+
+    Only the `informative` studies count. `levels` are each factor's that they have, and
+    `columns` the positions of each moderator's coefficients among the `names`.
+    """
+
+    def __init__(self, table: pd.DataFrame, informative: Array) -> None:
+        self.levels: dict[str, pd.Index] = {}
+        self.columns: dict[str, range] = {}
+        self.names = [INTERCEPT]
+        for name, values in table[informative].items():
+            if values.nunique() == 1:
+                which = "study" if informative.all() else "informative study"
+                raise ValueError(
+                    f"{show(name)} is {show(values.iloc[0])} in every {which}, so it "
+                    "can explain nothing. Leave it out: an intercept is always added, "
+                    "and random_effects() fits that alone."
+                )
+            first = len(self.names)
+            if isinstance(values.dtype, pd.CategoricalDtype):
+                self.levels[name] = values.cat.remove_unused_categories().cat.categories
+                others = self.levels[name][1:]
+                self.names += [f"{name}[T.{one_line(level)}]" for level in others]
+            else:
+                self.names.append(name)
+            self.columns[name] = range(first, len(self.names))
+        self._check_size(int(informative.sum()), len(table))
+
+    def _check_size(self, informative: int, k: int) -> None:
+        p = len(self.names)
+        if p <= MOST_COEFFICIENTS and p < informative:
+            return
+        which = "studies" if informative == k else "informative studies"
+        limit = f"there are only {informative:,} {which}, and tau2 needs one to spare"
+        if p < informative:
+            limit = f"the most is {MOST_COEFFICIENTS}"
+        fix = "Use fewer moderators." if p > 2 else "Compare them with posthoc()."
+        if p > 2 and self.levels:
+            name = max(self.levels, key=lambda key: len(self.levels[key]))
+            fix = (
+                f"{show(name)} has {len(self.levels[name]):,} levels: merge some, or "
+                "use fewer moderators. For a slope, give meta_regression numbers, as "
+                "from pd.to_numeric."
+            )
+        raise ValueError(f"The model needs {p:,} coefficients, but {limit}. {fix}")
+
+    def matrix(self, table: pd.DataFrame) -> Array:
+        """Return a row for each row of moderators."""
+        columns = [np.ones(len(table))]
+        for name in self.columns:
+            if name in self.levels:
+                level = self.levels[name].get_indexer(table[name].astype(object))
+                columns += [level == i for i in range(1, len(self.levels[name]))]
+            else:
+                columns.append(table[name].to_numpy(float))
+        return np.column_stack(columns)
+
+    def _as_table(self, values: Any) -> pd.DataFrame:
+        """Return new values under the moderators' names, if they have none."""
+        wanted = list(self.columns)
+        if isinstance(values, Mapping):
+            lone = all(np.ndim(one) == 0 for one in values.values())
+            return pd.DataFrame([values] if lone else values).rename(columns=one_line)
+        values = containers.to_pandas(values, "moderators")
+        if isinstance(values, pd.Series):
+            is_row = set(wanted) <= set(values.index)
+            return values.to_frame().T if is_row else values.to_frame(wanted[0])
+        table = pd.DataFrame(values if np.ndim(values) else [values])
+        if table.columns.equals(pd.RangeIndex(len(wanted))):
+            return table.set_axis(wanted, axis=1)
+        return table.rename(columns=one_line)
+
+    def read_new(self, values: Any) -> pd.DataFrame:
+        """Return the moderators of studies to predict for."""
+        given, table = self._as_table(values), {}
+        for name in self.columns:
+            if list(given).count(name) != 1:
+                raise ValueError(
+                    f"predict needs one column named {show(name)}. Pass a DataFrame or "
+                    f"a dict with {join([*map(show, self.columns)])}."
+                )
+            _refuse_gaps(column := given[name], show(name), "row")
+            if name not in self.levels:
+                table[name] = _as_slope(column, show(name), "row")
+                continue
+            levels, table[name] = self.levels[name], column.to_numpy(object)
+            if (new := levels.get_indexer(column.astype(object)) < 0).any():
+                raise ValueError(
+                    f"{show(name)} has an estimate for {join([*map(show, levels)])} "
+                    f"only, but {having(given.index, new, table[name], 'row')}."
+                )
+        return pd.DataFrame(table, index=given.index)
