@@ -2,7 +2,9 @@
 
 from sparsehomog import _stored, datasets
 from sparsehomog._followup.common_value import ValueResult
+from sparsehomog._followup.meta_regression import MetaRegressionResult
 from sparsehomog._followup.random_effects import RandomEffectsResult
+from sparsehomog._followup.subgroups import SubgroupResult
 from sparsehomog._followup.trend import TrendResult
 from sparsehomog._functions import test_homogeneity, test_homogeneity_many
 from sparsehomog._kinds.odds_ratios.model import OddsRatioHomogeneityTest
@@ -28,6 +30,7 @@ __version__ = "0.2.0"
 __all__ = [
     "HomogeneityTest",
     "HomogeneityWarning",
+    "MetaRegressionResult",
     "OddsRatioHomogeneityTest",
     "OddsRatioTestResult",
     "PowerSolution",
@@ -37,6 +40,7 @@ __all__ = [
     "RateRatioTestResult",
     "RateTestResult",
     "SimulatedPower",
+    "SubgroupResult",
     "TestResult",
     "TrendResult",
     "ValueResult",

@@ -18,18 +18,48 @@ ROOT = Path(__file__).parents[1]
 SELECTION = "missing='raise', min_nobs=1"
 AUTO = "pvalue_method='auto', n_resamples=9999, rng=None, progress=True"
 TREND = "pvalue_method='auto', n_resamples=9999, rng=None"
-FUNNEL = "(self, *, alpha=0.05, max_labels=8, scale=1, random_effects=False, ax=None)"
+FUNNEL = "alpha=0.05, value=None"
+FOREST = "order=None, max_rows=60, ax=None"
+SIDE = "alternative='two-sided'"
+ARMS = "data=None, labels=None, missing='raise', arms=None"
+LONG = (
+    "(count, size, arm, groups, *, treated, control=None, data=None, missing='raise')"
+)
+MODELS = [name for name in sparsehomog.__all__ if name.endswith("HomogeneityTest")]
+EVERY_MODEL = {
+    "compare": "(self, methods=None, **fit_options)",
+    "fit_many": "(*counts_and_sizes, method=None, data=None, by=None, labels=None, "
+    "absent='warn', axis=-1, missing='raise', multitest='fdr_bh', "
+    "pvalue_method='screen', n_resamples=9999, rng=None, progress=True, **options)",
+}
 EVERY_RESULT = {
     "summary": "(self)",
     "summary_frame": "(self, alpha=0.05)",
     "conf_int": "(self, alpha=0.05)",
-    "leave_one_out": "(self, *, rng=None, progress=True)",
-    "posthoc": "(self, compare='rest', *, multitest='holm', alpha=0.05)",
-    "test_trend": f"(self, scores=None, *, alternative='two-sided', {TREND})",
+    "test_value": f"(self, value=None, *, {SIDE})",
+    "leave_one_out": "(self, pvalue_method=None, *, rng=None, progress=True)",
+    "posthoc": f"(self, compare='rest', *, reference=None, {SIDE}, multitest='holm', "
+    "alpha=0.05)",
+    "test_trend": f"(self, scores=None, *, {SIDE}, {TREND})",
     "random_effects": "(self)",
-    "plot_forest": "(self, *, alpha=0.05, scale=1, ax=None)",
+    "subgroups": "(self, groups)",
+    "meta_regression": "(self, moderators)",
+    "simulate_power": "(self, tau, *, alpha=0.05, k_mc=10000, rng=None, progress=True)",
+    "plot_power": "(self, *, alpha=0.05, k_mc=2000, rng=None, progress=True, ax=None)",
+    "plot_forest": f"(self, *, alpha=0.05, scale=1, {FOREST})",
     "plot_null": "(self, *, n_resamples=9999, rng=None, ax=None)",
 }
+ONE_ARM = {
+    "plot_funnel": f"(self, *, {FUNNEL}, max_labels=8, scale=1, random_effects=False, "
+    "ax=None)",
+    "funnel_frame": f"(self, *, {FUNNEL}, scale=1, random_effects=False)",
+}
+
+
+def each(owners, members):
+    return {f"{one}.{name}": text for one in owners for name, text in members.items()}
+
+
 SIGNATURES = {
     "HomogeneityTest": f"(count, nobs, *, data=None, labels=None, {SELECTION})",
     "HomogeneityTest.from_table": f"(table, *, labels=None, {SELECTION})",
@@ -39,7 +69,6 @@ SIGNATURES = {
     "min_nobs=1)",
     "HomogeneityTest.fit": "(self, method='new2', *, pvalue_method=None, "
     "variance='published', n_resamples=9999, rng=None, progress=True)",
-    "HomogeneityTest.compare": "(self, methods=None, **fit_options)",
     "test_homogeneity": "(count, nobs, method='new2', **options)",
     "test_homogeneity_many": "(count, nobs, method='new2', *, data=None, by=None, "
     "absent='warn', axis=-1, multitest='fdr_bh', **options)",
@@ -51,22 +80,40 @@ SIGNATURES = {
     "solve_power_homogeneity": "(props, nobs, *, power=0.8, solve_for='nobs', "
     "alpha=0.05, method='new2', variance='published')",
     "datasets.load_rosiglitazone": "(*, all_trials=True)",
+    "datasets.load_bcg": "()",
     "datasets.load_catheters": "()",
     "datasets.load_catheter_days": "()",
     "RateHomogeneityTest": "(count, exposure, *, data=None, labels=None, "
     "missing='raise')",
-    "RateHomogeneityTest.fit": f"(self, method='potthoff-whittinghill', *, {AUTO})",
-    "RateHomogeneityTest.compare": "(self, methods=None, **fit_options)",
-    "OddsRatioHomogeneityTest": "(count1, nobs1, count2, nobs2, *, data=None, "
-    "labels=None, missing='raise')",
+    "RateHomogeneityTest.fit": f"(self, method=None, *, {AUTO})",
+    "RateHomogeneityTest.from_observations": "(count, exposure, groups, *, data=None, "
+    "missing='raise')",
+    "OddsRatioHomogeneityTest": f"(count1, nobs1, count2, nobs2, *, {ARMS})",
+    "OddsRatioHomogeneityTest.from_long": LONG,
+    "OddsRatioHomogeneityTest.from_observations": "(outcome, arm, groups, *, treated, "
+    "control=None, data=None, weights=None, event=None, missing='raise')",
     "OddsRatioHomogeneityTest.from_stratified_table": "(table, *, labels=None)",
     "OddsRatioHomogeneityTest.fit": f"(self, method='zelen', *, {AUTO})",
-    "OddsRatioHomogeneityTest.compare": "(self, methods=None, **fit_options)",
-    **{
-        f"{result}.{name}": signature
-        for result in ("TestResult", "RateTestResult", "OddsRatioTestResult")
-        for name, signature in EVERY_RESULT.items()
-    },
+    "RateRatioHomogeneityTest": f"(count1, exposure1, count2, exposure2, *, {ARMS})",
+    "RateRatioHomogeneityTest.from_long": LONG,
+    "RateRatioHomogeneityTest.fit": f"(self, method='zelen', *, {AUTO})",
+    **each(MODELS, EVERY_MODEL),
+    **each(
+        [name.replace("Homogeneity", "") + "Result" for name in MODELS], EVERY_RESULT
+    ),
+    **each(["TestResult", "RateTestResult"], ONE_ARM),
+    "ValueResult.summary": "(self)",
+    "SubgroupResult.summary": "(self, alpha=0.05)",
+    "SubgroupResult.summary_frame": "(self, alpha=0.05)",
+    "SubgroupResult.plot_forest": EVERY_RESULT["plot_forest"],
+    "MetaRegressionResult.conf_int": "(self, alpha=0.05)",
+    "MetaRegressionResult.predict": "(self, moderators=None)",
+    "MetaRegressionResult.summary": "(self, alpha=0.05)",
+    "MetaRegressionResult.plot_bubble": "(self, name=None, *, alpha=0.05, scale=1, "
+    "ax=None)",
+    "RandomEffectsResult.test_value": EVERY_RESULT["test_value"],
+    "RandomEffectsResult.posthoc": f"(self, *, {SIDE}, multitest='holm', alpha=0.05)",
+    "RandomEffectsResult.leave_one_out": "(self, *, alpha=0.05, progress=True)",
     "TrendResult.summary": "(self)",
     "RandomEffectsResult.conf_int": "(self, alpha=0.05)",
     "RandomEffectsResult.prediction_interval": "(self, alpha=0.05)",
@@ -74,12 +121,10 @@ SIGNATURES = {
     "RandomEffectsResult.summary": "(self, alpha=0.05)",
     "RandomEffectsResult.summary_frame": "(self, alpha=0.05)",
     "RandomEffectsResult.plot_forest": "(self, *, alpha=0.05, scale=1, "
-    "shrunken=False, ax=None)",
+    f"shrunken=False, pooled=False, {FOREST})",
     "TestResult.power": "(self, props, alpha=0.05)",
     "TestResult.combine_effects": "(self, transform='logit', *, zero_correction=0.5, "
     "**kwds)",
-    "TestResult.plot_funnel": FUNNEL,
-    "RateTestResult.plot_funnel": FUNNEL,
     "TestResult.plot_power": "(self, props=None, *, alpha=0.05, k_mc=2000, rng=None, "
     "progress=True, ax=None)",
 }
@@ -90,6 +135,12 @@ FIELDS = {
     "pvalue_bounds pvalue_se k rate_pooled dropped notes",
     "OddsRatioTestResult": "statistic pvalue distribution df method pvalue_method "
     "pvalue_bounds pvalue_se k oddsratio_pooled dropped notes",
+    "RateRatioTestResult": "statistic pvalue distribution df method pvalue_method "
+    "pvalue_bounds pvalue_se k rateratio_pooled dropped notes",
+    "ValueResult": "statistic pvalue pvalue_method value estimate alternative notes",
+    "SubgroupResult": "statistic pvalue df tau2 groups notes",
+    "MetaRegressionResult": "params bse pvalues statistic pvalue df llr terms tau2 "
+    "tau2_null llf k moderators notes",
     "RandomEffectsResult": "estimate mean se tau2 i2 llf k notes",
     "TrendResult": "statistic pvalue pvalue_method pvalue_bounds pvalue_se alternative "
     "scores notes",

@@ -100,7 +100,10 @@ def test_models_and_results_of_0_2():
         assert old.fit().pvalue == new.fit().pvalue
     for old, new in zip(tests, fresh[1], strict=True):
         assert tuple(old) == pytest.approx(tuple(new), rel=1e-6, abs=0)
-        assert old.summary().as_text() == new.summary().as_text()
+        # An old trend has no counts, so its last note cannot judge their scatter.
+        before_notes = (one.summary().as_text().split("[1]")[0] for one in (old, new))
+        assert len(set(before_notes)) == 1
+        assert old.notes == new.notes
     for old, new in zip(effects, fresh[2], strict=True):
         assert old.prediction_interval() == pytest.approx(
             new.prediction_interval(), 1e-4

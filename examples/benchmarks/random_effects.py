@@ -1,12 +1,20 @@
 """The speed and memory of random_effects()."""
 
-import tracemalloc
-
 import numpy as np
 from scipy import special
+from screen_check import MODELS
 from statsmodels.stats.proportion import proportions_chisquare
+from unusual_studies import Design, simulate
 
-from benchmarks.timing import TRIALS, best, in_turn, race, report, resampled_fisher
+from benchmarks.timing import (
+    TRIALS,
+    best,
+    in_turn,
+    peak_memory,
+    race,
+    report,
+    resampled_fisher,
+)
 from sparsehomog import HomogeneityTest, OddsRatioHomogeneityTest, datasets
 
 
@@ -46,12 +54,17 @@ def scaling(small=5_000, large=100_000):
     ratio = (long / large) / (short / small)
     measured = f"{ratio:.2f}x that at k = {small:,} ({long:.3g} s)"
     report(f"time per study, k = {large:,}", measured, "under 1.5x", ratio < 1.5)
-    tracemalloc.start()
-    many.random_effects()
-    megabytes = tracemalloc.get_traced_memory()[1] / 1e6
-    tracemalloc.stop()
+    megabytes = peak_memory(many.random_effects) / 1e6
     work = f"peak memory, k = {large:,}"
     report(work, f"{megabytes:.0f} MB", "under 100 MB", megabytes < 100)
+
+
+def unusual(k=2000):
+    for kind in MODELS:
+        res = simulate(Design(kind, k, 0.4, 30, 2), np.random.default_rng(0))
+        seconds = best(lambda res=res: res.random_effects().posthoc(), 1)
+        work = f"fit and posthoc, {k:,} {kind}"
+        report(work, f"{seconds:.2g} s", "under 30 s", seconds < 30)
 
 
 def main():
@@ -60,3 +73,4 @@ def main():
     estimate(res, count, nobs)
     summaries(res)
     scaling()
+    unusual()

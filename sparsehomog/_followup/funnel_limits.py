@@ -1,13 +1,18 @@
 """The limits of a funnel plot: of a count at one theta, or over a normal one."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from sparsehomog._families.family import Family
+from sparsehomog._followup.common_value import read_value
+from sparsehomog._followup.posthoc import direction
 from sparsehomog._followup.sample import Sample
 from sparsehomog._plots.funnel import Funnel
+from sparsehomog._support.checks import check_fraction
 from sparsehomog._support.roots import bisect
 from sparsehomog._support.types import Array
 
@@ -95,36 +100,92 @@ def _grid(family: Family) -> Family:
     return family.of_sizes(np.union1d(sizes, own[:_MOST_OWN_SIZES]))
 
 
+def _inside(family: Family, spread: Spread, alpha: float) -> Array:
+    """Return the least and the greatest count, with at most alpha / 2 past each."""
+    return np.array([spread.quantiles(family, p) for p in (alpha / 2, 1 - alpha / 2)])
+
+
 def _limits(family: Family, spread: Spread, alpha: float) -> Array:
-    """Return the limits that each tail passes with probability at most alpha / 2.
+    """Return the limits to draw, on the user's scale.
 
     They run just past the last count inside, so that no study lies on one and a flagged
     study has most of the gap. Where no count is outside, they are past all values.
     """
-    low, high = (spread.quantiles(family, p) for p in (alpha / 2, 1 - alpha / 2))
+    low, high = _inside(family, spread, alpha)
     return np.array([low - _BEYOND, high + _BEYOND]) / family.size
 
 
-def funnel(sample: Sample, spread: Spread | None, alpha: float, scale: float) -> Funnel:
-    """Return the studies inside the limits of the pooled value, or of a `spread`."""
-    family, k = sample.family, len(sample.count)
-    around = spread or Spread(family.link(sample.pooled))
-    grid = _grid(family)
-    return Funnel(
-        sample.labels,
-        sample.words,
-        alpha,
-        scale,
-        sizes=family.size,
-        values=scale * family.estimates(sample.count),
-        tails=around.tails(family, sample.count),
-        distance=sample.distance,
-        grid=grid.size,
-        inner=scale * _limits(grid, around, alpha),
-        outer=scale * _limits(grid, around, alpha / k),
-        centre=scale * family.inverse(around.mean),
-        centre_name="median study" if spread else "pooled",
-        limits_of="random-effects " if spread else "",
-        most=scale * family.inverse(np.inf),
-        counted=_counted(family),
-    )
+def _read_levels(alpha: Any) -> tuple[float, float | None]:
+    """Return the alpha of the inner limits, and of the outer ones if that is given."""
+    if np.ndim(alpha) == 0:
+        return check_fraction(alpha, "alpha"), None
+    levels = sorted({check_fraction(one, "alpha") for one in alpha}, reverse=True)
+    if len(levels) != 2 or levels[0] > 0.5:
+        raise ValueError(
+            "alpha must be one number, or two different ones: for 95% and 99.8% "
+            f"limits, pass alpha=(0.05, 0.002), not {alpha!r}."
+        )
+    return levels[0], levels[1]
+
+
+class Limits:
+    """Inner and outer limits: around the pooled value, a `value` or a `fitted` law."""
+
+    def __init__(
+        self, sample: Sample, alpha: Any, value: Any, fitted: Spread | None
+    ) -> None:
+        self._sample, family = sample, sample.family
+        self._alpha, self._outer_alpha = _read_levels(alpha)
+        self._alphas = self._alpha, self._outer_alpha or self._alpha / len(family)
+        self._limits_of = "random-effects " if fitted else ""
+        self._name = "median study" if fitted else "pooled"
+        self._spread = fitted or Spread(family.link(sample.pooled))
+        if value is not None:
+            value, self._name = read_value(value, sample), "reference"
+            if value > _LARGEST_COUNT / 2 / family.size.max():
+                raise ValueError(
+                    f"At value={value:g}, a study would expect over 1e15 events. Give "
+                    "it in the unit of the exposure."
+                )
+            self._spread = Spread(family.link(value), self._spread.tau)
+
+    def frame(self, scale: float) -> pd.DataFrame:
+        """Return a row per study: its limits, and whether it is outside them."""
+        sample, spread = self._sample, self._spread
+        family, count = sample.family, sample.count
+        values, centre = family.estimates(count), family.inverse(spread.mean)
+        columns = {sample.words.column: scale * values, "centre": scale * centre}
+        for name, alpha in zip(("inner", "outer"), self._alphas, strict=True):
+            low, high = _inside(family, spread, alpha)
+            columns[f"{name}_low"] = scale * (low / family.size)
+            columns[f"{name}_upp"] = scale * (high / family.size)
+            columns[f"outside_{name}"] = (count < low) | (count > high)
+        columns["direction"] = direction(values, centre)
+        return pd.DataFrame(
+            sample.studies.columns | columns, index=sample.labels.copy()
+        )
+
+    def funnel(self, scale: float) -> Funnel:
+        """Return what the plot shows."""
+        sample, spread = self._sample, self._spread
+        family, grid = sample.family, _grid(sample.family)
+        inner, outer = (scale * _limits(grid, spread, alpha) for alpha in self._alphas)
+        return Funnel(
+            sample.labels,
+            sample.words,
+            self._alpha,
+            self._outer_alpha,
+            scale,
+            sizes=family.size,
+            values=scale * family.estimates(sample.count),
+            tails=spread.tails(family, sample.count),
+            distance=sample.distance,
+            grid=grid.size,
+            inner=inner,
+            outer=outer,
+            centre=scale * family.inverse(spread.mean),
+            centre_name=self._name,
+            limits_of=self._limits_of,
+            most=scale * family.inverse(np.inf),
+            counted=_counted(family),
+        )

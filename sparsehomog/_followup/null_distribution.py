@@ -8,12 +8,11 @@ import numpy as np
 
 from sparsehomog._families import quantiles
 from sparsehomog._families.conditional.null import Observed
-from sparsehomog._plots.histogram import _DRAWN, Resampled
+from sparsehomog._plots.histogram import DRAWN, Resampled
 from sparsehomog._pvalues.conditional import ConditionalTest
 from sparsehomog._pvalues.montecarlo import counting
 from sparsehomog._pvalues.options import Options
 from sparsehomog._statistics.batches import Batch, Counts
-from sparsehomog._support.checks import check_whole
 from sparsehomog._support.progress import progress_bar
 from sparsehomog._support.types import Seed
 
@@ -58,18 +57,18 @@ def _measured(options: Options, own: Batch, null: Any) -> Resampled:
         values = np.hstack([method.measure(b, options.variance).value for b in null])
     found = Resampled(np.asarray(value).item(), values, f"{options.name} statistic")
     if method.law == "normal":
-        ends = tuple(map(quantiles.normal, _DRAWN))
+        ends = tuple(map(quantiles.normal, DRAWN))
         return found._replace(law=stats.norm(), law_name="normal limit", law_range=ends)
     if method.law and (df := np.asarray(df).item()) > 0:
-        ends = tuple(float(quantiles.chi2(df, level)) for level in _DRAWN)
+        ends = tuple(float(quantiles.chi2(df, level)) for level in DRAWN)
         name = "chi-square limit"
         return found._replace(law=stats.chi2(df), law_name=name, law_range=ends)
     return found
 
 
-def resample(table: Observed, options: Options, size: Any, rng: Seed) -> Resampled:
+def resample(table: Observed, options: Options, size: int, rng: Seed) -> Resampled:
     """Return the statistic of the table, and of `size` others with its totals."""
-    options = replace(options, n_resamples=check_whole(size, "n_resamples", 1))
+    options = replace(options, n_resamples=size)
     if table.null.certain:
         raise ValueError(
             f"{_NOTHING}the totals allow only one table, which is the observed one. "

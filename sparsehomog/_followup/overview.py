@@ -7,7 +7,7 @@ from sparsehomog._families.conditional.marginals import uses_saddlepoint
 from sparsehomog._families.conditional.null import Observed
 from sparsehomog._families.ratio import NORMAL_FROM
 from sparsehomog._followup.common_value import any_effect
-from sparsehomog._followup.posthoc import against_rest
+from sparsehomog._followup.posthoc import Tails
 from sparsehomog._followup.sample import Sample
 from sparsehomog._pvalues.multiplicity import adjust
 from sparsehomog._pvalues.pvalues import UNDERFLOW
@@ -28,12 +28,11 @@ def _surprisal(probability: float, table: Observed) -> float:
     return float((total + np.log(null.total_probability)) / np.log(10))
 
 
-def _against_rest(sample: Sample) -> pd.DataFrame:
+def _ranked(sample: Sample, tails: Tails) -> pd.DataFrame:
     """Return the informative studies, from the smallest p-value against the rest."""
     if sample.table.null.certain:
         return pd.DataFrame({"study": [], "adjusted": []})
     tested = np.flatnonzero(sample.family.informative)
-    tails = against_rest(sample.family, sample.count)
     pvalues, expected = tails.pvalue[tested], sample.expected[tested]
     # Among equal p-values, such as 1, a study with events says more than one without.
     residual = np.abs(sample.count[tested] - expected)
@@ -42,14 +41,15 @@ def _against_rest(sample: Sample) -> pd.DataFrame:
         "study": tested,
         "expected": expected,
         "pvalue": pvalues,
+        "bound": tails.bound[tested],
         "adjusted": adjust(pvalues, "holm"),
     }
     return pd.DataFrame({key: values[order] for key, values in columns.items()})
 
 
-def overview(sample: Sample, method: Method, statistic: float) -> Overview:
+def overview(sample: Sample, method: Method, statistic: float, rest: Tails) -> Overview:
     """Return the pooled value, the statistic as it is shown, and the odd studies."""
-    null, ranked = sample.table.null, _against_rest(sample)
+    null, ranked = sample.table.null, _ranked(sample, rest)
     inverted = null.k and null.total and not null.family.urn
     return Overview(
         sample.pooled,

@@ -23,11 +23,9 @@ from sparsehomog._families.conditional.unimodal import (
 from sparsehomog._families.family import Family
 from sparsehomog._followup.common_value import LARGEST_MEAN, SADDLEPOINT, read_value
 from sparsehomog._followup.sample import Sample
-from sparsehomog._pvalues.multiplicity import adjust, check_multitest
+from sparsehomog._pvalues.multiplicity import adjust
 from sparsehomog._support.checks import (
     check_choice,
-    check_fraction,
-    read_side,
     suggestion,
 )
 from sparsehomog._support.messages import names, show
@@ -41,15 +39,25 @@ _FLOOR = (
 
 
 class Tails(NamedTuple):
-    """P-values, floored at SMALLEST; their logarithms, which are not; and notes."""
+    """P-values, their logarithms, notes, and the mask of those that are upper bounds.
+
+    A logarithm may go on where its p-value stops at SMALLEST.
+    """
 
     pvalue: Array
     log: Array
     note: Array
+    bound: Array
+
+    @classmethod
+    def ones(cls, size: int) -> "Tails":
+        """Return p-values of 1."""
+        notes = np.full(size, "", object)
+        return cls(np.ones(size), np.zeros(size), notes, np.zeros(size, bool))
 
     def among(self, size: int, tested: Array) -> "Tails":
         """Return `size` rows: these at `tested`, and a p-value of 1 elsewhere."""
-        rows = Tails(np.ones(size), np.zeros(size), np.full(size, "", object))
+        rows = Tails.ones(size)
         for column, values in zip(rows, self, strict=True):
             column[tested] = values
         return rows
@@ -75,7 +83,7 @@ def _tails(laws: Unimodal, count: Array, side: int) -> Tails:
             log_tail_areas(laws, far, count[far], side),
             _FLOOR.format(""),
         )
-    return Tails(pvalue, log, note)
+    return Tails(pvalue, log, note, pvalue <= SMALLEST)
 
 
 def _tails_given_total(null: Null, count: Array, side: int) -> Tails:
@@ -90,7 +98,7 @@ def _tails_given_total(null: Null, count: Array, side: int) -> Tails:
     if len(far := np.flatnonzero(pvalue <= SMALLEST)):
         log[far] = np.minimum(log_bounds(null, count, far), log[far])
         note[far] = _FLOOR.format(", and so is log10_pvalue")
-    return Tails(pvalue, log, note)
+    return Tails(pvalue, log, note, pvalue <= SMALLEST)
 
 
 def against_rest(family: Family, count: Array, side: int = 0) -> Tails:
@@ -102,7 +110,7 @@ def against_rest(family: Family, count: Array, side: int = 0) -> Tails:
     ):
         tails = _tails_given_total(table.null, table.count, table.sign * side)
         return tails.among(k, table.studies)
-    return Tails(np.ones(k), np.zeros(k), np.full(k, "", object))
+    return Tails.ones(k)
 
 
 def not_tested(sample: Sample, who: str = "the study") -> str:
@@ -238,37 +246,25 @@ def comparisons(sample: Sample, compare: Any, reference: Any, side: int) -> Comp
     return _in_pairs(sample, compare, reference, side)
 
 
+def direction(own: Array, other: Any) -> Array:
+    """Say of each value whether it is "higher" or "lower", or else nothing."""
+    apart = ~np.isclose(own, other, rtol=1e-12, atol=0)
+    sides = [apart & (own > other), apart & (own < other)]
+    return np.select(sides, ["higher", "lower"], "").astype(object)
+
+
 def as_frame(rows: Comparisons, multitest: str | None, alpha: float) -> pd.DataFrame:
     """Adjust the p-values of the rows that were tested, and say which way each lies."""
     pvalue, tested = rows.tails.pvalue, rows.untested == ""
     adjusted = pvalue.copy()
     adjusted[tested] = adjust(pvalue[tested], multitest, alpha)
-    own, other = rows.estimates.values()
-    apart = ~np.isclose(own, other, rtol=1e-12, atol=0)
-    direction = np.select(
-        [apart & (own > other), apart & (own < other)], ["higher", "lower"], ""
-    )
     columns = {
         **rows.estimates,
         "pvalue": pvalue,
         "pvalue_adjusted": adjusted,
         "reject": adjusted <= alpha,
         "note": np.where(tested, rows.tails.note, rows.untested),
-        "direction": direction.astype(object),
+        "direction": direction(*rows.estimates.values()),
         "log10_pvalue": rows.tails.log / np.log(10),
     }
     return pd.DataFrame(columns, index=rows.labels)
-
-
-def posthoc(
-    sample: Sample,
-    compare: Any = "rest",
-    multitest: Any = "holm",
-    alpha: Any = 0.05,
-    reference: Any = None,
-    alternative: Any = "two-sided",
-) -> pd.DataFrame:
-    """Return a row per study or pair: its estimates, p-values, decision and note."""
-    check_multitest(multitest)
-    alpha, side = check_fraction(alpha, "alpha"), read_side(alternative)
-    return as_frame(comparisons(sample, compare, reference, side), multitest, alpha)

@@ -10,14 +10,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from sparsehomog._followup import influence
+from sparsehomog._followup.common_value import ValueResult, read_value
+from sparsehomog._followup.posthoc import as_frame
 from sparsehomog._followup.sample import Sample, Source
 from sparsehomog._plots import forest, wording
 from sparsehomog._plots.forest import Interval, Overall
+from sparsehomog._pvalues.multiplicity import check_multitest
 from sparsehomog._report import formats
 from sparsehomog._report.formats import cells
+from sparsehomog._report.homogeneity import effect_listing
 from sparsehomog._report.summary import Listing, ShownAsSummary, build
-from sparsehomog._support.checks import check_fraction
-from sparsehomog._support.messages import label_text, names, plural
+from sparsehomog._support.checks import check_fraction, check_model_alpha, read_side
 from sparsehomog._support.types import Stored
 
 if TYPE_CHECKING:
@@ -27,9 +31,6 @@ if TYPE_CHECKING:
 
     from sparsehomog._followup.mixed.fit import MixedModel
 
-# Further out, the limits would rest on rounding error.
-_LEAST_ALPHA = 1e-10
-
 _OPEN_SIDES = {
     (True, False): "below",
     (False, True): "above",
@@ -37,27 +38,18 @@ _OPEN_SIDES = {
 }
 
 
-def _check_alpha(alpha: float) -> float:
-    if (alpha := check_fraction(alpha, "alpha")) < _LEAST_ALPHA:
-        raise ValueError(
-            f"alpha must be at least {_LEAST_ALPHA:g} for a random-effects interval, "
-            f"not {alpha:g}."
-        )
-    return alpha
-
-
 @dataclass(frozen=True)
 class RandomEffectsResult(ShownAsSummary, Stored):
     """A random-effects model, fitted by maximum likelihood to the counts themselves.
 
-    Each study has its own logit, log rate or log odds ratio, drawn from
+    Each study has its own logit, log rate or log ratio, drawn from
     ``Normal(mean, tau2)``. Given that, its count is binomial, Poisson or noncentral
     hypergeometric. Nothing is added to zero counts.
 
     Attributes
     ----------
     estimate : float
-        The proportion, rate or odds ratio of the median study: `mean`, transformed
+        The proportion, rate or ratio of the median study: `mean`, transformed
         back. It is not the crude value, which pools all events.
     mean : float
         The mean of the studies' true values, on the logit or log scale.
@@ -124,7 +116,7 @@ class RandomEffectsResult(ShownAsSummary, Stored):
         Returns
         -------
         tuple of float
-            Proportions, rates or odds ratios. A side that the data do not bound is at
+            Proportions, rates or ratios. A side that the data do not bound is at
             the end of the scale: 0, 1 or inf.
 
         Examples
@@ -135,7 +127,7 @@ class RandomEffectsResult(ShownAsSummary, Stored):
         >>> print("{:.4f} to {:.4f}".format(*fit.conf_int()))
         0.0004 to 0.1103
         """
-        return self._on_users_scale(self._mixed.mean_interval(_check_alpha(alpha)))
+        return self._on_users_scale(self._mixed.mean_interval(check_model_alpha(alpha)))
 
     def prediction_interval(self, alpha: float = 0.05) -> tuple[float, float]:
         """Return the interval for the true value in a new study.
@@ -152,7 +144,7 @@ class RandomEffectsResult(ShownAsSummary, Stored):
         Returns
         -------
         tuple of float
-            Proportions, rates or odds ratios.
+            Proportions, rates or ratios.
 
         Examples
         --------
@@ -162,7 +154,7 @@ class RandomEffectsResult(ShownAsSummary, Stored):
         >>> print("{:.4f} to {:.4f}".format(*fit.prediction_interval()))
         0.0000 to 0.5615
         """
-        limits = self._mixed.prediction_interval(_check_alpha(alpha))
+        limits = self._mixed.prediction_interval(check_model_alpha(alpha))
         return self._on_users_scale(limits)
 
     def tau2_conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
@@ -188,7 +180,125 @@ class RandomEffectsResult(ShownAsSummary, Stored):
         >>> print("{:.2f} to {:.2f}".format(*fit.tau2_conf_int()))
         0.29 to 24.27
         """
-        return self._mixed.tau2_interval(_check_alpha(alpha))
+        return self._mixed.tau2_interval(check_model_alpha(alpha))
+
+    def test_value(
+        self, value: float | None = None, *, alternative: str = "two-sided"
+    ) -> ValueResult:
+        """Test whether the median study's proportion, rate or ratio is a given one.
+
+        It is the likelihood ratio test that `conf_int` inverts, so the two agree.
+
+        Parameters
+        ----------
+        value : float, optional
+            The value under the null hypothesis. For a ratio it is 1 by default.
+        alternative : {"two-sided", "larger", "smaller"}, default "two-sided"
+            Where the median lies from `value`, if it is not there.
+
+        Returns
+        -------
+        ValueResult
+            It unpacks as ``(statistic, pvalue)``.
+
+        Examples
+        --------
+        >>> from sparsehomog import HomogeneityTest
+        >>> model = HomogeneityTest([20, 31, 25, 14, 36, 22, 160], 1000)
+        >>> fit = model.fit().random_effects()
+        >>> round(fit.test_value(fit.conf_int()[0]).pvalue, 3)
+        0.05
+        """
+        from sparsehomog._followup.mixed.intervals import mean_pvalue
+        from sparsehomog._followup.regression.fit import Regression, capped_note
+
+        sample, side = self._model._sample, read_side(alternative)
+        family, value = sample.family, read_value(value, sample)
+        # The model of an intercept alone can refit tau at any mean.
+        model = Regression(family, sample.count, np.ones((self.k, 1)), ["mean"])
+        test = model.test(np.ones(1), theta := family.link(value))
+        return ValueResult(
+            test.g,
+            mean_pvalue(self._mixed.likelihood, test.g, self.mean - theta, side),
+            "profile",
+            value,
+            self.estimate,
+            alternative,
+            (capped_note("this value"),) * test.capped,
+            f"median {sample.words.parameter}",
+            "Likelihood ratio",
+        )
+
+    def posthoc(
+        self,
+        *,
+        alternative: str = "two-sided",
+        multitest: str | None = "holm",
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Find the studies that are unusual, given that all differ somewhat.
+
+        Each count is compared with the law that the other studies predict for it, as
+        `prediction_interval` does for a new study. A two-sided p-value is twice the
+        smaller tail.
+
+        Parameters
+        ----------
+        alternative, multitest, alpha
+            As in the test's `posthoc`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            As from the test's `posthoc`, with each study's estimate beside the
+            median study's.
+
+        Raises
+        ------
+        ValueError
+            If fewer than three studies are informative.
+
+        Examples
+        --------
+        >>> from sparsehomog import HomogeneityTest
+        >>> model = HomogeneityTest([20, 31, 25, 14, 36, 22, 160], 1000)
+        >>> fit = model.fit().random_effects()
+        >>> fit.posthoc().query("reject")["direction"].to_dict()
+        {6: 'higher'}
+        """
+        check_multitest(multitest)
+        alpha, side = check_fraction(alpha, "alpha"), read_side(alternative)
+        rows = influence.against_the_others(self._model._sample, self._mixed, side)
+        return as_frame(rows, multitest, alpha)
+
+    def leave_one_out(
+        self, *, alpha: float = 0.05, progress: bool = True
+    ) -> pd.DataFrame:
+        """Fit the model without each study in turn. That is k fits.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The intervals have confidence ``1 - alpha``.
+        progress : bool, default True
+            Show a progress bar once the run passes two seconds.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per study left out: `estimate`, `ci_low`, `ci_upp`, `tau2`, `i2` and
+            `note`. Where the others give no estimate, `note` has the cause.
+
+        Examples
+        --------
+        >>> from sparsehomog import HomogeneityTest
+        >>> model = HomogeneityTest([20, 31, 25, 14, 36, 22, 160], 1000)
+        >>> fit = model.fit().random_effects()
+        >>> round(fit.tau2, 2), round(fit.leave_one_out()["tau2"].tolist()[6], 2)
+        (0.58, 0.04)
+        """
+        alpha = check_model_alpha(alpha)
+        return influence.without_each(self._model._sample, alpha, progress)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Summarize the estimates and their intervals on one screen.
@@ -211,12 +321,8 @@ class RandomEffectsResult(ShownAsSummary, Stored):
         >>> "Median study" in fit.summary().as_text()
         True
         """
-        sample, alpha = self._model._sample, _check_alpha(alpha)
+        sample, alpha = self._model._sample, check_model_alpha(alpha)
         words, parameter = sample.words, sample.words.parameter
-        heading = [f"Each study's {words.theta} is drawn from Normal(mean, tau2)."]
-        if arms := sample.studies.arms:
-            first, second = map(label_text, arms)
-            heading.append(f"{words.ratio_of} of {first} over {second}.")
         data = [
             ("Studies:", f"{self.k:,}"),
             (f"Pooled {parameter}:", f"{sample.pooled:.4g}"),
@@ -246,7 +352,13 @@ class RandomEffectsResult(ShownAsSummary, Stored):
         )
         notes = [median, *self.notes, *_interval_notes(mean, tau2, self._mixed)]
         title = f"Random effects for the {parameter}"
-        return build(title, heading, data, fit, [Listing(estimates, 2)], notes)
+        heading = sample.model_lines("mean")
+        listings = [Listing(estimates, 2)]
+        if words.no_effect is not None:
+            effect = self.test_value()
+            listings.append(effect_listing(words, effect.pvalue, "", "median"))
+            notes += effect.notes
+        return build(title, heading, data, fit, listings, notes)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Describe each study, alone and in the light of the others.
@@ -259,7 +371,7 @@ class RandomEffectsResult(ShownAsSummary, Stored):
         Returns
         -------
         pandas.DataFrame
-            A row per study: its data; its own `proportion`, `rate` or `oddsratio`, with
+            A row per study: its data; its own estimate, such as `proportion`, with
             the exact interval `ci_low` and `ci_upp`; and its `shrunken` estimate, with
             `shrunken_low` and `shrunken_upp`. That estimate is the study's likeliest
             value at the fitted `mean` and `tau2`. Its interval allows for their
@@ -279,7 +391,7 @@ class RandomEffectsResult(ShownAsSummary, Stored):
         3      2   400      0.0050    0.0063
         4     12   300      0.0400    0.0373
         """
-        sample, alpha = self._model._sample, _check_alpha(alpha)
+        sample, alpha = self._model._sample, check_model_alpha(alpha)
         value, low, high = sample.family.inverse(self._mixed.shrunken(alpha))
         return sample.frame(alpha).assign(
             shrunken=value, shrunken_low=low, shrunken_upp=high
@@ -327,7 +439,7 @@ class RandomEffectsResult(ShownAsSummary, Stored):
         >>> res.random_effects().plot_forest(scale=100).axes[0].get_xlabel()
         'Events per 100 subjects'
         """
-        sample, alpha = self._model._sample, _check_alpha(alpha)
+        sample, alpha = self._model._sample, check_model_alpha(alpha)
         each = None
         if shrunken:
             each = Interval(*sample.family.inverse(self._mixed.shrunken(alpha)))
@@ -345,7 +457,11 @@ class RandomEffectsResult(ShownAsSummary, Stored):
                 "Weight\n(pooled)": sample.weights,
                 "Weight\n(random)": weights["Weight"],
             }
-        limits = self.tau2_conf_int(alpha)
+        words, limits = sample.words, self.tau2_conf_int(alpha)
+        notes = [wording.spread_line(words, self.tau2, limits, self.i2)]
+        if words.no_effect is not None:
+            pvalue = self.test_value().pvalue
+            notes.insert(0, wording.effect_line(words, pvalue, "profile", "median"))
         shown = sample.forest(
             alpha,
             scale,
@@ -353,7 +469,7 @@ class RandomEffectsResult(ShownAsSummary, Stored):
             order=order,
             max_rows=max_rows,
             overall=overall,
-            notes=[wording.spread_line(sample.words, self.tau2, limits, self.i2)],
+            notes=notes,
             shrunken=each,
         )
         return forest.plot(shown, ax)
@@ -369,14 +485,8 @@ def _fit(sample: Sample) -> MixedModel:
 def fit_random_effects(model: Source) -> RandomEffectsResult:
     """Fit the model to the data of a test."""
     sample = model._sample
-    mixed, words, notes = _fit(sample), sample.words, sample.studies.notes
+    mixed, notes = _fit(sample), (*sample.studies.notes, *sample.uninformative_notes())
     fit = mixed.fit
-    if (silent := ~sample.family.informative).any():
-        notes += (
-            f"{plural(int(silent.sum()), 'study says', 'studies say')} nothing about "
-            f"the {words.parameter}, with {words.uninformative}: "
-            f"{names(sample.labels, silent)}. Such studies do not affect the fit.",
-        )
     if fit.tau == 0:
         notes += (
             "tau2 is estimated at its least value, 0. That does not show the studies "

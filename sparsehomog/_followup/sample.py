@@ -14,6 +14,7 @@ from sparsehomog._input.selection import Studies
 from sparsehomog._plots.forest import Forest, Interval
 from sparsehomog._plots.wording import check_scale
 from sparsehomog._support.checks import check_choice, check_fraction, check_whole
+from sparsehomog._support.messages import label_text, names, plural
 from sparsehomog._support.types import Array
 from sparsehomog._support.words import Words
 
@@ -60,6 +61,24 @@ class Sample:
         """How far each study is from the pooled value, allowing for its size."""
         squares, used = (self.count - self.expected) ** 2, self.family.informative
         return np.divide(squares, self.family.size, out=0.0 * squares, where=used)
+
+    def uninformative_notes(self) -> list[str]:
+        """Return a note on the studies that a fit passes over, if there are any."""
+        if not (silent := ~self.family.informative).any():
+            return []
+        return [
+            f"{plural(int(silent.sum()), 'study says', 'studies say')} nothing about "
+            f"the {self.words.parameter}, with {self.words.uninformative}: "
+            f"{names(self.labels, silent)}. Such studies do not affect the fit."
+        ]
+
+    def model_lines(self, mean: str) -> list[str]:
+        """Return the heading of a summary of the random-effects model."""
+        lines = [f"Each study's {self.words.theta} is drawn from Normal({mean}, tau2)."]
+        if arms := self.studies.arms:
+            first, second = map(label_text, arms)
+            lines.append(f"{self.words.ratio_of} of {first} over {second}.")
+        return lines
 
     def own(self, alpha: Any) -> Interval:
         """Return each study's own estimate and exact interval."""

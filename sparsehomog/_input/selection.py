@@ -124,10 +124,11 @@ def check_total(values: Array, what: str = "nobs") -> None:
         )
 
 
-def _check_values(rows: Rows) -> None:
+def check_rows(rows: Rows, noun: str = "study") -> None:
+    """Refuse faulty cells, and more events than a size allows."""
     arm, count, nobs = rows.arm, rows.count.values, rows.nobs.values
-    rows.count.raise_faults(arm.count, rows.labels)
-    rows.nobs.raise_faults(arm.size, rows.labels)
+    rows.count.raise_faults(arm.count, rows.labels, noun)
+    rows.nobs.raise_faults(arm.size, rows.labels, noun)
     if np.count_nonzero(above := _impossible(rows)):
         if arm.size.whole:
             rule = f"{arm.count.name} must not exceed {arm.size.name}"
@@ -138,7 +139,7 @@ def _check_values(rows: Rows) -> None:
                 "{} in an exposure of 0",
             )
         culprits = names(
-            rows.labels, above, has=lambda i: cell.format(count[i], nobs[i])
+            rows.labels, above, noun, has=lambda i: cell.format(count[i], nobs[i])
         )
         raise ValueError(f"{rule}, but {culprits}. {arm.if_excess}")
 
@@ -176,7 +177,7 @@ def select(arms: Sequence[Rows], selection: Selection) -> Kept:
     """Return the studies to test, or raise an error that says what is wrong."""
     columns, labels = [], arms[0].labels
     for rows in arms:
-        _check_values(rows)
+        check_rows(rows)
         columns += [rows.count.values, rows.nobs.values]
     exclusions = selection.exclusions(*arms)
     if MISSING in exclusions and selection.missing == "raise":

@@ -4,22 +4,37 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Hashable
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from sparsehomog._families.conditional.null import condition
 from sparsehomog._followup.common_value import ValueResult, any_effect, value_result
 from sparsehomog._followup.leave_one_out import leave_one_out
+from sparsehomog._followup.meta_regression import (
+    MetaRegressionResult,
+    fit_meta_regression,
+)
 from sparsehomog._followup.null_distribution import resample
 from sparsehomog._followup.overview import overview
-from sparsehomog._followup.posthoc import posthoc
+from sparsehomog._followup.posthoc import (
+    Comparisons,
+    Tails,
+    against_rest,
+    as_frame,
+    comparisons,
+)
 from sparsehomog._followup.random_effects import RandomEffectsResult, fit_random_effects
 from sparsehomog._followup.sample import Sample
+from sparsehomog._followup.subgroups import SubgroupResult, fit_subgroups
 from sparsehomog._followup.trend import TrendResult, trend_result
 from sparsehomog._kinds.base_model import Model
-from sparsehomog._plots import canvas, forest, histogram, wording
-from sparsehomog._pvalues.conditional import quick_test
+from sparsehomog._plots import canvas, forest, histogram, power_curve, wording
+from sparsehomog._power.simulate import SimulatedPower
+from sparsehomog._power.spread import curve_over_tau, power_at
+from sparsehomog._pvalues.conditional import conditional_test, quick_test
+from sparsehomog._pvalues.multiplicity import check_multitest
 from sparsehomog._pvalues.options import Options
 from sparsehomog._pvalues.pvalues import (
     TABLE_UNDERFLOWED,
@@ -30,7 +45,7 @@ from sparsehomog._pvalues.pvalues import (
 from sparsehomog._report import formats
 from sparsehomog._report.homogeneity import Description, summarize
 from sparsehomog._report.summary import Pair, ShownAsSummary
-from sparsehomog._support.checks import check_fraction
+from sparsehomog._support.checks import check_fraction, check_whole, read_side
 from sparsehomog._support.types import Array, Seed, Stored
 
 if TYPE_CHECKING:
@@ -40,6 +55,14 @@ if TYPE_CHECKING:
 
 # At a p-value up to this, the studies are taken to differ.
 _PLAINLY = 0.05
+# What to call in place of a member that only other kinds of data have.
+_INSTEAD = {
+    "combine_effects": ": that is for proportions. Pool with random_effects(), or with "
+    "conf_int() if the studies share one value.",
+    "power": ": only proportions have a formula. Use simulate_power(tau).",
+    "funnel_frame": ": that is for one arm. Use posthoc().",
+    "plot_funnel": ": that is for one arm. Use posthoc(), or plot_forest().",
+}
 
 
 class Result(Pair, ShownAsSummary, Stored):
@@ -82,6 +105,10 @@ class Result(Pair, ShownAsSummary, Stored):
     def _sample(self) -> Sample:
         return self._model._sample
 
+    def _sample_for(self, use: str) -> Sample:
+        """Return the sample for a `use` that trusts each study's law to be right."""
+        return self._sample
+
     def _describe(self, sample: Sample) -> Description:
         """Return the lines of the summary that depend on the kind of data."""
         raise NotImplementedError
@@ -90,12 +117,43 @@ class Result(Pair, ShownAsSummary, Stored):
         """Return the columns that only this kind has in `summary_frame`."""
         return {}
 
+    def _test_among(self, studies: Array) -> PValue | None:
+        """Test some studies as "auto" does, repeatably, unless one table is certain."""
+        sample, options = self._sample, replace(self._options, pvalue_method="auto")
+        table = condition(sample.family[studies], sample.count[studies])
+        return None if table.null.certain else conditional_test(table, options, rng=0)
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            kind, advice = type(self).__name__, _INSTEAD.get(name, "")
+            raise AttributeError(f"{kind!r} object has no attribute {name!r}{advice}")
+
     @functools.cached_property
     def _cross_check(self) -> PValue | None:
         """The conditional p-value that a summary shows beside an asymptotic one."""
         if self.pvalue_method != "asymptotic":
             return None
         return quick_test(self._sample.table, self._options)
+
+    @functools.cached_property
+    def _against_rest(self) -> Tails:
+        """Each study's p-value in `posthoc`, by which a summary ranks them."""
+        sample = self._sample
+        return against_rest(sample.family, sample.count)
+
+    def _comparisons(
+        self, compare: Any, reference: Any, side: int, alpha: float
+    ) -> Comparisons:
+        """Return the rows of `posthoc`, before their adjustment at `alpha`."""
+        return comparisons(self._sample_for("posthoc"), compare, reference, side)
+
+    def _left_out(self, options: Options, rng: Seed, progress: bool) -> pd.DataFrame:
+        sample = self._sample_for("leave_one_out")
+        return leave_one_out(sample, self._model._table, options, rng, progress)
+
+    def _resampled(self, size: int, rng: Seed) -> histogram.Resampled:
+        return resample(self._sample.table, self._options, size, rng)
 
     def summary(self) -> Summary:
         """Summarize the data and the test on one screen.
@@ -123,7 +181,7 @@ class Result(Pair, ShownAsSummary, Stored):
             sample.studies,
             sample.words,
             self._describe(sample),
-            overview(sample, options.method, self.statistic),
+            overview(sample, options.method, self.statistic, self._against_rest),
             options,
             Significance(**members),
             self._cross_check,
@@ -161,7 +219,7 @@ class Result(Pair, ShownAsSummary, Stored):
         b      1   150       0.007   0.000   0.037     3.488  0.037
         c      9   160       0.056   0.026   0.104     3.721  0.141
         """
-        sample = self._sample
+        sample = self._sample_for("summary_frame")
         own = self._own_columns(sample)
         return sample.frame(alpha).assign(expected=sample.expected, **own)
 
@@ -191,7 +249,7 @@ class Result(Pair, ShownAsSummary, Stored):
         >>> print("{:.4f} to {:.4f}".format(*res.conf_int()))
         0.0058 to 0.0220
         """
-        sample, alpha = self._sample, check_fraction(alpha, "alpha")
+        sample, alpha = self._sample_for("conf_int"), check_fraction(alpha, "alpha")
         return sample.family.pooled_interval(sample.total, alpha)
 
     def test_value(
@@ -227,9 +285,15 @@ class Result(Pair, ShownAsSummary, Stored):
         differ = (
             self.pvalue <= _PLAINLY and (self._cross_check or self).pvalue <= _PLAINLY
         )
-        return value_result(self._sample, value, alternative, differ)
+        return value_result(self._sample_for("test_value"), value, alternative, differ)
 
-    def leave_one_out(self, *, rng: Seed = None, progress: bool = True) -> pd.DataFrame:
+    def leave_one_out(
+        self,
+        pvalue_method: str | None = None,
+        *,
+        rng: Seed = None,
+        progress: bool = True,
+    ) -> pd.DataFrame:
         """Repeat the test without each study in turn.
 
         For proportions with asymptotic p-values this takes O(k) time in all, except
@@ -237,6 +301,9 @@ class Result(Pair, ShownAsSummary, Stored):
 
         Parameters
         ----------
+        pvalue_method : str, optional
+            By default that of the fit. "screen" is valid and much quicker: its p-values
+            are rough above 0.01, within about 20% down to 1e-10, and bounds below.
         rng : int or numpy.random.Generator, optional
             The source of randomness for Monte Carlo p-values.
         progress : bool, default True
@@ -247,7 +314,12 @@ class Result(Pair, ShownAsSummary, Stored):
         pandas.DataFrame
             A row per study left out: `statistic`, `pvalue`, the pooled value of the
             others, for proportions `tau2`, and `note`, which says if a p-value is a
-            bound.
+            bound. With "screen", `pvalue_method` says how each was got.
+
+        Warns
+        -----
+        HomogeneityWarning
+            At the start of a slow run that "screen" would shorten.
 
         Examples
         --------
@@ -256,27 +328,43 @@ class Result(Pair, ShownAsSummary, Stored):
         >>> model.fit(pvalue_method="exact").leave_one_out()["pvalue"].idxmax()
         'c'
         """
-        table = self._model._table
-        return leave_one_out(self._sample, table, self._options, rng, progress)
+        model, options = self._model, self._options
+        if pvalue_method is not None:
+            same = options.variance, options.n_resamples
+            options = model._kind.options(self.method, pvalue_method, *same, many=True)
+        if self.k < 3:
+            raise ValueError(
+                "leave_one_out needs at least three studies, so that two remain, but "
+                "there are two. Use summary_frame() to compare them."
+            )
+        return self._left_out(options, rng, progress)
 
     def posthoc(
         self,
         compare: str = "rest",
         *,
+        reference: Any = None,
+        alternative: str = "two-sided",
         multitest: str | None = "holm",
         alpha: float = 0.05,
     ) -> pd.DataFrame:
         """Find the studies that differ, by exact tests adjusted for their number.
 
-        Each p-value adds up the counts that are no likelier than the observed one,
-        given the total. For proportions that is Fisher's exact test, and for rates the
-        binomial test. It does not depend on the method that was fitted.
+        A two-sided p-value adds up the counts that are no likelier than the observed
+        one. Between proportions that is Fisher's exact test, and between rates the
+        binomial test. After the method "permutation", subjects are permuted here too,
+        with a seed from the fit's `rng`. If all studies differ somewhat, many will be
+        flagged: for those that are unusual even so, use ``random_effects().posthoc()``.
 
         Parameters
         ----------
-        compare : {"rest", "pairs"}, default "rest"
-            Test each study against all the others together, or every pair of studies.
-            One extreme study makes the others differ from "the rest" too.
+        compare : {"rest", "pairs", "control", "value"}, default "rest"
+            Test each study against all the others together, each other one, a control
+            or a given value. One extreme study makes the others differ from "the rest".
+        reference : label or float, optional
+            The control's label, or the value. For a ratio, the value is 1 by default.
+        alternative : {"two-sided", "larger", "smaller"}, default "two-sided"
+            "larger" flags only the studies, or firsts of a pair, that are higher.
         multitest : str or None, default "holm"
             A method of `statsmodels.stats.multitest.multipletests`. None adjusts
             nothing.
@@ -286,10 +374,11 @@ class Result(Pair, ShownAsSummary, Stored):
         Returns
         -------
         pandas.DataFrame
-            A row per study, or per pair, in the studies' order: the two estimates
-            compared, `pvalue`, `pvalue_adjusted`, `reject`, `note` and `log10_pvalue`.
-            `pvalue` stops at 1e-280, so rank by `log10_pvalue`. `note` marks a bound,
-            an approximation or a row that was not tested.
+            A row per study, or per pair, in the studies' order: the two values
+            compared, `pvalue`, `pvalue_adjusted`, `reject`, `note`, `direction`
+            ("higher" or "lower") and `log10_pvalue`. `pvalue` stops at 1e-280, so rank
+            by `log10_pvalue`. `note` marks a bound, an approximation or a row that was
+            not tested.
 
         Raises
         ------
@@ -304,7 +393,10 @@ class Result(Pair, ShownAsSummary, Stored):
         >>> table.loc[table["reject"], "pvalue_adjusted"].round(4).to_dict()
         {'d': 0.0077}
         """
-        return posthoc(self._sample, compare, multitest, alpha)
+        check_multitest(multitest)
+        alpha, side = check_fraction(alpha, "alpha"), read_side(alternative)
+        rows = self._comparisons(compare, reference, side, alpha)
+        return as_frame(rows, multitest, alpha)
 
     def test_trend(
         self,
@@ -318,7 +410,8 @@ class Result(Pair, ShownAsSummary, Stored):
         """Test whether the proportion, rate or odds ratio changes along an order.
 
         For proportions this is the test of Cochran and Armitage. It does not depend on
-        the method that was fitted.
+        the method that was fitted. It suits randomised doses. For studies that also
+        differ in other ways, use `meta_regression`.
 
         Parameters
         ----------
@@ -358,8 +451,9 @@ class Result(Pair, ShownAsSummary, Stored):
         >>> round(z, 2), round(pvalue, 4)
         (2.9, 0.0022)
         """
+        self._sample_for("test_trend")
         return trend_result(
-            self._sample,
+            self._model,
             scores,
             alternative=alternative,
             pvalue_method=pvalue_method,
@@ -393,17 +487,168 @@ class Result(Pair, ShownAsSummary, Stored):
         >>> round(effects.estimate, 4), round(effects.tau2, 2)
         (0.0018, 0.5)
         """
+        self._sample_for("random_effects")
         return fit_random_effects(self._model)
 
+    def subgroups(self, groups: Any) -> SubgroupResult:
+        """Test whether subgroups differ, beyond the spread of their own studies.
+
+        This is `meta_regression` on one factor, as reviewers present it.
+
+        Parameters
+        ----------
+        groups : Series, dict or array_like
+            Each study's subgroup, matched as the scores of `test_trend` are.
+
+        Returns
+        -------
+        SubgroupResult
+
+        Raises
+        ------
+        ValueError
+            If the data have no estimate. The message names the cause.
+
+        Examples
+        --------
+        >>> from sparsehomog import HomogeneityTest
+        >>> res = HomogeneityTest([0, 0, 0, 4, 7, 3], 200).fit()
+        >>> round(res.subgroups([*"aaabbb"]).pvalue, 3)
+        0.018
+        """
+        self._sample_for("subgroups")
+        return fit_subgroups(self, groups)
+
+    def meta_regression(self, moderators: Any) -> MetaRegressionResult:
+        """Relate the studies' values to moderators, such as their year or region.
+
+        Each study's logit, log rate or log ratio is normal around a linear predictor.
+        The model is fitted by maximum likelihood to the counts themselves, and its
+        tests and intervals allow for how few studies or events there are.
+
+        Parameters
+        ----------
+        moderators : DataFrame, Series, dict or array_like
+            A column for each, matched to the studies as the scores of `test_trend` are.
+            Text, booleans and categories are factors, and numbers and dates are slopes.
+            With the intercept, they may have up to 20 coefficients.
+
+        Returns
+        -------
+        MetaRegressionResult
+
+        Raises
+        ------
+        ValueError
+            If the data have no estimate. The message names the cause.
+
+        Examples
+        --------
+        >>> from sparsehomog import OddsRatioHomogeneityTest, datasets
+        >>> bcg = datasets.load_bcg()
+        >>> model = OddsRatioHomogeneityTest(*bcg.columns[:4], data=bcg)
+        >>> res = model.fit("score", pvalue_method="asymptotic")
+        >>> print(f"{res.meta_regression(bcg['latitude']).params['latitude']:.3f}")
+        -0.033
+        """
+        self._sample_for("meta_regression")
+        return fit_meta_regression(self._model, moderators)
+
+    def simulate_power(
+        self,
+        tau: float,
+        *,
+        alpha: float = 0.05,
+        k_mc: int = 10_000,
+        rng: Seed = None,
+        progress: bool = True,
+    ) -> SimulatedPower:
+        """Estimate the power of this test, in these studies, against a spread.
+
+        Each study's logit, log rate or log ratio is drawn from a normal law around the
+        pooled one. Two-arm studies keep their numbers of events.
+
+        Parameters
+        ----------
+        tau : float
+            The standard deviation of that law. At 0.5, the middle 95% of studies span
+            a factor of 7 in their odds, rates or ratios. At 0 the result is the size.
+        alpha : float, default 0.05
+            A p-value of at most `alpha` rejects.
+        k_mc : int, default 10_000
+            The number of tables to simulate.
+        rng : int or numpy.random.Generator, optional
+            The source of randomness.
+        progress : bool, default True
+            Show a progress bar once the run passes two seconds.
+
+        Returns
+        -------
+        SimulatedPower
+
+        Examples
+        --------
+        >>> from sparsehomog import RateHomogeneityTest
+        >>> res = RateHomogeneityTest([4, 6, 5, 3, 7], 100).fit()
+        >>> bool(res.simulate_power(0.3, k_mc=1000, rng=0).power < 0.3)
+        True
+        """
+        sample, options = self._sample_for("simulate_power"), self._options
+        return power_at(sample, options, tau, alpha, k_mc, rng, progress)
+
+    def plot_power(
+        self,
+        *,
+        alpha: float = 0.05,
+        k_mc: int = 2000,
+        rng: Seed = None,
+        progress: bool = True,
+        ax: Axes | None = None,
+    ) -> Figure:
+        """Plot `simulate_power` against tau, until the power is high.
+
+        The plot marks the tau that gives 80%, and says what it means as a ratio between
+        studies.
+
+        Parameters
+        ----------
+        alpha, rng, progress
+            As in `simulate_power`.
+        k_mc : int, default 2000
+            The number of tables to simulate at each point.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> from sparsehomog import RateHomogeneityTest
+        >>> res = RateHomogeneityTest([4, 6, 5, 3, 7], 100).fit()
+        >>> res.plot_power(k_mc=100, rng=0).axes[0].get_ylabel()
+        'Power'
+        """
+        canvas.pyplot()  # Without matplotlib, fail before the wait.
+        sample, options = self._sample_for("plot_power"), self._options
+        return power_curve.plot(
+            curve_over_tau(sample, options, alpha, k_mc, rng, progress), ax
+        )
+
     def plot_forest(
-        self, *, alpha: float = 0.05, scale: float = 1, ax: Axes | None = None
+        self,
+        *,
+        alpha: float = 0.05,
+        scale: float = 1,
+        order: Any = None,
+        max_rows: int | None = 60,
+        ax: Axes | None = None,
     ) -> Figure:
         """Plot each study's estimate and exact interval, with the pooled value.
 
-        The counts and the figures stand beside the plot, and the test below it. Up to
-        60 studies get a row each, in their own order. More are ranked by their
-        estimates, and the five furthest from the pooled value, allowing for their
-        sizes, get a row.
+        The counts and the figures stand beside the plot, and the test below it. A
+        square grows with the study's weight: its share of the information.
 
         Parameters
         ----------
@@ -411,6 +656,12 @@ class Result(Pair, ShownAsSummary, Stored):
             The intervals have confidence ``1 - alpha``.
         scale : float, default 1
             Show proportions or rates per this many, such as 100 or 1000.
+        order : {"estimate", "size"}, or a value per study, optional
+            Sort the studies: from the lowest estimate, the largest size or the least
+            value. By default they keep their order.
+        max_rows : int or None, default 60
+            More studies than this are drawn as a band of thin lines, and only the five
+            furthest from the pooled value get a row. None gives every study a row.
         ax : matplotlib.axes.Axes, optional
             The axes to draw on. The text takes its room from them, and where that is
             short it shrinks or loses columns. By default, a new figure of the right
@@ -427,15 +678,18 @@ class Result(Pair, ShownAsSummary, Stored):
         >>> [text.get_text() for text in res.plot_forest().axes[0].get_yticklabels()]
         ['a', 'b', 'c']
         """
-        sample, title = self._sample, self._options.method.title
+        sample, title = self._sample_for("plot_forest"), self._options.method.title
+        alpha = check_fraction(alpha, "alpha")
+        limits = sample.family.pooled_interval(sample.total, alpha)
         notes = [wording.test_line(title, self.pvalue, self.pvalue_method)]
         if effect := any_effect(sample):
             notes.insert(0, wording.effect_line(sample.words, *effect))
         shown = sample.forest(
-            check_fraction(alpha, "alpha"),
+            alpha,
             scale,
-            pooled_name="Pooled",
-            pooled=forest.Interval(sample.pooled, *self.conf_int(alpha)),
+            order=order,
+            max_rows=max_rows,
+            overall=[forest.Overall("Pooled", forest.Interval(sample.pooled, *limits))],
             notes=notes,
         )
         return forest.plot(shown, ax)
@@ -476,5 +730,5 @@ class Result(Pair, ShownAsSummary, Stored):
         'new2 statistic'
         """
         canvas.pyplot()  # Without matplotlib, fail before the wait.
-        found = resample(self._sample.table, self._options, n_resamples, rng)
+        found = self._resampled(check_whole(n_resamples, "n_resamples", 1), rng)
         return histogram.plot(found, ax)

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from sparsehomog._followup import funnel_limits
+import pandas as pd
+
+from sparsehomog._followup.funnel_limits import Limits, Spread
+from sparsehomog._followup.random_effects import fit_random_effects
 from sparsehomog._followup.sample import Sample
 from sparsehomog._kinds.base_result import Result
 from sparsehomog._plots import funnel, wording
 from sparsehomog._report.formats import amount, span, whole
 from sparsehomog._report.homogeneity import Description
-from sparsehomog._support.checks import check_fraction, check_whole
+from sparsehomog._support.checks import check_whole
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,10 +37,58 @@ class OneArmResult(Result):
         lines = [line for line in (hypotheses, words.definition) if line]
         return Description(lines, data, ["Events", words.size])
 
+    def _funnel_limits(
+        self, use: str, alpha: Any, value: Any, random_effects: bool
+    ) -> Limits:
+        sample, fitted = self._sample_for(use), None
+        if random_effects:
+            fit = fit_random_effects(self._model)
+            fitted = Spread(fit.mean, fit.tau2**0.5)
+        return Limits(sample, alpha, value, fitted)
+
+    def funnel_frame(
+        self,
+        *,
+        alpha: float | tuple[float, float] = 0.05,
+        value: float | None = None,
+        scale: float = 1,
+        random_effects: bool = False,
+    ) -> pd.DataFrame:
+        """Return the limits and flags of `plot_funnel`, for a report.
+
+        Parameters
+        ----------
+        alpha, value, scale, random_effects
+            As in `plot_funnel`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per study: its data and estimate; the `centre`; the least and the
+            greatest estimate within the inner limits, `inner_low` and `inner_upp`, and
+            the flag `outside_inner`; the same for the outer limits; and its `direction`
+            from the centre.
+
+        Examples
+        --------
+        >>> from sparsehomog import RateHomogeneityTest
+        >>> res = RateHomogeneityTest([9, 18, 25], 10.0).fit()
+        >>> table = res.funnel_frame(alpha=(0.05, 0.002), value=1)
+        >>> table[["rate", "inner_upp", "outside_inner", "outer_upp", "outside_outer"]]
+           rate  inner_upp  outside_inner  outer_upp  outside_outer
+        0   0.9        1.7          False        2.1          False
+        1   1.8        1.7           True        2.1          False
+        2   2.5        1.7           True        2.1           True
+        """
+        scale = wording.check_scale(scale, self._sample.words)
+        limits = self._funnel_limits("funnel_frame", alpha, value, random_effects)
+        return limits.frame(scale)
+
     def plot_funnel(
         self,
         *,
-        alpha: float = 0.05,
+        alpha: float | tuple[float, float] = 0.05,
+        value: float | None = None,
         max_labels: int = 8,
         scale: float = 1,
         random_effects: bool = False,
@@ -47,9 +98,13 @@ class OneArmResult(Result):
 
         Parameters
         ----------
-        alpha : float, default 0.05
-            At the pooled value, a study falls outside the inner limits with probability
-            at most `alpha`. The outer limits are for ``alpha / k``.
+        alpha : float or pair of float, default 0.05
+            At the centre, a study falls outside the inner limits with probability at
+            most `alpha`. The outer limits are for ``alpha / k``, or for a second level:
+            ``(0.05, 0.002)`` gives 95% and 99.8% limits.
+        value : float, optional
+            The proportion or rate at the centre, such as a standard. By default the
+            pooled one. `scale` does not apply to it.
         max_labels : int, default 8
             The most studies to label, of those outside the inner limits. If there are
             more, those outside the outer limits are preferred. A label that has no free
@@ -73,12 +128,7 @@ class OneArmResult(Result):
         >>> [text.get_text() for text in model.fit().plot_funnel().axes[0].texts]
         ['c']
         """
-        sample, alpha = self._sample, check_fraction(alpha, "alpha")
-        scale = wording.check_scale(scale, sample.words)
+        scale = wording.check_scale(scale, self._sample.words)
         max_labels = check_whole(max_labels, "max_labels", 0)
-        spread = None
-        if random_effects:
-            fit = self.random_effects()
-            spread = funnel_limits.Spread(fit.mean, fit.tau2**0.5)
-        shown = funnel_limits.funnel(sample, spread, alpha, scale)
-        return funnel.plot(shown, max_labels, ax)
+        limits = self._funnel_limits("plot_funnel", alpha, value, random_effects)
+        return funnel.plot(limits.funnel(scale), max_labels, ax)

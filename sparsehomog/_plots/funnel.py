@@ -19,12 +19,14 @@ class Funnel(NamedTuple):
 
     Each study has a size, a value, its smaller tail and a `distance` that ranks ties.
     `inner` and `outer` are the two limits at each size of `grid`. `limits_of` says what
-    they allow for, and `counted` that sizes are whole numbers.
+    they allow for, and `counted` that sizes are whole numbers. Without an `outer_alpha`
+    the outer limits are for all studies at once.
     """
 
     labels: pd.Index
     words: Words
     alpha: float
+    outer_alpha: float | None
     scale: float
     sizes: Array
     values: Array
@@ -65,8 +67,31 @@ def _to_label(funnel: Funnel, most: int) -> Array:
     count = int(np.sum(tails < alpha / 2))
     # Among many studies, some pass the inner limits by chance.
     if count > most:
-        count = min(int(np.sum(tails < alpha / len(tails) / 2)) or count, most)
+        outer = funnel.outer_alpha or alpha / len(tails)
+        count = min(int(np.sum(tails < outer / 2)) or count, most)
     return np.lexsort((-funnel.distance, np.maximum(tails, 1e-14)))[:count]
+
+
+def _draw_studies(ax: Any, funnel: Funnel) -> None:
+    """Mark the studies by the limits that they are outside of."""
+    flagged, percent = funnel.tails < funnel.alpha / 2, level(funnel.alpha)
+    diamond: dict[str, Any] = {"color": canvas.ACCENT, "marker": "D"}
+    groups = [
+        (~flagged, f"within the {percent}", {"color": canvas.MAIN, "alpha": 0.7}),
+        (flagged, f"outside the {percent}", diamond),
+    ]
+    if funnel.outer_alpha:
+        far = funnel.tails < funnel.outer_alpha / 2
+        hollow = diamond | {"facecolors": "white", "linewidths": 0.9}
+        groups[1:] = [
+            (flagged & ~far, "between the", hollow),
+            (far, f"outside the {level(funnel.outer_alpha)}", diamond),
+        ]
+    dots = {"s": 16 if len(flagged) <= 100 else 9, "linewidths": 0, "zorder": 3}
+    for chosen, where, style in groups:
+        label = f"{where} limits ({chosen.sum():,})"
+        x, y = funnel.sizes[chosen], funnel.values[chosen]
+        canvas.clip_loosely(ax, ax.scatter(x, y, label=label, **dots | style))
 
 
 def plot(funnel: Funnel, max_labels: int, ax: Any) -> Any:
@@ -76,19 +101,13 @@ def plot(funnel: Funnel, max_labels: int, ax: Any) -> Any:
 
     sizes, values, grid, most = funnel.sizes, funnel.values, funnel.grid, funnel.most
     inner, outer, k = funnel.inner, funnel.outer, len(sizes)
-    flagged, percent = funnel.tails < funnel.alpha / 2, level(funnel.alpha)
-
-    dots = {"s": 16 if k <= 100 else 9, "linewidths": 0, "zorder": 3}
-    for chosen, where, style in (
-        (~flagged, "within", {"color": canvas.MAIN, "alpha": 0.7}),
-        (flagged, "outside", {"color": canvas.ACCENT, "marker": "D"}),
-    ):
-        label = f"{where} the {percent} limits ({chosen.sum():,})"
-        x, y = sizes[chosen], values[chosen]
-        canvas.clip_loosely(ax, ax.scatter(x, y, label=label, **dots, **style))
+    percent = level(funnel.alpha)
+    _draw_studies(ax, funnel)
     name = f"{percent} {funnel.limits_of}limits"
     _draw_limits(ax, grid, inner, most, linestyle="-", label=name)
     name = f"limits for all {k:,} at once"
+    if funnel.outer_alpha:
+        name = f"{level(funnel.outer_alpha)} limits"
     _draw_limits(ax, grid, outer, most, linestyle=":", label=name)
     ax.fill_between(grid, *np.clip(inner, 0, most), color="0.5", alpha=0.12, lw=0)
     middle = np.full(len(grid), funnel.centre)

@@ -10,7 +10,7 @@ from sparsehomog._support.types import Array
 
 _BINS = 60
 # The asymptotic density is drawn at least between these quantiles.
-_DRAWN = (0.001, 0.999)
+DRAWN = (0.001, 0.999)
 # Further than this many widths of the histogram, the observed value is off the axis.
 _FURTHEST = 2
 
@@ -24,6 +24,7 @@ class Resampled(NamedTuple):
     law: Any = None
     law_name: str = ""
     law_range: tuple[float, ...] = ()
+    drawn: str = "tables with the same totals"
 
 
 def _histogram(ax: Any, found: Resampled) -> tuple[float, float]:
@@ -35,7 +36,7 @@ def _histogram(ax: Any, found: Resampled) -> tuple[float, float]:
     edges = np.linspace(ends.min() - spare, ends.max() + spare, _BINS + 1)
     counts = np.histogram(finite, edges)[0]
     unit = 1 / (len(found.values) * (edges[1] - edges[0]))
-    name = f"{len(found.values):,} tables with the same totals"
+    name = f"{len(found.values):,} {found.drawn}"
     if infinite := len(found.values) - len(finite):
         name += f" ({infinite:,} at infinity)"
     ax.stairs(counts * unit, edges, fill=True, color=canvas.MAIN, alpha=0.6, label=name)

@@ -8,6 +8,8 @@ from sparsehomog._report.formats import bracketed, decimals
 from sparsehomog._support.checks import check_positive
 from sparsehomog._support.words import Words
 
+_TAU2 = "\N{GREEK SMALL LETTER TAU}\N{SUPERSCRIPT TWO}"
+
 
 def check_scale(scale: Any, words: Words) -> float:
     """Return the factor on the estimates. A ratio takes none."""
@@ -53,6 +55,17 @@ def spread_line(
     """Return the line that reports the heterogeneity of a random-effects fit."""
     shown = bracketed(tau2, *limits, max(decimals(tau2, *limits), 2))
     return (
-        f"Heterogeneity: \N{GREEK SMALL LETTER TAU}\N{SUPERSCRIPT TWO} = {shown} on "
-        f"the {words.theta} scale; I\N{SUPERSCRIPT TWO} = {i2:.0%}."
+        f"Heterogeneity: {_TAU2} = {shown} on the {words.theta} scale; "
+        f"I\N{SUPERSCRIPT TWO} = {i2:.0%}."
     )
+
+
+def subgroup_lines(
+    statistic: float, df: tuple[int, int], pvalue: float, tau2: float
+) -> list[str]:
+    """Return the lines that report the test between subgroups, and the model."""
+    return [
+        f"Between subgroups: F({df[0]}, {df[1]}) = {statistic:.3g}, "
+        f"{p_equals(pvalue, '')}. Within subgroups: {_TAU2} = {tau2:.2g}.",
+        "Diamonds are median studies, under random effects.",
+    ]

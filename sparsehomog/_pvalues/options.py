@@ -44,6 +44,11 @@ def _check_method(methods: Methods, method: Any) -> str:
             f"Unknown method {method!r}. For the Cochran-Armitage test, and its like "
             "for rates and odds ratios, call fit().test_trend(scores)."
         )
+    if isinstance(method, str) and method == "permutation" and method not in methods:
+        raise ValueError(
+            'method="permutation" needs the events and the exposure of each subject: '
+            "build the test with RateHomogeneityTest.from_observations."
+        )
     return check_choice(method, "method", methods)
 
 
@@ -86,10 +91,14 @@ def read_options(
         pvalue_method = default if row.law else "auto"
     if not many and isinstance(pvalue_method, str) and pvalue_method == "screen":
         raise ValueError(
-            'pvalue_method="screen" is only for test_homogeneity_many, where it saves '
-            'time on the many large p-values. Use pvalue_method="auto" here.'
+            'pvalue_method="screen" is only for fit_many and leave_one_out, where it '
+            'saves time on their many tests. Use pvalue_method="auto" here.'
         )
     check_choice(pvalue_method, "pvalue_method", PVALUE_METHODS + ("screen",) * many)
+    if row.permutes and pvalue_method not in ("auto", "montecarlo"):
+        raise NotApplicableError(
+            f'{row.name} has only resampled p-values. Use pvalue_method="auto".'
+        )
     if pvalue_method == "asymptotic" and not row.law:
         raise NotApplicableError(
             f'{row.name} has no asymptotic p-value. Use pvalue_method="auto".'
@@ -97,10 +106,14 @@ def read_options(
     if pvalue_method in ("exact", "screen") and not row.term:
         other = next(one.name for one in methods.values() if one.term)
         needed = "" if pvalue_method == "exact" else ' for "screen" to approach'
+        floor = many * (
+            ' With "montecarlo" no p-value is below 1/(n_resamples + 1), so raise '
+            "n_resamples if the p-values are to be adjusted."
+        )
         raise NotApplicableError(
             f"{row.name} has no exact p-value{needed}, as its statistic is not "
             'a sum over studies. Use pvalue_method="montecarlo", or '
-            f'method="{other}".'
+            f'method="{other}".{floor}'
         )
     return Options(row.name, pvalue_method, variance, n_resamples, methods)
 

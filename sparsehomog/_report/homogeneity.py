@@ -4,7 +4,6 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import pandas as pd
 
-from sparsehomog._families.conditional.unimodal import SMALLEST
 from sparsehomog._input.selection import Studies
 from sparsehomog._pvalues.asymptotic import DOUBTFUL, INFLATED
 from sparsehomog._pvalues.options import Options
@@ -55,7 +54,8 @@ class Overview(NamedTuple):
     """The figures that a summary shows beside the test.
 
     `statistic` is the test's, or -log10 of it if it is a probability. `furthest` has a
-    row for each study to name: its `study`, `expected` count, `pvalue` and `adjusted`.
+    row for each study to name: its `study`, `expected` count, `pvalue` and `adjusted`,
+    and whether those are each a `bound`.
     `flagged` counts all studies with an adjusted p-value of 0.05 or less.
     `effect` is the p-value of no effect, and its route, if the kind has one.
     """
@@ -114,19 +114,24 @@ def _test_notes(test: Significance, check: PValue | None) -> list[str]:
     return [*notes, *check.notes]
 
 
+def effect_listing(words: Words, pvalue: float, route: str, of: str) -> Listing:
+    """Name the question that the test of no effect answers."""
+    null = f"The {of} {words.parameter} is {words.no_effect:g}"
+    # An approximation is named.
+    shown = formats.pvalue(pvalue, route) + " (saddlepoint)" * (route == "saddlepoint")
+    heads = ["Question", "Null hypothesis", "P-value"]
+    return Listing([heads, ["Is there an effect?", null, shown]], 2)
+
+
 def _two_questions(
     words: Words, test: Significance | PValue, pvalue: float, route: str
 ) -> Listing:
     """Set the test of an effect beside that of homogeneity, to tell them apart."""
-    ratio, same = words.parameter, formats.pvalue(test.pvalue, test.pvalue_method)
-    # An approximation is named. The route of homogeneity stands in the rows above.
-    effect = formats.pvalue(pvalue, route) + " (saddlepoint)" * (route == "saddlepoint")
-    rows = [
-        ["Question", "Null hypothesis", "P-value"],
-        ["Is it the same everywhere?", f"The studies share one {ratio}", same],
-        ["Is there an effect?", f"The common {ratio} is {words.no_effect:g}", effect],
-    ]
-    return Listing(rows, 2)
+    listing = effect_listing(words, pvalue, route, "common")
+    null = f"The studies share one {words.parameter}"
+    same = formats.pvalue(test.pvalue, test.pvalue_method)
+    listing.rows.insert(1, ["Is it the same everywhere?", null, same])
+    return listing
 
 
 def _furthest(studies: Studies, furthest: pd.DataFrame, heads: list[str]) -> Listing:
@@ -137,7 +142,7 @@ def _furthest(studies: Studies, furthest: pd.DataFrame, heads: list[str]) -> Lis
         data = [
             formats.amount(values[row.study]) for values in studies.columns.values()
         ]
-        route = "bound" if row.pvalue <= SMALLEST else ""
+        route = "bound" if row.bound else ""
         tails = [formats.pvalue(p, route) for p in (row.pvalue, row.adjusted)]
         rows.append([label, *data, formats.amount(row.expected, 3), *tails])
     return Listing(rows)

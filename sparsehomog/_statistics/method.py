@@ -44,6 +44,8 @@ class Method:
         Whether, on dense data, it orders tables as Pearson's statistic does.
     is_probability
         Whether its statistic is the table's probability, which is shown as a logarithm.
+    permutes
+        Whether it permutes subjects, and so needs more than the studies' totals.
     """
 
     name: str
@@ -62,6 +64,7 @@ class Method:
     uses_a1: bool = False
     like_pearson: bool = True
     is_probability: bool = False
+    permutes: bool = False
 
     def components(self, smallest: float) -> list["Method"]:
         """Return the methods whose statistics are resampled for this one."""

@@ -9,6 +9,8 @@ import numpy as np
 
 from sparsehomog._support.types import Seed
 
+_LEAST_ALPHA = 1e-10
+
 
 def _words(value: Any) -> list[str]:
     return re.findall(r"[^\W\d_]+|\d+|[%#]", str(value).casefold())
@@ -89,6 +91,16 @@ def check_fraction(value: Any, option: str) -> float:
             f"{option} must be between 0 and 1 (0.05 for 5%), not {value}."
         )
     return number
+
+
+def check_model_alpha(alpha: Any) -> float:
+    """Return the alpha of a random-effects interval, if rounding does not decide it."""
+    if (alpha := check_fraction(alpha, "alpha")) < _LEAST_ALPHA:
+        raise ValueError(
+            f"alpha must be at least {_LEAST_ALPHA:g} for a random-effects interval, "
+            f"not {alpha:g}."
+        )
+    return alpha
 
 
 def check_positive(value: Any, option: str) -> float:

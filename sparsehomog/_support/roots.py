@@ -54,8 +54,10 @@ def bisect(
     only once between the two ends, which may be in either order and are never tried.
     """
     failing, passing = failing.copy(), passing.copy()
-    while len(at := np.flatnonzero(np.abs(passing - failing) > 1)):
-        middle = failing[at] + (passing[at] - failing[at]) // 2
-        passed = passes(middle, at)
+    while True:
+        middle = failing + (passing - failing) // 2
+        # Past 2**53, floats that are neighbours differ by more than 1.
+        if not len(at := np.flatnonzero((middle != failing) & (middle != passing))):
+            return passing
+        passed = passes(middle := middle[at], at)
         passing[at[passed]], failing[at[~passed]] = middle[passed], middle[~passed]
-    return passing

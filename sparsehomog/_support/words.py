@@ -12,6 +12,8 @@ class Words:
     parameter, column, pooled, theta
         What the studies may share: in a sentence, as a column, as the result's field
         for the common value, and on the scale where it is normal under random effects.
+    exp_theta
+        What exp(theta) is, in the plural.
     definition
         A sentence on what the parameter is, if its name does not say.
     size, sizes, sized, out_of
@@ -21,6 +23,8 @@ class Words:
         The head of the counts that the pooled value implies.
     extremes
         What it means for every count to be the least possible, or the greatest.
+    own_extremes
+        The same for one study's count, in a legend.
     informative, uninformative
         What a study has if it says something about the parameter, and if it does not.
     unit
@@ -35,6 +39,7 @@ class Words:
     column: str
     pooled: str
     theta: str
+    exp_theta: str
     definition: str = ""
     size: str = "Subjects"
     sizes: str = "Sizes"
@@ -42,6 +47,7 @@ class Words:
     out_of: str = "of"
     expected: str = "Expected"
     extremes: tuple[str, str] = ("there are no events", "every subject has an event")
+    own_extremes: tuple[str, str] = ("no events", "only events")
     informative: str = "both events and non-events"
     uninformative: str = "no events, only events or an empty arm"
     unit: str | None = None

@@ -15,7 +15,11 @@ from sparsehomog._families.binomial import Binomial
 from sparsehomog._families.conditional import marginals, unimodal
 from sparsehomog._families.hypergeometric import Hypergeometric
 from sparsehomog._families.poisson import Poisson
-from sparsehomog._followup.posthoc import against_rest, posthoc
+from sparsehomog._followup.posthoc import against_rest, as_frame, comparisons
+
+
+def posthoc(sample, compare="rest", multitest="holm", alpha=0.05):
+    return as_frame(comparisons(sample, compare, None, 0), multitest, alpha)
 
 
 def table(family, count, *options, labels=None):
@@ -195,15 +199,20 @@ def test_labels_keep_their_order(labels):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        (["pair"], "Did you mean 'pairs'"),
-        (["rest", "holms"], "Did you mean 'holm'"),
-        (["rest", "holm", 5], "alpha must be between 0 and 1"),
-        (["pairs"], 'at most 500 studies.* 125,250 pairs. Use compare="rest"'),
+        ({"compare": "pair"}, "Did you mean 'pairs'"),
+        ({"multitest": "holms"}, "Did you mean 'holm'"),
+        ({"alpha": 5}, "alpha must be between 0 and 1"),
+        (
+            {"compare": "pairs"},
+            'at most 500 studies.* 125,250 pairs. Use compare="rest"',
+        ),
     ],
 )
 def test_refusals(options, message):
     with pytest.raises(ValueError, match=message):
-        table(Binomial([9] * 501), [1] * 501, *options)
+        RateHomogeneityTest([1] * 501, 9).fit(pvalue_method="asymptotic").posthoc(
+            **options
+        )
 
 
 SIDES = {"two-sided": "two-sided", "larger": "greater", "smaller": "less"}
@@ -296,3 +305,8 @@ def test_many_flags_point_to_random_effects():
     for count, many in [([2, 30, 30, 70, 80], True), ([30, 30, 30, 30, 55], False)]:
         text = HomogeneityTest(count, 300).fit("cochran").summary().as_text()
         assert ("random_effects().posthoc()" in text) == many
+
+
+def test_a_reference_near_the_end_of_floats_gets_an_answer():
+    table = RateHomogeneityTest([1, 2], 1.0).fit().posthoc("value", reference=9.5e15)
+    assert table["log10_pvalue"].tolist() == pytest.approx([-9.5e15 / np.log(10)] * 2)

@@ -1,20 +1,25 @@
 """What every kind of data promises."""
 
+import itertools
 import pickle
 import pickletools
 import re
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import sparsehomog
 from sparsehomog import (
     HomogeneityTest,
+    HomogeneityWarning,
     OddsRatioHomogeneityTest,
     RateHomogeneityTest,
     RateRatioHomogeneityTest,
 )
+from sparsehomog._followup import leave_one_out
 
 X1, N1 = np.array([9, 0, 3, 1, 7, 3]), np.array([63, 19, 102, 15, 52, 102])
 X2, N2 = np.array([2, 3, 4, 1, 2, 4]), np.array([60, 25, 99, 17, 50, 99])
@@ -81,6 +86,7 @@ def results(case):
     """Return one result of every class, each after its summary."""
     res = case.fit(route="asymptotic")
     found = [res, res.random_effects(), res.test_trend(), res.test_value(0.1)]
+    found += [res.subgroups([*"aabbab"]), res.meta_regression(range(6))]
     for one in found:
         one.summary()
     return found
@@ -140,7 +146,7 @@ def test_pickles_name_only_public_classes_and_hold_no_caches(case):
         names = {arg for op, arg, _ in pickletools.genops(data) if op.name == "GLOBAL"}
         ours = {name for name in names if name.startswith("sparsehomog")}
         assert ours <= {f"sparsehomog {name}" for name in sparsehomog.__all__}
-        assert len(data) < 4000
+        assert len(data) < 6000
     for one in found:
         copy = pickle.loads(pickle.dumps(one))
         assert copy.summary().as_text() == one.summary().as_text()
@@ -184,3 +190,73 @@ def test_the_arms_have_names(two_arms):
     for arms in ("AB", ["A"], ["A", "A"], {"A", "B"}):
         with pytest.raises(ValueError, match="two different names"):
             two_arms.of(arms=arms)
+
+
+def outcomes(case):
+    """Return three outcomes, of which the last has no events, and their sizes."""
+    return [
+        values if i % 2 else np.array([values, values // 2, 0 * values])
+        for i, values in enumerate(case.columns)
+    ]
+
+
+def test_fit_many_equals_single_fits(case):
+    columns = outcomes(case)
+    table = case.model.fit_many(*columns, pvalue_method="auto", rng=0)
+    screened = case.model.fit_many(*columns, rng=0)
+    for i, row in table.iterrows():
+        own = [c[i] if c.ndim > 1 else c for c in columns]
+        res = case.model(*own).fit(pvalue_method="auto", rng=0)
+        expected = pytest.approx((*res, getattr(res, case.pooled)), nan_ok=True)
+        assert tuple(row[["statistic", "pvalue", case.pooled]]) == expected
+    same = ["statistic", case.pooled, "k"]
+    np.testing.assert_allclose(screened[same], table[same], 1e-8)
+
+
+def test_fit_many_reads_every_layout_alike(case):
+    columns = outcomes(case)
+    wide = case.model.fit_many(*columns, rng=0)["pvalue"].tolist()
+    names = [*"wxyz"[: len(columns)]]
+    cells = [np.broadcast_to(c, (3, 6)).ravel() for c in columns]
+    long = pd.DataFrame(dict(zip(names, cells, strict=True)))
+    long = long.assign(term=np.repeat([0, 1, 2], 6), study=[*"abcdef"] * 3)
+    by_study = pd.DataFrame(np.vstack(columns).T).rename(columns=str)
+    listed = [["0", "1", "2"], "3", ["4", "5", "6"], "7"][: len(columns)]
+    for values, options in [
+        ([c.T for c in columns], {"axis": 0}),
+        (names, {"data": long, "by": "term", "labels": "study"}),
+        (listed, {"data": by_study}),
+    ]:
+        assert case.model.fit_many(*values, rng=0, **options)["pvalue"].tolist() == wide
+
+
+def test_fit_many_notes_a_bad_outcome_and_tests_the_others(case):
+    columns = outcomes(case)
+    columns[-2][1, 2] = -1
+    table = case.model.fit_many(*columns, labels=[*"abcdef"], rng=0)
+    assert table["pvalue"].isna().tolist() == [False, True, False]
+    assert "'c' has -1" in table["note"][1]
+
+
+def test_the_screen_is_close_to_small_exact_pvalues(case):
+    first = X1 + np.array([14, 0, 0, 0, 0, 0])
+    res = case._replace(columns=(first, *case.columns[1:])).fit()
+    exact, quick = res.leave_one_out(), res.leave_one_out("screen", rng=0)
+    small = exact["pvalue"].between(1e-10, 0.01)
+    assert small.any()
+    assert (quick["pvalue"] / exact["pvalue"])[small].between(0.95, 1.25).all()
+    np.testing.assert_allclose(quick[case.pooled], exact[case.pooled], 1e-8)
+
+
+def test_a_slow_leave_one_out_names_the_screen(case, monkeypatch):
+    clock = SimpleNamespace(monotonic=itertools.count(step=2).__next__)
+    monkeypatch.setattr(leave_one_out, "time", clock)
+    with pytest.warns(HomogeneityWarning, match=r'leave_one_out\("screen"\)'):
+        case.fit().leave_one_out()
+    case.fit().leave_one_out("screen")
+
+
+def test_power_without_a_spread_is_the_level(case):
+    options = {"pvalue_method": "montecarlo", "n_resamples": 199}
+    sim = case.of().fit(**options).simulate_power(0, k_mc=2000, rng=0)
+    assert abs(sim.power - 0.05) < 3 * sim.power_se < 0.04

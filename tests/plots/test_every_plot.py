@@ -69,8 +69,10 @@ def test_nothing_to_draw():
     res = test_homogeneity([0, 0], 9)
     with pytest.raises(ValueError, match="no null distribution"):
         res.plot_null()
-    with pytest.raises(ValueError, match="all equal"):
+    with pytest.raises(ValueError, match="there are no events"):
         res.plot_power()
+    with pytest.raises(ValueError, match="all equal"):
+        res.plot_power([0.1, 0.1])
 
 
 @pytest.mark.parametrize("plot", ["plot_funnel", "plot_forest", "plot_null"])

@@ -80,3 +80,28 @@ def test_labels_cover_no_point_and_no_label():
     for box in boxes:
         assert not box.padded(2).count_contains(points)
         assert box.count_overlaps(boxes) == 1
+
+
+def test_two_levels_around_a_value_agree_in_plot_and_frame():
+    x, n = np.array([0, 4, 11, 30, 22, 45]), np.array([90, 400, 200, 500, 800, 900])
+    res, options = test_homogeneity(x, n), {"alpha": (0.002, 0.05), "value": 0.03}
+    table = res.funnel_frame(scale=100, **options)
+    for name, alpha in (("inner", 0.05), ("outer", 0.002)):
+        low, high = stats.binom.interval(1 - alpha, n, 0.03)
+        limits = table[[f"{name}_low", f"{name}_upp"]].T
+        np.testing.assert_allclose(limits, [100 * low / n, 100 * high / n])
+        assert table[f"outside_{name}"].tolist() == ((x < low) | (x > high)).tolist()
+    assert table["direction"].tolist()[:3] == ["lower", "lower", "higher"]
+    inner, outer = table[["outside_inner", "outside_outer"]].sum()
+    assert 0 < outer < inner
+    assert {
+        f"between the limits ({inner - outer})",
+        f"outside the 99.8% limits ({outer})",
+        "reference: 0.03",
+    } <= set(legend(render(res.plot_funnel(**options))))
+
+
+@pytest.mark.parametrize("alpha", [(0.95, 0.998), (0.05, 0.05), (0.1, 0.05, 0.01)])
+def test_levels_are_two_alphas(alpha):
+    with pytest.raises(ValueError, match=r"pass alpha=\(0.05, 0.002\)"):
+        test_homogeneity([1, 5], 20).funnel_frame(alpha=alpha)

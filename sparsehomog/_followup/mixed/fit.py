@@ -68,6 +68,10 @@ class MixedModel:
         """Return the interval for the theta of a new study."""
         return intervals.prediction_interval(self._surface(alpha), self.fit, alpha)
 
+    def lattice(self, most_tau: float, points: int) -> intervals.Lattice:
+        """Return points that stand for the likelihood, up to this tau."""
+        return intervals.lattice(self._surface(0.05), most_tau, points)
+
     def shrunken(self, alpha: float) -> Array:
         """Return three rows: each study's theta, and its two limits.
 

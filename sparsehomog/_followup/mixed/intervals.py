@@ -4,6 +4,8 @@ Wald intervals, and a prediction interval that takes the estimates as known, cov
 seldom when studies or events are few. These allow for how little is then known of tau.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import optimize, special
 
@@ -19,21 +21,39 @@ _FINE_ROWS, _AVERAGED_ROWS = 601, 60
 # What lies this far below a cut-off changes an integral by about 0.1% of alpha.
 _MARGIN = 7.0
 
-# Two neighbouring Fibonacci numbers make a lattice that fills a square evenly.
-_POINTS, _STRIDE = 89, 55
 _STUDIES_AT_ONCE = 8
+
+
+def mean_df(likelihood: Likelihood) -> float:
+    """Return the degrees of freedom of the mean's test and interval.
+
+    Only the studies inside their range say much about tau, and less than exactly known
+    values would. At half a degree of freedom each, and at least 2 for three studies or
+    more, the interval keeps its level in examples/random_effects_coverage.py.
+    """
+    return max(likelihood.inside / 2, min(len(likelihood.kind) - 1, 2))
 
 
 def mean_cutoff(likelihood: Likelihood, alpha: float) -> float:
     """Return the likelihood ratio at which normal values would fail Student's t test.
 
-    Only the studies inside their range say much about tau, and less than exactly known
-    values would. At half a degree of freedom each, and at least 2 for three studies or
-    more, the interval keeps its level in examples/random_effects_coverage.py. With
-    many studies this is the chi-square quantile.
+    With many studies this is the chi-square quantile.
     """
-    df = max(likelihood.inside / 2, min(len(likelihood.kind) - 1, 2))
+    df = mean_df(likelihood)
     return float((df + 1) * np.log1p(quantiles.student(df, alpha / 2) ** 2 / df))
+
+
+def mean_pvalue(likelihood: Likelihood, ratio: float, rise: float, side: int) -> float:
+    """Return the level at which `mean_cutoff` is this ratio, on one side or on both.
+
+    `rise` has the sign of the estimate less the value tested.
+    """
+    df = mean_df(likelihood)
+    with np.errstate(over="ignore"):
+        t = np.sign(rise) * np.sqrt(df * np.expm1(ratio / (df + 1)))
+    return float(
+        special.stdtr(df, -side * t) if side else 2 * special.stdtr(df, -abs(t))
+    )
 
 
 def depth_needed(likelihood: Likelihood, alpha: float) -> float:
@@ -88,17 +108,16 @@ def tau2_interval(surface: Surface, fit: Maximum, alpha: float) -> tuple[float, 
     return min(low, fit.tau**2), max(high, fit.tau**2)
 
 
-def averaged_rows(surface: Surface, fit: Maximum, number: int) -> tuple[Rows, Array]:
-    """Return rows to average over, and the log weight of each, for a flat tau."""
-    high = min(
-        surface.high, float(surface.likelihood.asinh_tau(largest_averaged_tau(fit)))
-    )
+def averaged_rows(surface: Surface, most_tau: float, number: int) -> tuple[Rows, Array]:
+    """Return rows to average over, and the log of each one's height times its width."""
+    likelihood = surface.likelihood
+    high = min(surface.high, float(likelihood.asinh_tau(most_tau)))
     # Rows crowd towards the ends, where the weight may stop abruptly.
     angle = np.pi * (np.arange(number) + 0.5) / number
     asinh_tau = surface.low + (high - surface.low) * np.sin(angle / 2) ** 2
     rows = surface.rows(asinh_tau)
-    log_weight = rows.log + np.log(np.cosh(asinh_tau) * np.sin(angle))
-    return rows, log_weight - log_weight.max()
+    step = (high - surface.low) * np.sin(angle) * np.pi / (2 * number)
+    return rows, rows.log + np.log(likelihood.least_tau * np.cosh(asinh_tau) * step)
 
 
 def prediction_interval(
@@ -108,7 +127,8 @@ def prediction_interval(
 
     A new study is no better known than the mean, so the interval holds the mean's.
     """
-    rows, log_weight = averaged_rows(surface, fit, _AVERAGED_ROWS)
+    rows, log_weight = averaged_rows(surface, largest_averaged_tau(fit), _AVERAGED_ROWS)
+    log_weight -= log_weight.max()
     weight = np.exp(log_weight[:, None] - surface.roots**2 / 2) * rows.slope
     weight /= weight.sum()
     tau = rows.tau[:, None]
@@ -132,14 +152,30 @@ def shrunken_modes(likelihood: Likelihood, fit: Maximum) -> Array:
     return fit.mean + fit.tau * np.concatenate(z)[likelihood.kind]
 
 
-def _lattice(surface: Surface, fit: Maximum) -> tuple[Array, Array, Array]:
-    """Return means, taus and weights that stand for the whole likelihood."""
-    rows, log_weight = averaged_rows(surface, fit, _POINTS)
-    place = (np.arange(_POINTS) * _STRIDE % _POINTS + 0.5) / _POINTS
+class Lattice(NamedTuple):
+    """Means and taus that stand for the likelihood, with weights that add up to 1.
+
+    `log_mass` is the log of its integral over the mean and tau.
+    """
+
+    mean: Array
+    tau: Array
+    weight: Array
+    log_mass: float
+
+
+def lattice(surface: Surface, most_tau: float, points: int = 89) -> Lattice:
+    """Return the lattice of so many points, which must be a Fibonacci number."""
+    rows, log_weight = averaged_rows(surface, most_tau, points)
+    # Steps of the Fibonacci number before it fill a square evenly.
+    stride = round(points * (5**0.5 - 1) / 2)
+    place = (np.arange(points) * stride % points + 0.5) / points
     root = (2 * place - 1) * surface.roots[-1]
-    weight = np.exp(log_weight - root**2 / 2)
-    weight *= at_roots(surface, rows.slope, root)
-    return at_roots(surface, rows.mean, root), rows.tau, weight / weight.sum()
+    width = np.ptp(surface.roots) * at_roots(surface, rows.slope, root)
+    log_weight += np.log(width) - root**2 / 2
+    log_mass = float(special.logsumexp(log_weight))
+    weight = np.exp(log_weight - log_mass)
+    return Lattice(at_roots(surface, rows.mean, root), rows.tau, weight, log_mass)
 
 
 def _upper_limit(theta: Array, width: Array, weight: Array, tail: float) -> Array:
@@ -162,7 +198,8 @@ def shrunken_limits(surface: Surface, fit: Maximum, alpha: float) -> Array:
 
     With the estimates taken as known, they would have no width where tau2 is 0.
     """
-    mean, tau, weight = (values[:, None] for values in _lattice(surface, fit))
+    points = lattice(surface, largest_averaged_tau(fit))
+    mean, tau, weight = (values[:, None] for values in points[:3])
     found = []
     for block, _ in surface.likelihood.blocks():
         for start in range(0, len(block.count), _STUDIES_AT_ONCE):

@@ -63,9 +63,9 @@ TABLE = replace(
     sums_cells=True,
 )
 
-_ADD_UP = (
-    "For one row per subject, first add up the events and the exposure of each "
-    'study, as with data.groupby("study")[["event", "time"]].sum().'
+_PER_SUBJECT = (
+    "For one row per subject, use RateHomogeneityTest.from_observations(count, "
+    "exposure, groups)."
 )
 EXPOSURE = Arm(
     Column(
@@ -78,7 +78,7 @@ EXPOSURE = Arm(
             "which are round(rate * exposure) if the rates have enough digits.",
             numbers.RATIO: "That looks like events/exposure in one cell: split it into "
             "two columns.",
-            numbers.BOOLEAN: _ADD_UP,
+            numbers.BOOLEAN: _PER_SUBJECT,
             numbers.DURATION: "Pass the events first and the exposure second.",
         },
     ),
@@ -93,7 +93,7 @@ EXPOSURE = Arm(
             numbers.RATIO: "That looks like events/exposure in one cell: split it into "
             "two columns.",
             numbers.BOOLEAN: "Pass the events first and the exposure second. "
-            + _ADD_UP,
+            + _PER_SUBJECT,
             numbers.DURATION: "Give the durations a unit, as with "
             "pd.to_timedelta(exposure) / pd.Timedelta(days=365.25) for years. The "
             "unit changes no p-value.",
@@ -103,7 +103,8 @@ EXPOSURE = Arm(
         whole=False,
     ),
     nothing="no exposure",
-    if_table="RateHomogeneityTest takes one column of events and one of exposure.",
+    if_table="RateHomogeneityTest takes one column of events and one of exposure. For "
+    "several outcomes use RateHomogeneityTest.fit_many.",
     if_excess="Enter the true exposure, with more digits if it was rounded to 0, or "
     'set it to NaN and pass missing="drop" if it is unknown.',
 )

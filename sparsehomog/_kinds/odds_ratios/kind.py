@@ -28,7 +28,8 @@ def _arm(number: int) -> Arm:
         Column(f"nobs{number}", count | size),
         nothing="no subjects",
         if_table="For 2 x 2 tables, use "
-        "OddsRatioHomogeneityTest.from_stratified_table.",
+        "OddsRatioHomogeneityTest.from_stratified_table; for several outcomes, "
+        "OddsRatioHomogeneityTest.fit_many.",
         if_excess="OddsRatioHomogeneityTest takes count1, nobs1, count2, nobs2 in that "
         "order: the subjects with an event, then all subjects, for each arm in turn. "
         "If the second and fourth are the non-events, add the events to them. "
@@ -45,11 +46,13 @@ ODDS_RATIOS = Kind(
         column="oddsratio",
         pooled="oddsratio_pooled",
         theta="log odds ratio",
+        exp_theta="odds ratios",
         definition="Odds ratio: the odds of an event in arm 1 over those in arm 2.",
         extremes=(
             "in every study arm 1 has no events or arm 2 only events",
             "in every study arm 2 has no events or arm 1 only events",
         ),
+        own_extremes=("0, from a zero cell", "\N{INFINITY}, from a zero cell"),
         ratio_of="Odds",
         no_effect=1.0,
         axis="log",

@@ -57,6 +57,7 @@ PROPORTIONS = Kind(
         column="proportion",
         pooled="prop_pooled",
         theta="logit",
+        exp_theta="odds",
         unit="subjects",
     ),
     default_method="new2",

@@ -208,18 +208,23 @@ class TestResult(OneArmResult):
         progress: bool = True,
         ax: Axes | None = None,
     ) -> Figure:
-        """Plot power as the true rates move from their weighted mean out to `props`.
+        """Plot power against a spread, or on the way from equal rates out to `props`.
 
-        The asymptotic curve, if the method has one, is drawn beside simulated power.
-        If the power reaches 1 well before `props`, the plot stops there and says so.
+        Without `props`, this plots `simulate_power` against tau until the power is
+        high, marks 80%, and says what that tau means as a ratio between studies.
+
+        With `props`, the asymptotic curve, if the method has one, is drawn beside
+        simulated power. If the power reaches 1 well before `props`, the plot stops
+        there and says so.
+
         A conditional test is simulated with 999 resamples per null distribution, or
         more if `alpha` needs them. A wait of half a minute or more is announced.
 
         Parameters
         ----------
         props : array_like, optional
-            The true event probabilities at the end of the curve. By default the
-            observed proportions, whose spread includes chance: pass your own to plan.
+            The true event probabilities at the end of the curve, which starts at
+            their weighted mean.
         alpha : float, default 0.05
             The level of the test.
         k_mc : int, default 2000
@@ -243,7 +248,9 @@ class TestResult(OneArmResult):
         'Power'
         """
         if props is None:
-            props = np.divide(*self._model._studies.columns.values())
+            return super().plot_power(
+                alpha=alpha, k_mc=k_mc, rng=rng, progress=progress, ax=ax
+            )
         design = one_scenario(self._design(props))
         if ax is None:
             canvas.pyplot()  # Without matplotlib, fail before the wait.

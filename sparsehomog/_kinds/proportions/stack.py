@@ -1,12 +1,12 @@
 """Tables of proportions, whose statistics need neither a pooled fit nor a sort."""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from sparsehomog._families.conditional.null import Observed
+from sparsehomog._families.conditional.null import LawTerm, Observed
 from sparsehomog._pvalues.asymptotic import (
     DOUBTFUL,
     INFLATED,
@@ -122,6 +122,13 @@ class ProportionStack(Stack):
 
     def check(self, options: Options, labels: pd.Index) -> None:
         check_sizes(options, self.columns[1], labels)
+
+    def parts(self) -> Iterator[tuple[Array, Self]]:
+        """Stay whole, as `by_null` holds one null hypothesis at a time."""
+        yield np.arange(len(self)), self
+
+    def write_out(self, term: LawTerm) -> None:
+        """Do nothing: a null hypothesis with an urn is quick as it is."""
 
     def by_null(self) -> Iterable[tuple[Array, Observed]]:
         """Group anew, as `asymptotic` has no use for the groups."""

@@ -41,6 +41,7 @@ RATE_RATIOS = Kind(
         column="rateratio",
         pooled="rateratio_pooled",
         theta="log rate ratio",
+        exp_theta="rate ratios",
         definition="Rate ratio: the events per unit of exposure in arm 1 over those in "
         "arm 2.",
         size="Exposure",
@@ -48,6 +49,7 @@ RATE_RATIOS = Kind(
         sized="an exposure of {}",
         out_of="in",
         extremes=("arm 1 has no events", "arm 2 has no events"),
+        own_extremes=("no events in arm 1", "no events in arm 2"),
         informative="events and two arms",
         uninformative="no events or an empty arm",
         ratio_of="Rate",

@@ -1,5 +1,7 @@
 """Rates: their columns, laws, methods and words."""
 
+from dataclasses import replace
+
 from sparsehomog._families.poisson import Poisson
 from sparsehomog._input.layouts import arms
 from sparsehomog._kinds.kind import Kind
@@ -33,6 +35,7 @@ RATES = Kind(
         column="rate",
         pooled="rate_pooled",
         theta="log rate",
+        exp_theta="rates",
         definition="Rates are events per unit of exposure.",
         size="Exposure",
         sizes="Exposures",
@@ -42,4 +45,14 @@ RATES = Kind(
         unit="units of exposure",
     ),
     default_method="potthoff-whittinghill",
+)
+
+_PERMUTATION = Method(
+    "permutation", "subjects permuted among studies", None, None, permutes=True
+)
+# The same, where each subject's events and exposure are known.
+SUBJECT_RATES = replace(
+    RATES,
+    methods=by_name(_PERMUTATION, *_METHODS.values()),
+    default_method="permutation",
 )

@@ -1,0 +1,138 @@
+"""The tails of each study's count, under the law that the other studies predict.
+
+That law averages Normal(mean, tau2) over the others' likelihood, with the weights of
+the prediction interval. The others' likelihood is the whole one divided by the study's
+own, so one lattice of means and taus serves every study. Only a study that moves the
+fit so far that the lattice misses the others' likely values needs a fit without it.
+"""
+
+import numpy as np
+from scipy import special
+from scipy.interpolate import PchipInterpolator
+
+from sparsehomog._families.conditional.marginals import own_laws
+from sparsehomog._families.conditional.unimodal import SMALLEST, tail_areas
+from sparsehomog._families.family import Family
+from sparsehomog._followup.mixed.fit import MixedModel
+from sparsehomog._followup.mixed.intervals import Lattice
+from sparsehomog._followup.mixed.quadrature import Block, integrate
+from sparsehomog._support.types import Array
+from sparsehomog._support.words import Words
+
+# Among many studies the likelihood is nearly normal, and fewer points will do.
+_POINTS, _FEWER_POINTS, _MANY = 377, 89, 100
+# Reweighting is trusted while it makes the weights' mean square at most this.
+_MOST_UNEVEN = 3.0
+# Nodes in standard errors from a study's own estimate: where its tails are worked out,
+# and where they are then interpolated.
+_NODES, _FINE = (np.sinh(np.linspace(-4.4, 4.4, number)) for number in (23, 353))
+_SHARED_NODES, _STUDIES_AT_ONCE = 401, 32
+
+
+def _probits(block: Block) -> tuple[Array, Array]:
+    """Return thetas around each study's own, and its two tails there, as probits.
+
+    The tails are P(X <= count) and P(X >= count). The smaller one is added up.
+    """
+    se = block.precision**-0.5
+    theta = block.anchor + se * _NODES[:, None]
+    study = np.tile(np.arange(len(se)), len(_NODES))
+    laws, count = block.family[study].at(theta.ravel()), block.count[study]
+    chance, high = np.exp(-laws.surprisal(count)), count > laws.mean
+    smaller, reached = np.zeros(len(count)), chance > SMALLEST
+    for side, some in ((1, reached & high), (-1, reached & ~high)):
+        smaller[some] = tail_areas(own_laws(laws[some], count[some]), count[some], side)
+    beyond = smaller - chance
+    own, other = special.ndtri(np.clip([smaller, beyond], SMALLEST, 1 - 1e-15))
+    probits = np.where(high, [-other, own], [own, -other]).reshape(2, *theta.shape)
+    fine = PchipInterpolator(_NODES, probits, axis=1)(_FINE)
+    return block.anchor + se * _FINE[:, None], fine
+
+
+def _upper_tail(own: Array, chance: Array, shared: Array, beyond: Array) -> float:
+    """Average a study's tail, which rises with theta, over a law of theta.
+
+    `chance` is the tail at the thetas `own`, and `beyond` the law's share above those
+    of `shared`, both as probits. Either can be far steeper, so all nodes are used.
+    """
+    theta = np.union1d(own, shared)
+    above = special.ndtr(np.interp(theta, shared, beyond))
+    mass = -np.diff(above, prepend=1, append=0)
+    middles = np.convolve(np.pad(theta, 1, "edge"), [0.5, 0.5], "valid")
+    return float(mass @ special.ndtr(np.interp(middles, own, chance)))
+
+
+class _Predictions:
+    """The laws of theta that the points of a lattice give, on shared nodes."""
+
+    def __init__(self, mixed: MixedModel, points: Lattice) -> None:
+        self._points, centre, unit = points, mixed.fit.mean, mixed.fit.se
+        reach = np.max(np.abs(points.mean - centre) + 10 * points.tau)
+        steps = np.linspace(-1, 1, _SHARED_NODES) * np.arcsinh(reach / unit)
+        self._theta = centre + unit * np.sinh(steps)
+        z = (self._theta - points.mean[:, None]) / points.tau[:, None]
+        self._shares = special.ndtr([z, -z])
+
+    def tails(self, block: Block) -> Array:
+        """Return four rows, about each study with the lattice's weights over its own.
+
+        They are its two tails, the log of those weights' sum, and their unevenness.
+        """
+        mean, tau, weight = (values[:, None] for values in self._points[:3])
+        logs = -integrate(block, mean, tau).log
+        log_sum = special.logsumexp(logs, axis=0, b=weight)
+        ratios = np.exp(logs - log_sum)
+        laws = (weight * ratios).T @ self._shares
+        below, above = special.ndtri(np.clip(laws, SMALLEST, 1 - 1e-15))
+        theta, (lower, upper) = _probits(block)
+        tails = [
+            (
+                _upper_tail(
+                    -own[::-1], lower[::-1, i], -self._theta[::-1], below[i, ::-1]
+                ),
+                _upper_tail(own, upper[:, i], self._theta, above[i]),
+            )
+            for i, own in enumerate(theta.T)
+        ]
+        return np.array(
+            [*np.transpose(tails), log_sum, (weight * ratios**2).sum(axis=0)]
+        )
+
+
+def predictive_tails(
+    mixed: MixedModel, family: Family, count: Array, words: Words
+) -> Array:
+    """Return P(X <= count) and P(X >= count) for the fit's informative studies.
+
+    Both are NaN for a study without which the others give no estimate.
+    """
+    likelihood, most_tau = mixed.likelihood, mixed.largest_averaged_tau
+    size = _POINTS if len(count) < _MANY else _FEWER_POINTS
+    points = mixed.lattice(most_tau, size)
+    predictions = _Predictions(mixed, points)
+    with np.errstate(under="ignore"):
+        parts = [
+            predictions.tails(block[start : start + _STUDIES_AT_ONCE])
+            for block, _ in likelihood.blocks()
+            for start in range(0, len(block.count), _STUDIES_AT_ONCE)
+        ]
+    found = np.concatenate(parts, axis=1)
+    tails, (log_sum, uneven) = found[:2], found[2:]
+    # The others must have a count inside its range, or nothing bounds their spread.
+    inside = (family.lowest < count) & (count < family.highest)
+    doubtful = uneven > _MOST_UNEVEN
+    doubtful[likelihood.kind[inside]] |= likelihood.inside == 1
+    for i in np.flatnonzero(doubtful):
+        others = np.arange(len(count)) != np.argmax(likelihood.kind == i)
+        try:
+            refit = MixedModel(family[others], count[others], words)
+        except ValueError:
+            tails[:, i] = np.nan
+            continue
+        # The lattice still holds the means and taus under which this count is likely,
+        # and so the tail that it lies in. What it missed is the others' whole mass.
+        missed = refit.lattice(most_tau, size).log_mass - points.log_mass - log_sum[i]
+        far = tails[:, i].argmin()
+        tails[far, i] *= (kept := np.exp(-max(missed, 0)))
+        tails[1 - far, i] = 1 - kept * (1 - tails[1 - far, i])
+    return np.clip(tails, SMALLEST, 1)[:, likelihood.kind]

@@ -1,0 +1,210 @@
+"""Tests that permute subjects among studies, for when a subject can have many events.
+
+A study's count is then not Poisson, even if all studies are alike. But if subjects are
+exchangeable, any reshuffling of them is as likely as the data. Subject j, who expects
+mu events, has the score r = (x - mu) / (1 + phi mu) and the weight v = mu / (1 + phi
+mu), where phi is the overdispersion. With their sums U and V in each study, the test
+of homogeneity is the sum of U**2 - V, and a study's own statistic is U / sqrt(V).
+"""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from sparsehomog._pvalues.montecarlo.counting import count_until, resampled_pvalue
+from sparsehomog._pvalues.options import Options
+from sparsehomog._pvalues.pvalues import PValue, from_count
+from sparsehomog._support.progress import Advance, silent
+from sparsehomog._support.types import Array
+
+# Subjects placed at once: few enough to stay in the processor's cache.
+_CELLS = 200_000
+# So many in all take a second or two.
+_COSTLY = 100_000_000
+_TIE = 1e-9
+# Resampling can stop once this many draws are as extreme (Besag and Clifford 1991).
+_ENOUGH = 200
+# Follow-up differs between studies if a rank test gives a p-value below this.
+_UNEQUAL = 0.001
+_MOST_STRATA, _LEAST_STRATUM = 32, 16
+CERTAIN = (
+    "Every permutation of the subjects is as extreme as the data: the p-value is 1."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Subjects:
+    """Each subject's events, positive exposure and study, in the order of studies."""
+
+    count: Array
+    exposure: Array
+    study: Array
+
+    @classmethod
+    def of(cls, count: Array, exposure: Array, study: Array) -> Self:
+        """Sort the subjects, so that a seed gives one p-value for any order of rows."""
+        order = np.lexsort((exposure, count, study))
+        return cls(count[order], exposure[order], study[order].astype(np.int64))
+
+    def among(self, studies: Array) -> Self:
+        """Return the subjects of some studies, numbered anew in that order."""
+        study = pd.Index(studies).get_indexer(self.study)
+        kept = study >= 0
+        return self.of(self.count[kept], self.exposure[kept], study[kept])
+
+    @property
+    def k(self) -> int:
+        """The number of studies."""
+        return int(self.study[-1]) + 1
+
+    @property
+    def certain(self) -> bool:
+        """Whether every permutation gives the same statistic."""
+        alone = self.k == len(self.study)
+        return self.k < 2 or alone or not np.ptp(self.scores, axis=1).any()
+
+    @functools.cached_property
+    def scores(self) -> Array:
+        """Two rows: each subject's r and v."""
+        mu = self.count.sum() * (self.exposure / self.exposure.sum())
+        excess = np.sum((self.count - mu) ** 2 - mu)
+        phi = excess / np.sum(mu**2) if excess > 0 else 0.0
+        return np.array([self.count - mu, mu]) / (1 + phi * mu)
+
+    @functools.cached_property
+    def sums(self) -> Array:
+        """Two rows: each study's U and V."""
+        return np.array([np.bincount(self.study, row) for row in self.scores])
+
+    @property
+    def statistic(self) -> float:
+        """The sum of U**2 - V."""
+        return float(np.sum(self.sums[0] ** 2 - self.sums[1]))
+
+    @functools.cached_property
+    def strata(self) -> list[Array]:
+        """The positions of the subjects that may change places, in each stratum.
+
+        If follow-up differs between studies, then so does the skewness of their
+        subjects' scores. Subjects then change places only with others of like exposure.
+        """
+        n = len(self.study)
+        rank = pd.Series(self.exposure).rank().to_numpy() - (n + 1) / 2
+        between = np.sum(np.bincount(self.study, rank) ** 2 / np.bincount(self.study))
+        # The test of Kruskal and Wallis.
+        chi2 = (n - 1) * between / (rank @ rank or 1)
+        unequal = special.chdtrc(max(self.k - 1, 1), chi2) < _UNEQUAL
+        number = np.clip(n // _LEAST_STRATUM, 1, _MOST_STRATA) if unequal else 1
+        stratum = np.floor((rank / n + 0.5) * number)
+        return [np.flatnonzero(stratum == one) for one in np.unique(stratum)]
+
+
+def _shuffled(values: Array, rows: int, rng: np.random.Generator) -> Array:
+    copies = np.tile(values, (rows, 1))
+    return rng.permuted(copies, axis=1, out=copies)
+
+
+def permuted_statistics(
+    subjects: Subjects, size: int, rng: np.random.Generator, advance: Advance = silent
+) -> Iterator[Array]:
+    """Yield the statistics of `size` permutations, reporting the share that is done."""
+    r, v = subjects.scores
+    strata = [
+        (r[own], *np.unique(subjects.study[own], return_index=True))
+        for own in subjects.strata
+    ]
+    step = max(_CELLS // len(r), 1)
+    for start in range(0, size, step):
+        u = np.zeros((rows := min(step, size - start), subjects.k))
+        for scores, studies, starts in strata:
+            u[:, studies] += np.add.reduceat(
+                _shuffled(scores, rows, rng), starts, axis=1
+            )
+        yield np.sum(u**2, axis=1) - v.sum()
+        advance(rows / size)
+
+
+def test(
+    subjects: Subjects,
+    options: Options,
+    rng: np.random.Generator,
+    advance: Advance = silent,
+    hurry: bool = False,
+) -> PValue:
+    """Test for homogeneity. A costly run stops once the p-value is plainly large."""
+    statistic, size = subjects.statistic, options.n_resamples
+    if subjects.certain:
+        return PValue(1.0, "montecarlo", se=0.0, statistic=statistic, notes=(CERTAIN,))
+    hurry |= size * len(subjects.study) > _COSTLY
+    enough = _ENOUGH if hurry and options.pvalue_method == "auto" else size + 1
+    tie = _TIE * np.sum(subjects.sums[0] ** 2 + subjects.sums[1])
+    null = permuted_statistics(subjects, size, rng, advance)
+    extreme, seen = count_until(np.array([statistic - tie]), null, enough)
+    return replace(
+        from_count(extreme.item(), seen.item(), options), statistic=statistic
+    )
+
+
+def _drawn_sums(
+    scores: Array, sizes: Array, rows: int, rng: np.random.Generator
+) -> Array:
+    """Return U and V of random sets of these sizes, in the shape (2, rows, sizes).
+
+    One shuffle is cut into many sets of the largest size, and the first few subjects of
+    each make the smaller sets.
+    """
+    n, most = scores.shape[1], sizes.max()
+    sets = n // most
+    order = _shuffled(np.arange(n), -(-rows // sets), rng)[:, : sets * most]
+    order = order.reshape(-1, most)[:rows]
+    ends, which = np.unique(np.append(sizes, 0), return_inverse=True)
+    sums = np.zeros((2, rows, len(ends)))
+    sums[..., 1:] = np.add.reduceat(scores.take(order, axis=1), ends[:-1], axis=2)
+    return sums.cumsum(axis=2)[..., which[:-1]]
+
+
+def study_tails(
+    subjects: Subjects,
+    studies: Array,
+    side: int,
+    size: int,
+    rng: np.random.Generator,
+    advance: Advance = silent,
+) -> tuple[Array, Array]:
+    """Return some studies' p-values, and the mask of those at the resampling floor.
+
+    Each is drawn at most `size` times. A two-sided p-value is twice the smaller tail.
+    """
+    u, v = subjects.sums[:, studies]
+    z = u / np.sqrt(v)
+    tie, scores = (
+        _TIE * (1 + np.abs(z)),
+        [subjects.scores[:, s] for s in subjects.strata],
+    )
+    sizes = np.array(
+        [np.bincount(subjects.study[s], minlength=subjects.k) for s in subjects.strata]
+    )[:, studies]
+    tails = {-1: [0], 0: [0, 1], 1: [1]}[side]
+    hits, draws = np.zeros((2, len(z)), np.int64), np.zeros(len(z), np.int64)
+    going, done = np.arange(len(z)), 0
+    while len(going) and done < size:
+        # Studies with equally many subjects in each stratum share one law.
+        shapes, shape = np.unique(sizes[:, going], axis=1, return_inverse=True)
+        cells = max(shapes.max(axis=1).sum(), len(going))
+        rows = min(max(_CELLS // cells, 1), size - done, _ENOUGH + done)
+        parts = zip(scores, shapes, strict=True)
+        drawn = [_drawn_sums(own, each, rows, rng) for own, each in parts if each.any()]
+        u, v = functools.reduce(np.add, drawn)
+        null = (u / np.sqrt(v))[:, shape.ravel()]
+        hits[0, going] += np.sum(null <= (z + tie)[going], axis=0)
+        hits[1, going] += np.sum(null >= (z - tie)[going], axis=0)
+        draws[going] = done = done + rows
+        going = going[hits[tails][:, going].min(axis=0) < _ENOUGH]
+        advance(rows / size)
+    fewest = hits[tails].min(axis=0)
+    return np.minimum(len(tails) * resampled_pvalue(fewest, draws), 1), fewest == 0
