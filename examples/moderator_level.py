@@ -2,8 +2,9 @@
 
     python examples/moderator_level.py [--size 1000]
 
-Each data set draws its studies' true values from Normal(mean + effect x, tau**2), and
-their sizes from the rosiglitazone trials: the control arms, or both arms for ratios.
+Each data set draws its studies' true values from Normal(mean, tau**2), with two groups
+moved `effect` apart, and their sizes from the rosiglitazone trials: the control arms,
+or both arms for ratios.
 For rates a size is the exposure. Two arms lie on either side of a typical risk.
 
 "ours" and "Wald" are the shares rejected at the 5% level. Wald's test, which is
@@ -101,7 +102,7 @@ def draw(design, rng):
     tau = design.tau
     if design.other_tau is not None:
         tau = np.where(x[:, 1], design.other_tau, tau)
-    theta = rng.normal(design.mean + design.effect * x[:, 1], tau)
+    theta = rng.normal(design.mean + design.effect * (x[:, 1] - 0.5), tau)
     if not kind.endswith("ratio"):
         model = RateHomogeneityTest if kind == "rate" else HomogeneityTest
         return model(events(kind, theta, control, rng), control), x
@@ -134,7 +135,7 @@ def outcomes(design, model, x):
     joint = slope = fit.test(rows[1:]).pvalue
     if design.effect or len(rows) > 2:
         slope = fit.test(rows[1], design.effect).pvalue
-    intercept = fit.test(rows[0], design.mean).pvalue
+    intercept = fit.test(rows[0], design.mean - design.effect / 2).pvalue
     wald = wald_pvalue(fit, rows[1:])
     return joint <= ALPHA, wald <= ALPHA, slope > ALPHA, intercept > ALPHA
 

@@ -78,6 +78,11 @@ class Family(ABC):
         return None
 
     @property
+    def costly(self) -> bool:
+        """Whether the laws at each theta take long sums, for want of a formula."""
+        return False
+
+    @property
     def informative(self) -> Array:
         """The mask of the studies that have more than one possible count."""
         return self.highest > self.lowest

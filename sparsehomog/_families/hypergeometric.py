@@ -14,7 +14,7 @@ from sparsehomog._families.family import Laws
 from sparsehomog._families.ratio import RatioFamily
 from sparsehomog._support.types import Array
 
-_POINTS = 128
+_POINTS, _COSTLY_WIDTH = 128, 20
 _MOST_TABULATED, _TABULATED_AT_ONCE = 2_000_000, 50_000
 # A search asks for the laws about this often, which a table must repay.
 _REUSES = 6
@@ -48,6 +48,10 @@ class Hypergeometric(RatioFamily):
     @functools.cached_property
     def highest(self) -> Array:
         return np.minimum(self.events, self.nobs1)
+
+    @property
+    def costly(self) -> bool:
+        return bool(self._widths.mean() > _COSTLY_WIDTH)
 
     def _swapped(self) -> Self:
         return type(self)(self.nobs2, self.nobs1, self.events)

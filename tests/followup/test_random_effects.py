@@ -21,6 +21,7 @@ from sparsehomog._families.binomial import Binomial
 from sparsehomog._families.hypergeometric import Hypergeometric
 from sparsehomog._families.poisson import Poisson
 from sparsehomog._followup.mixed import likelihood
+from sparsehomog._followup.mixed.quadrature import Block
 from sparsehomog._support import roots
 
 REFERENCE = pd.read_csv(Path(__file__).parents[1] / "data" / "reference_values.csv")
@@ -447,3 +448,12 @@ def test_coverage_script(design):
     )
     assert min(row[f"{name} covered"] for name in ("mean", "tau2", "new")) > 0.6
     assert 0 < row["mean width"] <= row["new width"] < np.inf
+
+
+def test_a_tabulated_likelihood_is_the_exact_one():
+    family = Hypergeometric([90, 4000, 30], [70, 5000, 900], [40, 1500, 25])
+    count, theta = np.array([22.0, 600, 0]), np.linspace(-6, 4, 77)[:, None] + [0, 0, 0]
+    exact, quick = (Block.of(family, count, how).at(theta) for how in (False, True))
+    assert not np.array_equal(exact, quick)
+    np.testing.assert_allclose(quick.log, exact.log, rtol=0, atol=1e-7)
+    np.testing.assert_allclose(quick[1:], exact[1:], rtol=1e-6, atol=1e-6)

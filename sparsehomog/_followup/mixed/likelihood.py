@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsehomog._families.family import Family
-from sparsehomog._followup.mixed.quadrature import Block, integrate
+from sparsehomog._followup.mixed.quadrature import Block, integrate, worth_tabulating
 from sparsehomog._support.roots import newton
 from sparsehomog._support.types import Array
 
@@ -39,10 +39,10 @@ class Likelihood:
         )
         self.kind = kind.ravel()
         self.inside = int(np.sum((family.lowest < count) & (count < family.highest)))
-        self._blocks = []
+        self._blocks, tabulate = [], worth_tabulating(family)
         for start in range(0, len(first), _BATCH):
             some = first[start : start + _BATCH]
-            block = Block.of(family[some], data[some, -1])
+            block = Block.of(family[some], data[some, -1], tabulate)
             self._blocks.append(self._bounded(block))
         self.anchor = np.concatenate([block.anchor for block in self._blocks])
         precision = max(block.precision.max() for block in self._blocks)

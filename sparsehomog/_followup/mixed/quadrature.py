@@ -9,8 +9,8 @@ range, as for dense counts or a small tau, that is the plain rule, whose error o
 smooth bell falls exponentially with the number of nodes (Trefethen and Weideman 2014).
 """
 
-from dataclasses import dataclass
-from typing import NamedTuple, Self
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -27,6 +27,12 @@ _EVEN = 2.0
 _FAR = 100.0
 _LONGEST_STEP = 3.0
 _TINY_TAU = 1e-30
+# A costly likelihood is tabulated at these distances from the anchor. Interpolating it
+# errs by about 1e-10 times the study's information, so that must not be too large.
+_KNOTS, _KNOT_STEP = np.linspace(-5, 5, 81, retstep=True)
+_MOST_INFORMATION = 1e4
+# A table takes 2 kB a study.
+_MOST_TABULATED = 30_000
 
 
 class Terms(NamedTuple):
@@ -37,6 +43,23 @@ class Terms(NamedTuple):
     information: Array
 
 
+def _quintic(left: Array, right: Array, t: Array) -> Terms:
+    """Return the polynomial with the given terms at two knots, a share `t` between."""
+    h = _KNOT_STEP
+    (y0, d0, i0), (y1, d1, i1) = (np.moveaxis(end, -1, 0) for end in (left, right))
+    c1, c2 = h * d0, -(h**2) * i0 / 2
+    # What the parabola from the left knot misses at the right one.
+    value, slope, bend = y1 - y0 - c1 - c2, h * d1 - c1 - 2 * c2, -(h**2) * i1 - 2 * c2
+    c3 = 10 * value - 4 * slope + bend / 2
+    c4 = -15 * value + 7 * slope - bend
+    c5 = 6 * value - 3 * slope + bend / 2
+    return Terms(
+        y0 + t * (c1 + t * (c2 + t * (c3 + t * (c4 + t * c5)))),
+        (c1 + t * (2 * c2 + t * (3 * c3 + t * (4 * c4 + t * 5 * c5)))) / h,
+        -(2 * c2 + t * (6 * c3 + t * (12 * c4 + t * 20 * c5))) / h**2,
+    )
+
+
 @dataclass(frozen=True)
 class Block:
     """Some informative studies. Arrays of theta have the studies on their last axis.
@@ -44,7 +67,8 @@ class Block:
     `anchor` is a study's own estimate of theta, after moving a count at an end of its
     range half an event inwards. It only guides searches and nodes: no result is
     corrected by it. `precision` is the information there, and `constant` is what the
-    family's kernel leaves out of the log likelihood.
+    family's kernel leaves out of the log likelihood. `table` has each study's `Terms`
+    at the knots, or has no knots.
     """
 
     family: Family
@@ -52,25 +76,62 @@ class Block:
     anchor: Array
     precision: Array
     constant: Array
+    table: Array
 
     @classmethod
-    def of(cls, family: Family, count: Array) -> Self:
+    def of(cls, family: Family, count: Array, tabulate: bool = False) -> Self:
         """Return the block of these studies."""
         inside = np.clip(count, family.lowest + 0.5, family.highest - 0.5)
         laws = family.at(family.link(family.estimates(inside)))
         constant = -laws.surprisal(count) - family.log_kernel(count, laws)
-        return cls(family, count, laws.theta, laws.variance, constant)
+        block = cls(
+            family,
+            count,
+            laws.theta,
+            laws.variance,
+            constant,
+            np.empty((len(count), 0, 3)),
+        )
+        if not tabulate:
+            return block
+        return replace(
+            block, table=np.transpose(block._exact(laws.theta + _KNOTS[:, None]))
+        )
 
-    def __getitem__(self, studies: slice) -> Self:
+    def __getitem__(self, studies: Any) -> Self:
         return type(self)(*(values[studies] for values in vars(self).values()))
 
-    def at(self, theta: Array) -> Terms:
-        """Return each study's own log likelihood, less `constant`."""
+    def _exact(self, theta: Array) -> Terms:
         near = np.clip(theta, self.anchor - _FAR, self.anchor + _FAR)
         laws = self.family.at(near)
         score = self.count - laws.mean
         log = score * (theta - near) + self.family.log_kernel(self.count, laws)
         return Terms(log, score, laws.variance)
+
+    def at(self, theta: Array) -> Terms:
+        """Return each study's own log likelihood, less `constant`."""
+        if not self.table.size:
+            return self._exact(theta)
+        place = (theta - self.anchor - _KNOTS[0]) / _KNOT_STEP
+        knot = place.clip(0, len(_KNOTS) - 2).astype(np.intp)
+        off = (place != place.clip(0, len(_KNOTS) - 1)) | (
+            self.precision > _MOST_INFORMATION
+        )
+        if off.mean() > 0.2:
+            return self._exact(theta)
+        study = np.broadcast_to(np.arange(len(self.count)), place.shape)
+        ends = self.table[study, knot], self.table[study, knot + 1]
+        terms = _quintic(*ends, np.where(off, 0, place - knot))
+        if off.any():
+            plain = replace(self, table=self.table[:, :0])[study[off]]
+            for term, exact in zip(terms, plain.at(theta[off]), strict=True):
+                term[off] = exact
+        return terms
+
+
+def worth_tabulating(family: Family) -> bool:
+    """Tell whether a table of each study's likelihood repays its time and memory."""
+    return family.costly and len(family) <= _MOST_TABULATED
 
 
 class Rule(NamedTuple):

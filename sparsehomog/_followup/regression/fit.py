@@ -136,8 +136,7 @@ class Submodel:
         self.kept = ~self.separation.separated
         self.axes = np.eye(design.shape[1])
         if not self.kept.all():
-            kept: Any = self.kept
-            block = block[kept]
+            block = block[self.kept]
             self.axes, _ = split_space(design[self.kept])
         design = design[self.kept] @ self.axes
         self.likelihood = Likelihood(block, design, np.zeros(len(design)))

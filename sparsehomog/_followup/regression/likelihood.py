@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from sparsehomog._families.family import Family
-from sparsehomog._followup.mixed.quadrature import Block, rule
+from sparsehomog._followup.mixed.quadrature import Block, rule, worth_tabulating
 from sparsehomog._support.types import Array
 
 # The studies in a block, which bounds the memory, and the integrals taken at once.
@@ -80,11 +80,12 @@ def _integrate(block: Block, mean: Array, tau: Array) -> Derivatives:
 
 def block_of(family: Family, count: Array) -> Block:
     """Return one block of any number of informative studies, in bounded memory."""
-    parts = []
+    parts, tabulate = [], worth_tabulating(family)
     for start in range(0, len(count), _BATCH):
-        part = Block.of(family[start : start + _BATCH], count[start : start + _BATCH])
-        parts.append([part.anchor, part.precision, part.constant])
-    return Block(family, count, *np.hstack(parts))
+        some = slice(start, start + _BATCH)
+        part = Block.of(family[some], count[some], tabulate)
+        parts.append((part.anchor, part.precision, part.constant, part.table))
+    return Block(family, count, *map(np.concatenate, zip(*parts, strict=True)))
 
 
 def ends(family: Family, count: Array) -> Array:
