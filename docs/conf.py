@@ -18,8 +18,8 @@ autodoc_typehints = "none"
 numpydoc_show_class_members = False
 numpydoc_class_members_toctree = False
 
-html_theme = "pydata_sphinx_theme"
-html_title = project
+toc_object_entries_show_parents = "hide"
+
+html_theme = "furo"
+html_title = f"{project} {release}"
 html_show_sourcelink = False
-html_sidebars = {"**": []}
-html_theme_options = {"header_links_before_dropdown": 4, "navigation_with_keys": False}

@@ -6,23 +6,32 @@ from PIL import Image
 
 from sparsehomog import HomogeneityTest, OddsRatioHomogeneityTest, datasets
 
-ARMS = {"infections_treated": "Treated", "infections_control": "Standard"}
-
 
 def draw():
     """Return the figures by name."""
     trials = datasets.load_rosiglitazone()
     model = HomogeneityTest("deaths_treated", "nobs_treated", data=trials)
     deaths = model.fit(pvalue_method="auto")
-    catheters = datasets.load_catheters().rename(columns=ARMS)
+    catheters, bcg = datasets.load_catheters(), datasets.load_bcg()
     effect = OddsRatioHomogeneityTest(
-        "Treated", "nobs_treated", "Standard", "nobs_control", data=catheters
+        *catheters.columns, data=catheters, arms=("Treated", "Standard")
+    ).fit()
+    vaccine = OddsRatioHomogeneityTest(
+        *bcg.columns[:4], data=bcg, arms=("BCG", "Control")
+    ).fit(rng=0)
+    infarctions = OddsRatioHomogeneityTest(
+        "mi_treated", "nobs_treated", "mi_control", "nobs_control", data=trials
     ).fit()
     return {
         "funnel": deaths.plot_funnel(scale=100),
         "null": deaths.plot_null(n_resamples=99_999, rng=0),
         "forest": effect.plot_forest(),
-        "forest-random": effect.random_effects().plot_forest(),
+        "forest-random": effect.random_effects().plot_forest(
+            pooled=True, order="estimate"
+        ),
+        "bubble": vaccine.meta_regression(bcg["latitude"]).plot_bubble(),
+        "subgroups": vaccine.subgroups(bcg["allocation"]).plot_forest(),
+        "power": infarctions.plot_power(rng=0),
     }
 
 

@@ -24,7 +24,7 @@ from sparsehomog._power.simulate import SimulatedPower
 from sparsehomog._power.solve import PowerSolution
 from sparsehomog._support.messages import HomogeneityWarning
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 
 __all__ = [
