@@ -1,12 +1,15 @@
 """The example scripts, on small seeded subsets."""
 
 import check_power_function
+import moderator_level
 import numpy as np
 import pandas as pd
 import pytest
+import repeated_events
 import reproduce_paper
 import rosiglitazone
 import screen_check
+import unusual_studies
 import which_test
 from setups import design, published_power
 
@@ -63,3 +66,11 @@ def test_the_screen_holds_the_level_that_the_default_does_not():
         for how in ("screen", "asymptotic")
     )
     assert screened <= 0.002 < 0.005 < default
+
+
+@pytest.mark.parametrize("script", [moderator_level, repeated_events, unusual_studies])
+def test_simulations_run(script, capsys):
+    script.main(["--size", "1"])
+    printed = capsys.readouterr().out.lower()
+    assert "nan" not in printed
+    assert "target 0.06" in printed

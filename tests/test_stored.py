@@ -13,6 +13,7 @@ from sparsehomog import (
     OddsRatioHomogeneityTest,
     PowerSolution,
     RateHomogeneityTest,
+    RateRatioHomogeneityTest,
     SimulatedPower,
     simulate_power_homogeneity,
     solve_power_homogeneity,
@@ -126,3 +127,28 @@ def test_results_of_0_2_that_had_been_summarized_and_plotted():
 
 def test_summary_of_0_1():
     assert "Test of homogeneity of proportions" in stored("used")["s"].as_text()
+
+
+def objects_of_0_3():
+    labels, other = list("abcde"), [0, 3, 2, 2, 5]
+    models = [
+        HomogeneityTest(X, N, labels=labels),
+        RateHomogeneityTest(X, N, labels=labels),
+        RateHomogeneityTest.from_observations(X + other, 1.5, labels * 2),
+        OddsRatioHomogeneityTest(X, N, other, N, labels=labels, arms=("A", "B")),
+        RateRatioHomogeneityTest(X, N, other, N, labels=labels),
+    ]
+    results = [model.fit(rng=0) for model in models]
+    groups = dict(zip(labels, "xxyyx", strict=True))
+    for res in results[0], results[-1]:
+        results += [res.test_value(0.5), res.test_trend(range(5)), res.random_effects()]
+        results += [res.subgroups(groups), res.meta_regression(range(5))]
+    return models, results
+
+
+def test_models_and_results_of_0_3():
+    (models, results), fresh = stored("all", "0.3.0"), objects_of_0_3()
+    for old, new in zip(models, fresh[0], strict=True):
+        assert old.fit(rng=0) == new.fit(rng=0)
+    for old, new in zip(results, fresh[1], strict=True):
+        assert old.summary().as_text() == new.summary().as_text()

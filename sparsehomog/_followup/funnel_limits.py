@@ -170,6 +170,7 @@ class Limits:
         sample, spread = self._sample, self._spread
         family, grid = sample.family, _grid(sample.family)
         inner, outer = (scale * _limits(grid, spread, alpha) for alpha in self._alphas)
+        values, centre = family.estimates(sample.count), family.inverse(spread.mean)
         return Funnel(
             sample.labels,
             sample.words,
@@ -177,13 +178,13 @@ class Limits:
             self._outer_alpha,
             scale,
             sizes=family.size,
-            values=scale * family.estimates(sample.count),
+            values=scale * values,
             tails=spread.tails(family, sample.count),
-            distance=sample.distance,
+            distance=(values - centre) ** 2 * family.size,
             grid=grid.size,
             inner=inner,
             outer=outer,
-            centre=scale * family.inverse(spread.mean),
+            centre=scale * centre,
             centre_name=self._name,
             limits_of=self._limits_of,
             most=scale * family.inverse(np.inf),

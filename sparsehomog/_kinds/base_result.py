@@ -37,6 +37,7 @@ from sparsehomog._pvalues.conditional import conditional_test, quick_test
 from sparsehomog._pvalues.multiplicity import check_multitest
 from sparsehomog._pvalues.options import Options
 from sparsehomog._pvalues.pvalues import (
+    APPROXIMATE,
     TABLE_UNDERFLOWED,
     UNDERFLOW,
     PValue,
@@ -682,6 +683,7 @@ class Result(Pair, ShownAsSummary, Stored):
         alpha = check_fraction(alpha, "alpha")
         limits = sample.family.pooled_interval(sample.total, alpha)
         notes = [wording.test_line(title, self.pvalue, self.pvalue_method)]
+        notes += [note for note in self.notes if note in APPROXIMATE]
         if effect := any_effect(sample):
             notes.insert(0, wording.effect_line(sample.words, *effect))
         shown = sample.forest(

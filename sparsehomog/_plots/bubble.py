@@ -75,7 +75,7 @@ def _draw_studies(ax: Any, shown: Bubbles) -> None:
     low, high = values == 0, values == shown.greatest
     if shown.words.axis == "log":
         # A log axis has no place for them, so they stand just inside its ends.
-        ends = np.exp(np.interp([0.03, 0.97], [0, 1], np.log(ax.get_ylim())))
+        ends = np.exp(np.interp([0.04, 0.96], [0, 1], np.log(ax.get_ylim())))
         values = np.select([low, high], ends, values)
     solid = {"color": canvas.MAIN, "alpha": 0.45, "edgecolors": "white"}
     hollow = {"facecolors": "none", "edgecolors": canvas.MAIN}
@@ -87,7 +87,10 @@ def _draw_studies(ax: Any, shown: Bubbles) -> None:
     ):
         if chosen.any():
             size = np.maximum(areas[chosen], 0 if style is solid else 2 * _LEAST_AREA)
-            ax.scatter(x[chosen], values[chosen], size, lw=0.7, zorder=3, **style)
+            dots = ax.scatter(
+                x[chosen], values[chosen], size, lw=0.7, zorder=3, **style
+            )
+            canvas.clip_loosely(ax, dots)
             ax.scatter([], [], 40, lw=0.7, label=label, **style)
 
 
@@ -99,6 +102,7 @@ def _draw_fit(ax: Any, shown: Bubbles) -> None:
     interval = f"{level(shown.alpha)} interval"
     if shown.levels is None:
         ax.plot(shown.grid, value, color=ink, lw=1.3, zorder=4, label="median study")
+        ax.locator_params(axis="x", integer=bool(np.all(shown.x % 1 == 0)))
         grey = {"color": "0.5", "alpha": 0.18, "lw": 0}
         ax.fill_between(shown.grid, low, high, label=interval, **grey)
         return

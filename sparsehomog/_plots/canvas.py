@@ -151,7 +151,8 @@ def legend_below(ax: Any) -> None:
         columns = [widths[i : i + rows] for i in range(0, len(labels), rows)]
         if sum(map(max, columns)) <= extent(ax)[0] + 5 * FONT:
             break
-    lines = ax.get_xlabel().count("\n") + 1
+    breaks = (label.get_text().count("\n") for label in ax.get_xticklabels())
+    lines = ax.get_xlabel().count("\n") + 1 + max(breaks, default=0)
     drop = 16 + 1.25 * lines * ax.xaxis.label.get_fontsize() + 6
     legend = ax.legend(
         loc="upper center",

@@ -25,6 +25,7 @@ _CORNISH_FISHER = (
 _NORMAL_TOTAL = (
     "The p-value is approximate: it takes the total of the largest studies as normal."
 )
+APPROXIMATE = (_CORNISH_FISHER, _NORMAL_TOTAL)
 
 
 @dataclass(frozen=True)
