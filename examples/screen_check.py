@@ -1,8 +1,8 @@
 """Check pvalue_method="screen": its size, its accuracy and its discoveries.
 
 The outcomes have the sizes of the 48 rosiglitazone trials, which for rates are the
-exposures, and rates from 0.01% to 1%. It takes about a quarter of an hour, most of it
-for the size of the two ratios. Name some parts to run only those.
+exposures, and rates from 0.01% to 1%. It takes about ten minutes. Name some parts to
+run only those.
 """
 
 import sys

@@ -96,6 +96,7 @@ def test_moderators_come_in_any_container(moderators):
         ([1, 2, 3, "NR", 5, 6, 7, 8, 9], "'d' has 'NR'"),
         ([1, 2, np.inf, 4, 5, 6, 7, 8, 9], "'c' has inf"),
         (STUDIES[["year", "year"]], "Two coefficients would be named 'year'"),
+        (["year", "region"], "If they are column names"),
         (STUDIES[[]], "No moderator"),
         ([1, 2], "has 2 values, but the fit has 9 studies"),
     ],
@@ -126,6 +127,11 @@ def test_predict_refuses_what_it_does_not_know():
         fit.predict({"year": [2000]})
     with pytest.raises(ValueError, match="row 0 has 'Mars'"):
         fit.predict({"year": 2000, "region": "Mars"})
+
+
+def test_numbers_as_text_warn():
+    with pytest.warns(HomogeneityWarning, match="numbers as text"):
+        RES.meta_regression([*"123451234"])
 
 
 def test_levels_that_look_alike_warn():

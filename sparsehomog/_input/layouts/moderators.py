@@ -23,6 +23,8 @@ from sparsehomog._support.types import Array
 INTERCEPT = "Intercept"
 # Each has a test and an interval of its own, and so several fits.
 MOST_COEFFICIENTS = 20
+# So many numbers may well be the codes of categories.
+_FEW_CODES = 4
 _DAYS_A_YEAR = 365.2425
 
 
@@ -79,6 +81,17 @@ def _is_factor(values: pd.Series) -> bool:
     )
 
 
+def _warn_if_numbers(values: pd.Series, what: str) -> None:
+    """Warn of text such as "1948", which was probably meant to get a slope."""
+    text = _is_factor(values) and not isinstance(values.dtype, pd.CategoricalDtype)
+    if text and values.nunique() > _FEW_CODES and np.isfinite(as_numbers(values)).all():
+        warn(
+            f"{what} holds numbers as text, so it is a factor with "
+            f"{values.nunique():,} levels. For a slope, convert it with pd.to_numeric; "
+            'to confirm the factor, with .astype("category").'
+        )
+
+
 def _named_columns(values: Any) -> list[tuple[Any, Any]] | None:
     """Return the columns of a dict of columns, or of a list of Series."""
     if isinstance(values, Mapping) and len(values):
@@ -95,6 +108,13 @@ def _columns(values: Any, studies: Studies) -> list[tuple[Any, pd.Series]]:
     """Return each moderator's name, or None, and its value in each study."""
     if (named := _named_columns(values)) is not None:
         return [(key, _one_column(one, studies, show(key))) for key, one in named]
+    texts = isinstance(values, list) and all(isinstance(one, str) for one in values)
+    if texts and 0 < len(values) < len(studies.labels):
+        raise ValueError(
+            f"moderators has {len(values):,} values, but the fit has "
+            f"{len(studies.labels):,} studies. If they are column names, pass the "
+            "columns themselves, as in data[names]."
+        )
     table = per_study(values, studies, "moderators")
     if table.ndim == 1:
         return [(table.name, table)]
@@ -125,6 +145,7 @@ def read_moderators(values: Any, studies: Studies) -> pd.DataFrame:
         _refuse_gaps(column, show(name))
         read = _as_factor if _is_factor(column) else _as_slope
         table[name] = read(column, show(name))
+        _warn_if_numbers(column, show(name))
     if not table:
         raise ValueError("No moderator was given. For none, use random_effects().")
     return pd.DataFrame(table, index=studies.labels.copy())
