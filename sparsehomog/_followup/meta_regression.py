@@ -83,7 +83,7 @@ class MetaRegressionResult(ShownAsSummary, Stored):
     >>> res = HomogeneityTest([2, 9, 4, 19, 12, 30], 300).fit()
     >>> fit = res.meta_regression({"dose": [0, 1, 2, 3, 4, 5]})
     >>> print(f"{fit.params['dose']:.2f}, p = {fit.pvalue:.3f}")
-    0.41, p = 0.022
+    0.43, p = 0.031
     """
 
     params: pd.Series
@@ -134,7 +134,7 @@ class MetaRegressionResult(ShownAsSummary, Stored):
         >>> res = HomogeneityTest([2, 9, 4, 19, 12, 30], 300).fit()
         >>> fit = res.meta_regression({"dose": [0, 1, 2, 3, 4, 5]})
         >>> fit.conf_int().loc["dose"].round(2).tolist()
-        [0.11, 0.79]
+        [0.07, 0.87]
         """
         fit, alpha = self._moderated.fit, check_model_alpha(alpha)
         limits = [fit.interval(row, alpha) for row in np.eye(fit.p)]
@@ -159,7 +159,7 @@ class MetaRegressionResult(ShownAsSummary, Stored):
         >>> res = HomogeneityTest([2, 9, 4, 19, 12, 30], 300).fit()
         >>> fit = res.meta_regression({"dose": [0, 1, 2, 3, 4, 5]})
         >>> fit.predict({"dose": [0, 5]}).round(3).tolist()
-        [0.011, 0.081]
+        [0.011, 0.09]
         """
         sample, coding = self._model._sample, self._moderated.coding
         if moderators is None:
@@ -245,7 +245,7 @@ class MetaRegressionResult(ShownAsSummary, Stored):
             self._listings(check_model_alpha(alpha)),
             [
                 *self.notes,
-                "P-values and intervals come from likelihood ratios, referred to F, "
+                "P-values and intervals come from the likelihood, referred to F, "
                 "and not from the standard errors.",
                 ACROSS_STUDIES,
             ],

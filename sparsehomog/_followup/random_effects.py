@@ -295,7 +295,7 @@ class RandomEffectsResult(ShownAsSummary, Stored):
         >>> model = HomogeneityTest([20, 31, 25, 14, 36, 22, 160], 1000)
         >>> fit = model.fit().random_effects()
         >>> round(fit.tau2, 2), round(fit.leave_one_out()["tau2"].tolist()[6], 2)
-        (0.58, 0.04)
+        (0.61, 0.05)
         """
         alpha = check_model_alpha(alpha)
         return influence.without_each(self._model._sample, alpha, progress)

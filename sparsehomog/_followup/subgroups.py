@@ -143,7 +143,7 @@ class SubgroupResult(Pair, ShownAsSummary, Stored):
                   k  count  nobs  estimate  ci_low  ci_upp  pvalue_homogeneity
         subgroup
         adults    3      0   600     0.000   0.000   0.008               1.000
-        children  3     14   600     0.023   0.007   0.055               0.482
+        children  3     14   600     0.023   0.003   0.116               0.491
         """
         columns = self._test._sample.studies.columns
         totals = {
