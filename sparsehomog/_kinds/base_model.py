@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
-import numpy as np
 import pandas as pd
 
 from sparsehomog._followup.sample import Sample
@@ -36,7 +35,9 @@ _MANY_KEYWORDS = (
 
 
 def _scalar(value: Any) -> Any:
-    return value.item() if isinstance(value, np.ndarray | np.generic) else value
+    if isinstance(value, float):  # NumPy's too, whose item() is slow
+        return float(value)
+    return value.item() if hasattr(value, "item") else value
 
 
 def _total(values: Array) -> str:

@@ -72,7 +72,7 @@ class Dense(Tables):
     """
 
     def __init__(self, count: Array, nobs: Array) -> None:
-        events, subjects = (np.add.reduce(a, -1).astype(float) for a in (count, nobs))
+        events, subjects = np.add.reduce(count, -1) * 1.0, np.add.reduce(nobs, -1) * 1.0
         self.prop_pooled = events / subjects
         flip = 2 * events > subjects
         if np.count_nonzero(flip):

@@ -25,12 +25,10 @@ _MOST_SUMMED = 1000
 def _may_have_sums(count: Array, nobs: Array) -> bool:
     """Rule out most tables in a few steps, which a small fit's speed depends on."""
     key = nobs * 1009 + count  # both in one number
-    ends = key.cumsum()
-    below, above = ends + key, ends - key - key
-    found = ends.take(ends.searchsorted(below), mode="clip") == below
-    found |= ends.take(ends.searchsorted(above), mode="clip") == above
-    found |= above == 0
-    return bool(np.count_nonzero(count[found])) and nobs.max() >= 2 * nobs.min()
+    ends, with_events = key.cumsum(), count.nonzero()
+    key, own = key[with_events], ends[with_events]
+    wanted = (own + key).tolist() + (own - key - key).tolist()
+    return not {0, *ends.tolist()}.isdisjoint(wanted) and nobs.max() >= 2 * nobs.min()
 
 
 def _sums_below(columns: Sequence[Array]) -> tuple[Array, Array, Array]:

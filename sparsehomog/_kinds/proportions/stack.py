@@ -60,7 +60,7 @@ def undefined_note(options: Options) -> str:
 def _heterogeneity(t: Tables, smallest: PerTable) -> tuple[PerTable, ...]:
     """Return T, tau2 and the intraclass correlation of each table."""
     with np.errstate(all="ignore"):
-        distance = np.where(smallest > 1, park.distance(t), np.nan)
+        distance = np.where(smallest > 1, park.distance(t), np.nan)[()]
         tau2 = distance / park.effective_subjects(t)
         return distance, tau2, tau2 / t.pq
 
