@@ -23,7 +23,7 @@ def main(parts):
     versions = ", ".join(f"{package} {version(package)}" for package in packages)
     print(f"Python {platform.python_version()}, {versions}")
     for part in parts:
-        print(f"\n{part:<46}{'measured':<44}target")
+        print(f"\n{part:<48}{'measured':<44}target")
         importlib.import_module(f"benchmarks.{part}").main()
 
 

@@ -33,7 +33,7 @@ def peak_memory(call):
 
 def report(work, measured, target, met):
     print(
-        f"{work:<46}{measured:<44}{target:<18}{'met' if met else 'MISSED'}", flush=True
+        f"{work:<48}{measured:<44}{target:<18}{'met' if met else 'MISSED'}", flush=True
     )
 
 
