@@ -31,6 +31,7 @@ ACROSS_STUDIES = (
     "studies that differ in one way differ in others too."
 )
 _CURVE_POINTS = 60
+_LARGEST_EXPONENT = np.log(np.finfo(float).max)
 
 
 def moderated(model: Source, table: pd.DataFrame) -> Moderated:
@@ -177,14 +178,14 @@ class MetaRegressionResult(ShownAsSummary, Stored):
         values = sample.family.inverse(theta)
         return pd.Series(values, table.index.copy(), name=sample.words.column)
 
-    def _listings(self, alpha: float) -> list[Listing]:
+    def _listings(self, limits: pd.DataFrame, alpha: float) -> list[Listing]:
         """List the coefficients, the same as ratios, and the factors' own tests."""
-        labels, limits = short_labels(self.params.index), self.conf_int(alpha).values
+        labels = short_labels(self.params.index)
         heads, words = formats.limit_heads(alpha), self._model._sample.words
         linear = [["", "coef", "std err", "P-value", *heads]]
         ratios = [[f"Ratio of {words.exp_theta}", "exp(coef)", *heads]]
         for i, label in enumerate(labels):
-            estimate = np.array([self.params.iloc[i], *limits[i]])
+            estimate = np.array([self.params.iloc[i], *limits.iloc[i]])
             value, *ends = formats.cells(*estimate)
             test = f"{self.bse.iloc[i]:.4g}", formats.pvalue(self.pvalues.iloc[i])
             linear.append([label, value, *test, *ends])
@@ -195,6 +196,16 @@ class MetaRegressionResult(ShownAsSummary, Stored):
             test = formats.statistic(f), f"{df}, {self.df[1]}"
             factors.append([label_text(name), *test, formats.pvalue(pvalue)])
         return [Listing(rows) for rows in (linear, ratios, factors) if len(rows) > 1]
+
+    def _overflow_notes(self, limits: pd.DataFrame) -> list[str]:
+        """Name the finite slopes whose ratio, or a limit of it, no float can hold."""
+        sizes = limits.assign(coef=self.params).iloc[1:].abs()
+        beyond = ((sizes > _LARGEST_EXPONENT) & np.isfinite(sizes)).any(axis=1)
+        return [
+            f"The ratio per unit of {show(name)}, or a limit of it, is too extreme to "
+            "print, and shows as inf or 0. Multiply that moderator by a power of 10."
+            for name in sizes.index[beyond]
+        ]
 
     def _coding_lines(self) -> list[str]:
         """Say what each moderator's coefficients are measured from, or per."""
@@ -228,7 +239,8 @@ class MetaRegressionResult(ShownAsSummary, Stored):
         >>> "Ratio of odds" in fit.summary().as_text()
         True
         """
-        sample = self._model._sample
+        sample, alpha = self._model._sample, check_model_alpha(alpha)
+        limits = self.conf_int(alpha)
         return build(
             f"Meta-regression of the {sample.words.parameter}",
             [*sample.model_lines("a linear predictor"), *self._coding_lines()],
@@ -242,9 +254,10 @@ class MetaRegressionResult(ShownAsSummary, Stored):
                 ("P-value:", formats.pvalue(self.pvalue)),
                 ("Log likelihood:", f"{self.llf:.2f}"),
             ],
-            self._listings(check_model_alpha(alpha)),
+            self._listings(limits, alpha),
             [
                 *self.notes,
+                *self._overflow_notes(limits),
                 "P-values and intervals come from the likelihood, referred to F, "
                 "and not from the standard errors.",
                 ACROSS_STUDIES,

@@ -77,7 +77,7 @@ def amount(value: float, digits: int = 4) -> str:
 
 def digits_apart(low: float, high: float, least: int) -> int:
     """Return enough significant digits to tell an interval's two limits apart."""
-    if not 0 < high - low < math.inf:
+    if not -math.inf < low < high < math.inf:
         return least
     return min(max(least, 2 + int(math.log10(max(-low, high) / (high - low)))), 12)
 

@@ -206,3 +206,11 @@ def test_the_forest_plot_has_a_block_per_subgroup():
     texts = [each.get_text() for each in ax.texts]
     assert {"Africa", "Asia", "Europe", "All studies"} <= set(texts)
     assert f"p = {groups.pvalue:#.3g}" in texts[-1]
+
+
+def test_a_tiny_unit_changes_no_pvalue_and_leaks_no_warning():
+    res = HomogeneityTest([10, 21, 39, 75], 500).fit()
+    plain, tiny = (res.meta_regression(np.arange(4) * unit) for unit in (1, 1e-9))
+    assert tiny.pvalue == pytest.approx(plain.pvalue)
+    assert "too extreme to print" in text(tiny)
+    assert "too extreme to print" not in text(plain)
