@@ -53,8 +53,9 @@ _SADDLEPOINT = (
 )
 _SCATTER = (
     "The studies scatter around the trend by more than chance. This test assumes that "
-    "nothing else sets them apart, so its p-value may be far too small. Unless they "
-    "are randomised groups, use meta_regression(scores)."
+    "nothing else sets them apart, so its p-value may be far too small. Use "
+    "meta_regression(scores), unless subjects were randomised one by one, and not in "
+    "clusters such as litters."
 )
 _CHANGES = {"two-sided": "rises or falls", "larger": "rises", "smaller": "falls"}
 
@@ -379,7 +380,8 @@ class TrendResult(Pair, ShownAsSummary, Stored):
         ]
         caution = (
             "Studies that differ for other reasons, or one study at an end of the "
-            "scores, can also give a small p-value."
+            "scores, can also give a small p-value. The unit must be the subject, and "
+            "not a cluster such as a litter."
         )
         notes = [*self.notes, _SCATTER if self._scatters else caution]
         return build("Test for trend", hypotheses, data, test, [self._listing()], notes)
