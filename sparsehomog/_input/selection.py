@@ -227,11 +227,12 @@ def select_studies(layout: Layout, selection: Selection) -> Studies:
     arm_names = layout.arm_names
     if len(arms) > 1 and arm_names is None:
         arm_names = _arm_names([rows.headers[0] for rows in arms])
+    doubts = warn_of_rows(arms, kept.columns, kept.labels, kept.out)
     return Studies(
         dict(zip(titles, kept.columns, strict=True)),
         kept.labels,
         (*kept.dropped, *layout.dropped),
-        (*warn_of_rows(arms, kept.columns, kept.labels), *layout.notes, *kept.notes),
+        (*doubts, *layout.notes, *kept.notes),
         arm_names,
         layout.index,
         _study_of_rows(layout.study, kept.out),

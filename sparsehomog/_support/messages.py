@@ -87,18 +87,21 @@ def names(
 ) -> str:
     """Name the first few labels where `mask` holds, and count the others.
 
-    `has` describes a position, as in "'Oslo' has 3 of 2".
+    `has` describes a position, as in "'Oslo' has 3 of 2". A label that repeats gets its
+    position in `labels`, as in "'Oslo' (row 4)", so pass all of them.
     """
     where = np.flatnonzero(mask)
     shown = where[:_SHOWN].tolist()
     items, nameless = [], 0
+    repeated = None if labels.is_unique else labels.duplicated(keep=False)
     for i, text in zip(shown, short_labels(labels, shown), strict=True):
-        if has:
-            items.append(f"{_referred(labels[i], text, noun)} has {has(i)}")
-        elif is_nameless(labels[i]):
+        who = _referred(labels[i], text, noun)
+        if not is_nameless(labels[i]):
+            who += f" (row {i})" if repeated is not None and repeated[i] else ""
+        elif not has:
             nameless += 1
-        else:
-            items.append(_referred(labels[i], text, noun))
+            continue
+        items.append(f"{who} has {has(i)}" if has else who)
     others = len(where) - len(shown)
     if nameless:
         items.append(plural(nameless, "unlabelled row", "unlabelled rows"))

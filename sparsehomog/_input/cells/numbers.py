@@ -66,10 +66,14 @@ COMMA = Fault(
     'If the comma is a decimal comma, read the file with decimal=",". If it is a '
     "misplaced thousands separator, retype the number.",
 )
+IF_SUPPRESSED = (
+    "Leaving out the studies with small counts biases the test and raises the pooled "
+    "value. If the true counts are unknown, run the analysis with the lowest and with "
+    "the highest possible ones, and report only what holds in both."
+)
 SUPPRESSED = Fault(
     _NUMBERS,
-    "That is a suppressed or approximate value: enter the true one. Leaving out the "
-    "studies with small counts would bias the test.",
+    f"That is a suppressed or approximate value: enter the true one. {IF_SUPPRESSED}",
 )
 RATIO = Fault(
     _NUMBERS,
@@ -94,7 +98,7 @@ TEXT = Fault(
     _NUMBERS,
     "Check that this is the right column. Remove footnote marks and units, and rows "
     "of units or of repeated headers (skiprows=[1] skips the row below the header). "
-    'Write a missing value as "NA".',
+    'Write a missing value as "NA", unless it was withheld for being small.',
 )
 UNITS = Fault(
     _NUMBERS,
@@ -107,7 +111,10 @@ _UNIT = re.compile(
     r"|([a-z]+[ -])?(year|month|week|day|hour)s?"
 )
 _TEXT_FAULTS = {
-    r"^[<>\u2264\u2265~]": SUPPRESSED,
+    r"^[<>\u2264\u2265~]|^\d{1,3} ?(-|\u2013|to) ?\d{1,3}$": SUPPRESSED,
+    r"^(\*+|\^|[\u2020\u2021]|[(\[]([cds]|low)[)\]]|supp?\.?|dsu?|lne)$": SUPPRESSED,
+    r"suppress|withh[eo]ld|redact|masked|censored|confidential|disclos": SUPPRESSED,
+    r"too (few|small|low)|(fewer|less) than|or (fewer|less)|^under \d": SUPPRESSED,
     r"\d\s*/\s*\d": RATIO,
     r"\d\s*%": PERCENTAGE,
     r"^[\d. ]*,[\d,]+$": COMMA,

@@ -1,15 +1,17 @@
-"""What to say of missing values, some of which are zeros.
+"""What to say of missing values, some of which are zeros or other small counts.
 
 Counting rows leaves no entry for a study without events, and `unstack()` or a merge
 then shows NaN. Dropping those studies would drop just the ones with the lowest rates.
+So would dropping the small counts that a publisher has suppressed.
 """
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy import special
 
-from sparsehomog._input.cells.numbers import State
+from sparsehomog._input.cells.numbers import IF_SUPPRESSED, State
 from sparsehomog._input.layouts.rows import Rows
 from sparsehomog._support.messages import names
 from sparsehomog._support.types import Array
@@ -17,6 +19,10 @@ from sparsehomog._support.types import Array
 LOST_ZEROS = (
     "Some counts are blank and none is 0. If a blank stands for 0, as after unstack() "
     "or pivot(), leaving those studies out biases the test: use .fillna(0) instead."
+)
+FLOOR = (
+    "Some counts are missing, and the others stop at a floor that chance would hardly "
+    f"produce, as when small counts are suppressed. {IF_SUPPRESSED}"
 )
 # A zero is plausible where the pooled rate expects up to this many events,
 _FEW = 3
@@ -60,6 +66,31 @@ def lost_zeros(rows: Rows) -> Any:
     """Tell, per outcome, whether a column has such blanks and not a single zero."""
     lost = [plausible & ~zeros.any(axis=-1) for plausible, zeros in _counted(rows)]
     return np.any(lost, axis=0)
+
+
+def stops_at_floor(rows: Rows) -> Any:
+    """Tell, per outcome, whether counts are missing and the small ones are too rare.
+
+    The test is the probability that no positive count is below the least one seen.
+    Zeros are ignored, because many publishers show them.
+    """
+    missing = rows.count.missing
+    if rows.empty is not None:
+        missing = missing & ~rows.empty
+    count, size = rows.count.values.astype(float), rows.nobs.values.astype(float)
+    used = (count > 0) & (size > 0)
+    floor = np.min(count, axis=-1, where=used, initial=np.inf, keepdims=True)
+    with np.errstate(all="ignore"):  # the cells that are not used give NaN
+        pooled = np.sum(count, -1, where=used) / np.sum(size, -1, where=used)
+        # A study above the pooled rate keeps its own, so that real differences between
+        # the studies do not pass for a floor. This makes the test very conservative.
+        rate = np.maximum(count / size, pooled[..., None])
+        if rows.arm.size.whole:
+            tails = [special.betainc(x, size - x + 1, rate) for x in (floor, 1)]
+        else:
+            tails = [special.gammainc(x, rate * size) for x in (floor, 1)]
+        chance = np.prod(tails[0] / tails[1], axis=-1, where=used)
+    return missing.any(axis=-1) & (chance < 0.05)
 
 
 def missing_error(arms: Sequence[Rows], mask: Array) -> str:

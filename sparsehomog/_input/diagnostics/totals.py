@@ -1,4 +1,4 @@
-"""Spot the rows that may be no study of their own: totals, and repeats."""
+"""Spot the rows that may be no study of their own: totals, repeats and replicates."""
 
 import functools
 import re
@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from sparsehomog._input.cells.keys import unlabelled
 from sparsehomog._support.labels import clean_text
-from sparsehomog._support.messages import names
+from sparsehomog._support.messages import names, sentence
 from sparsehomog._support.types import Array
 
 _TOTAL = re.compile(
@@ -115,7 +116,8 @@ def _half_the_total(values: Array) -> Array:
 def sums_the_rest(*columns: Array) -> Array:
     """Return the mask of the studies that equal the sum of all others, in each column.
 
-    The last column holds sizes, which rule out most tables at once.
+    The last column holds sizes, which rule out most tables at once. A table with no
+    events has no such row, because its counts add up whatever the rows are.
     """
     sizes, none = columns[-1], np.zeros(columns[0].shape, bool)
     if sizes.shape[-1] < LEAST_ROWS:
@@ -123,7 +125,8 @@ def sums_the_rest(*columns: Array) -> Array:
     whole = sizes.dtype.kind != "f"
     if whole and not np.count_nonzero(2 * sizes.max(axis=-1) == sizes.sum(axis=-1)):
         return none
-    return functools.reduce(np.logical_and, map(_half_the_total, columns))
+    found = functools.reduce(np.logical_and, map(_half_the_total, columns))
+    return found & np.any(columns[::2], axis=0)
 
 
 def totals_note(who: str) -> str:
@@ -135,6 +138,21 @@ def totals_note(who: str) -> str:
     )
 
 
+def _studies(labels: pd.Index, within: Array | None) -> Array:
+    """Return a code for each row's label and outcome, or -1 if it has no name."""
+    codes, distinct = labels.factorize(use_na_sentinel=False)
+    named = ~unlabelled(distinct.set_names(labels.names))
+    # Row numbers repeat after pd.concat, but start from 0.
+    named |= labels.dtype.kind == "i" and labels.min() > 0
+    study = codes if within is None else within * len(distinct) + codes
+    return np.where(named[codes], study, -1)
+
+
+def _alike(*columns: Array) -> pd.Index:
+    """Return a key per row, equal for the rows that are equal in every column."""
+    return pd.Index([row.tobytes() for row in np.column_stack(columns)])
+
+
 def repeats(labels: pd.Index, *columns: Array, within: Array | None = None) -> Array:
     """Return the mask of the rows with the label and the numbers of an earlier row.
 
@@ -144,12 +162,12 @@ def repeats(labels: pd.Index, *columns: Array, within: Array | None = None) -> A
     found = np.zeros(len(labels), bool)
     if labels.is_unique:
         return found
-    codes, distinct = labels.factorize(use_na_sentinel=False)
-    named = ~unlabelled(distinct.set_names(labels.names))[codes]
-    study = pd.Index(codes if within is None else within * len(distinct) + codes)
+    study = pd.Index(_studies(labels, within))
+    named = study >= 0
     if (shared := named & study.duplicated(keep=False)).any():
-        table = np.column_stack([study[shared], *(c[shared] for c in columns)])
-        found[shared] = pd.Index([row.tobytes() for row in table]).duplicated()
+        found[shared] = _alike(
+            study[shared], *(c[shared] for c in columns)
+        ).duplicated()
         found &= np.column_stack(columns[::2]).any(axis=1)
         # Labels such as "treated", which many different rows share, name no study.
         if 3 * study[named].nunique() <= 2 * np.count_nonzero(named & ~found):
@@ -161,27 +179,36 @@ def repeat_note(who: str) -> str:
     """Return the warning about a repeated row."""
     return (
         f"{who} is repeated, with the same label and the same numbers, and was counted "
-        "each time. If it is one study, remove the copy; if not, label them apart."
+        "each time. If it is one study, remove the copy. If the rows have different "
+        "subjects, label them apart."
     )
 
 
-def share_labels(labels: pd.Index, copies: Array, within: Array | None = None) -> Array:
-    """Return the mask of the rows that share a label, if nearly all rows do.
+def _share_an_arm(study: Array, columns: Sequence[Array]) -> Array:
+    """Return the mask of the rows of a study that are equal in just one of two arms."""
+    found = np.zeros(len(study), bool)
+    if len(columns) > 2:
+        distinct = ~_alike(study, *columns).duplicated()
+        for size in columns[1::2]:  # a row with an empty arm counts nothing twice
+            distinct &= size.reshape(len(study), -1).any(axis=1)
+        for arm in (columns[:2], columns[2:]):
+            group = _alike(study, *arm).factorize()[0]
+            found |= np.bincount(group, distinct)[group] > 1
+    return found
 
-    Two trials by one author do not count, nor do the `copies` that `repeats` found.
-    """
-    found = np.zeros(len(labels), bool)
-    if labels.is_unique:
-        return found
-    codes, distinct = labels.factorize(use_na_sentinel=False)
-    named = ~unlabelled(distinct.set_names(labels.names))
-    # Row numbers repeat after pd.concat, but start from 0.
-    named |= labels.dtype.kind == "i" and labels.min() > 0
-    rows = named[codes] & ~copies
-    study = codes if within is None else within * len(distinct) + codes
-    found[rows] = pd.Index(study[rows]).duplicated(keep=False)
-    throughout = found.sum() > _MOST_ROWS * np.count_nonzero(~copies)
-    return found & (throughout and len(pd.unique(codes[found])) > 1)
+
+def _differ(study: Array, columns: Sequence[Array], whole: bool) -> bool:
+    """Tell whether Pearson's test at 5% finds that the rows of a study differ."""
+    statistic, df = 0.0, 0
+    for arm in zip(columns[::2], columns[1::2], strict=True):
+        count, size = (pd.DataFrame(values, dtype=float) for values in arm)
+        events, total = (c.groupby(study).transform("sum") for c in (count, size))
+        rate = events / total
+        variance = size * rate * (1 - rate * whole)
+        terms = ((count - size * rate) ** 2 / variance).where(variance > 0)
+        statistic += terms.sum().sum()
+        df += (terms.groupby(study).count() - 1).clip(lower=0).sum().sum()
+    return bool(df and special.chdtrc(df, statistic) < 0.05)
 
 
 def groupby_line(keys: Sequence[Any], columns: Sequence[Any]) -> str:
@@ -192,16 +219,58 @@ def groupby_line(keys: Sequence[Any], columns: Sequence[Any]) -> str:
     return f"data.groupby({by!r})[{list(dict.fromkeys(columns))!r}].sum()"
 
 
-def shared_label_note(labels: pd.Index, shared: Array, line: str) -> str:
-    """Return the warning about labels that repeat throughout."""
-    distinct = labels[shared].unique()
+def label_notes(
+    labels: pd.Index,
+    columns: Sequence[Array],
+    whole: bool,
+    copies: Array,
+    line: str,
+    within: Array | None = None,
+) -> list[str]:
+    """Return the warnings about an arm that rows share, and about replicates.
+
+    `columns` have a size of 0 where a row is not used, and `whole` says that the sizes
+    are subjects. `line` sums the rows of each label. Replicates are labels that repeat
+    in nearly all rows: two trials by one author do not count, nor do the `copies`.
+    """
+    used = np.column_stack(columns[1::2]).any(axis=1)
+    study = np.where(used, _studies(labels, within), -1)
+    repeated = (study >= 0) & pd.Index(study).duplicated(keep=False)
+    if not repeated.any():
+        return []
+    notes, shared = [], repeated.copy()
+    shared[repeated] = _share_an_arm(study[repeated], [c[repeated] for c in columns])
+    if shared.any():
+        notes.append(
+            f"{sentence(names(labels, shared))} repeat a label with the same numbers "
+            "in one arm. If that is one shared arm, such as the control of several "
+            "doses, it was counted once per row, and p-values can be far too small. "
+            "Give the study one row, with the shared arm entered once and the other "
+            'arms added up, as from_long(..., treated=["low", "high"]) does. If the '
+            "arm was already split between the rows, or they are separate studies, "
+            "nothing was counted twice: label the rows apart."
+        )
+    rows = repeated & ~copies
+    rows[rows] = pd.Index(study[rows]).duplicated(keep=False)
+    distinct = labels[rows].unique()
+    throughout = rows.sum() > _MOST_ROWS * np.count_nonzero(used & ~copies)
+    if not throughout or len(distinct) < 2 or 2 * shared.sum() > rows.sum():
+        return notes
+    if _differ(study[rows], [values[rows] for values in columns], whole):
+        sums = "Do not sum them, because they differ by more than chance."
+    elif shared.any():
+        sums = "Do not sum them, because that would count a shared arm twice."
+    else:
+        line = line or "group the counts and the sizes by label, and call .sum()."
+        sums = f"Only if they are alike apart from chance, test their sums: {line}"
     who = names(distinct, np.ones(len(distinct), bool), "label")
-    line = line or "group the counts and the sizes by label, and call .sum()."
-    return (
+    return [
+        *notes,
         f"The labels repeat throughout ({who}), and each row was counted as a study "
-        "of its own. If that is meant, label the rows apart. To compare the labels "
-        f"instead, test their sums: {line}"
-    )
+        "of its own. If that is meant, label the rows apart. To compare the labels, "
+        "call res.subgroups(res.summary_frame().index) on the fit of one outcome. That "
+        f"allows the rows of a label to differ, as litters do. {sums}",
+    ]
 
 
 def margin_note(who: str) -> str:

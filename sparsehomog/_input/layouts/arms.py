@@ -88,8 +88,8 @@ EXPOSURE = Arm(
             numbers.COMMA: "The comma may be a decimal comma: if so, read the file "
             'with decimal=",", and with thousands="." if dots group its digits. If it '
             "is a misplaced thousands separator, retype the number.",
-            numbers.SUPPRESSED: "That is a bound or an approximation: enter the "
-            "exposure itself.",
+            numbers.SUPPRESSED: "That is suppressed, a bound or an approximation: "
+            "enter the exposure itself.",
             numbers.RATIO: "That looks like events/exposure in one cell: split it into "
             "two columns.",
             numbers.BOOLEAN: "Pass the events first and the exposure second. "

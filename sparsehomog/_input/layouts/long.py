@@ -10,12 +10,12 @@ import pandas as pd
 from sparsehomog._input.cells.keys import group_codes, unlabelled
 from sparsehomog._input.cells.numbers import UNITS, is_unit
 from sparsehomog._input.diagnostics import totals
-from sparsehomog._input.diagnostics.misreadings import warn_of_headers
+from sparsehomog._input.diagnostics.misreadings import warn_of_headers, warn_of_labels
 from sparsehomog._input.diagnostics.separators import separator_notes
 from sparsehomog._input.layouts.absent import fill_absent, look_absent
 from sparsehomog._input.layouts.arms import Arm
 from sparsehomog._input.layouts.rows import Rows, read_sheet
-from sparsehomog._support.messages import plural, warn
+from sparsehomog._support.messages import plural
 from sparsehomog._support.types import Array
 
 
@@ -105,16 +105,6 @@ def _study_names(labels: pd.Index, keys: pd.Index, given: bool) -> pd.Index | No
     return None if labels.is_unique or unlabelled(labels.unique()).all() else labels
 
 
-def shared_label_notes(
-    labels: pd.Index, copies: Array, line: str, within: Array | None = None
-) -> list[str]:
-    """Warn if labels repeat throughout each outcome, and return that as a note."""
-    if not (shared := totals.share_labels(labels, copies, within)).any():
-        return []
-    warn(note := totals.shared_label_note(labels, shared, line))
-    return [note]
-
-
 def _keyless_reason(rows: Rows, keyless: Array) -> str:
     fix = "Fill in the `by` column; for merged cells, use .ffill()."
     if all(map(is_unit, rows.count.raw[keyless])):
@@ -147,7 +137,7 @@ def read_long(
             name if arm.summable else None for arm in arms for name in arm.headers
         ]
         line = totals.groupby_line([*keys.names, *studies.names], columns)
-        notes += shared_label_notes(studies, copies, line, codes)
+        notes += warn_of_labels(arms, studies, copies, line, codes)
     keyless = codes < 0 if rows.empty is None else (codes < 0) & ~rows.empty
     reason = _keyless_reason(rows, keyless) if keyless.any() else ""
 

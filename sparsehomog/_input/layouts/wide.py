@@ -11,6 +11,7 @@ from sparsehomog._input.cells import containers
 from sparsehomog._input.cells.keys import key_columns, to_index
 from sparsehomog._input.cells.numbers import Cells, State, read_cells
 from sparsehomog._input.diagnostics.files import file_notes
+from sparsehomog._input.diagnostics.misreadings import warn_of_labels
 from sparsehomog._input.diagnostics.separators import separator_notes
 from sparsehomog._input.diagnostics.totals import (
     groupby_line,
@@ -20,7 +21,7 @@ from sparsehomog._input.diagnostics.totals import (
 )
 from sparsehomog._input.layouts.arms import Arm
 from sparsehomog._input.layouts.headers import non_event_notes, percentage_notes
-from sparsehomog._input.layouts.long import Block, Outcomes, numbers, shared_label_notes
+from sparsehomog._input.layouts.long import Block, Outcomes, numbers
 from sparsehomog._input.layouts.rows import Rows, empty_rows
 from sparsehomog._support.types import Array
 
@@ -157,7 +158,7 @@ def _block(arms: list[Rows]) -> Block:
     return Block(np.arange(shape[0]), arms, study, total, copies)
 
 
-def _separator_notes(rows: Rows, shared: bool) -> list[str]:
+def _separator_notes(rows: Rows, outcomes: pd.Index, shared: bool) -> list[str]:
     """Judge the exposures by the events of all outcomes."""
     count, size, labels = rows.count, rows.nobs, rows.labels
     if rows.arm.size.whole or not count.values.size:
@@ -167,7 +168,10 @@ def _separator_notes(rows: Rows, shared: bool) -> list[str]:
         count, size = Cells(events, None, events), size[0]
     else:
         every = np.ones(count.values.shape, bool)
-        count, size, labels = count[every], size[every], labels[every.nonzero()[1]]
+        count, size = count[every], size[every]
+        # A cell is named by its study and its outcome.
+        both = [outcomes.to_flat_index(), labels.to_flat_index()]
+        labels = pd.MultiIndex.from_product(both).swaplevel()
     return separator_notes(Rows(count, size, labels, arm=rows.arm))
 
 
@@ -262,7 +266,7 @@ def read_wide(
         if all(rows.summable for rows in arms):
             line = groupby_line(studies.names, [h for some in headers for h in some])
     for rows, size in zip(arms, matched[1::2], strict=True):
-        notes += _separator_notes(rows, shared=size.shape != shape)
+        notes += _separator_notes(rows, outcomes, shared=size.shape != shape)
     copies = np.zeros(k, bool) if block.repeated is None else block.repeated[0]
-    notes += shared_label_notes(studies, copies, line)
+    notes += warn_of_labels(arms, studies, copies, line)
     return Outcomes(outcomes, [block], _margins(outcomes, cells[0].values), (*notes,))
