@@ -172,7 +172,8 @@ def test_events_that_are_named_wrongly():
 
 
 def test_groups_that_are_spelt_two_ways():
-    model = HomogeneityTest.from_observations([0, 0, 1, 1], ["a", "a", "A ", "b"])
+    with pytest.warns(HomogeneityWarning, match="kept apart"):
+        model = HomogeneityTest.from_observations([0, 0, 1, 1], ["a", "a", "A ", "b"])
     assert "differ only in case or spacing" in notes(model)
 
 
