@@ -53,7 +53,7 @@ def test_the_ways_to_be_sure():
 
 
 def test_a_value_that_varies_within_a_study():
-    with pytest.raises(ValueError, match="differs between the rows of 'high'"):
+    with pytest.raises(ValueError, match="rows of 'high': 'high' has both 20 and 21"):
         graded().test_trend(SUBJECTS["dose"] + (SUBJECTS.index == 149))
 
 

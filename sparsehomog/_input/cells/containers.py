@@ -22,11 +22,34 @@ def made_by(library: str, kind: type) -> bool:
     return kind.__module__.startswith(library)
 
 
+def _is_unusual(dtype: Any) -> bool:
+    swapped = isinstance(dtype, np.dtype) and not dtype.isnative
+    return swapped or isinstance(dtype, pd.SparseDtype)
+
+
+def native(values: Any) -> Any:
+    """Return sparse or big-endian columns as ordinary ones, which pandas can group."""
+    if isinstance(values, pd.DataFrame):
+        if not any(map(_is_unusual, set(values.dtypes))):
+            return values
+        columns = {i: native(one).array for i, (_, one) in enumerate(values.items())}
+        return pd.DataFrame(columns, values.index).set_axis(values.columns, axis=1)
+    if not _is_unusual(getattr(values, "dtype", None)):
+        return values
+    array = np.asanyarray(values)
+    array = array.astype(array.dtype.newbyteorder("="))
+    if isinstance(values, pd.Series):
+        return pd.Series(array, values.index, name=values.name)
+    return pd.Index(array, name=values.name) if isinstance(values, pd.Index) else array
+
+
 def _polars_column(series: Any) -> Any:
     """Return a column's values without pyarrow, which polars' to_pandas needs."""
     dtype = series.dtype
     if dtype.is_nested() or str(dtype).endswith("Int128"):  # NumPy has neither
         return pd.Series(series.to_list(), dtype=object)
+    if type(dtype).__name__ == "Enum":
+        return pd.Categorical(series.to_list(), list(dtype.categories), ordered=True)
     if dtype.is_integer() and series.null_count():  # as floats, long ids would merge
         whole, gaps = series.fill_null(0).to_numpy(), series.is_null().to_numpy()
         return pd.arrays.IntegerArray(whole, gaps, copy=True)
@@ -87,15 +110,15 @@ def to_pandas(values: Any, what: str = "values") -> Any:
         return _stack(values, what)
     if made_by("dask", type(values)):
         return values.compute()
-    return from_polars(values) if made_by("polars", type(values)) else values
+    return from_polars(values) if made_by("polars", type(values)) else native(values)
 
 
 def to_frame(data: Any, *arguments: Any) -> pd.DataFrame | None:
     """Return `data`, whose columns the arguments may name, as a DataFrame."""
     if data is None or isinstance(data, pd.DataFrame):
-        return data
+        return native(data)
     if isinstance(data, Mapping) or getattr(getattr(data, "dtype", 0), "names", None):
-        return pd.DataFrame(data)
+        return native(pd.DataFrame(data))
     if made_by("dask", kind := type(data)):
         raise TypeError(
             "data is a Dask collection, which holds no data yet: select the columns "
@@ -129,7 +152,7 @@ def to_array(values: Any, what: str) -> Array:
     """Return the values as an ndarray, with NaN or None for the missing ones."""
     if type(values) is np.ndarray:
         return values
-    if isinstance(values, pd.Series | pd.Index | pd.DataFrame):
+    if isinstance(values := native(values), pd.Series | pd.Index | pd.DataFrame):
         dtypes = set(values.dtypes) if values.ndim == 2 else {values.dtype}
         if dtypes == {np.dtype(bool)}:
             return values.to_numpy()
@@ -168,7 +191,7 @@ def is_column(key: Any, data: pd.DataFrame | None) -> bool:
 def column(key: Any, data: pd.DataFrame | None, what: str) -> Any:
     """Return the column or index level that `key` names, or else `key` itself."""
     if isinstance(key, np.ndarray):
-        return key
+        return native(key)
     if not is_column(key, data):
         return to_pandas(key, what)
     if data is None:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sparsehomog._input.cells.keys import folded
 from sparsehomog._input.cells.numbers import Fault, State, read_cell
 from sparsehomog._input.layouts.headers import binary
 from sparsehomog._support.checks import suggestion
@@ -44,8 +45,8 @@ def _is_unknown(value: Any) -> bool:
 
 def _check_spelling(wanted: list[Any], events: list[Any], rest: list[Any]) -> None:
     """Refuse an `event` that misses the outcomes which it was meant to match."""
-    folded = {clean_text(str(value)) for value in wanted}
-    if alike := [value for value in rest if clean_text(str(value)) in folded]:
+    spellings = set(map(folded, wanted))
+    if alike := [value for value in rest if folded(value) in spellings]:
         raise ValueError(
             f"outcome has {_listed(alike)}, which differs from event only in how it is "
             f"written. If that is an event too, pass event={[*events, *alike]!r}; if "
@@ -85,8 +86,6 @@ def _named_flags(distinct: list[Any], event: Any) -> tuple[list[int], list[str]]
 
 def _distinct(outcome: Array) -> tuple[Array, list[Any]]:
     """Return codes and the few values that they stand for, so each is read once."""
-    if not outcome.dtype.isnative:
-        outcome = outcome.astype(outcome.dtype.newbyteorder("="))
     try:
         codes, values = pd.factorize(outcome)
     except TypeError:  # cells such as lists, which are then refused as text

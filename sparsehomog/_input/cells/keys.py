@@ -1,5 +1,6 @@
 """Read the columns that name rows: labels, groups and outcomes."""
 
+import unicodedata
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,12 @@ from sparsehomog._input.cells.containers import (
     check_length,
     column,
     is_column,
+    native,
     unmasked,
 )
 from sparsehomog._input.cells.numbers import LARGEST
-from sparsehomog._support.labels import is_blank
+from sparsehomog._support.labels import clean_text, is_blank, one_line
+from sparsehomog._support.messages import join, warn
 from sparsehomog._support.types import Array
 
 
@@ -44,8 +47,10 @@ def key_columns(keys: Any, data: pd.DataFrame | None, what: str) -> dict[str, An
 
 
 def _level(values: Any) -> pd.Index:
-    if isinstance(values, np.ma.MaskedArray):
+    if isinstance(values := native(values), np.ma.MaskedArray):
         values = values.tolist()  # with None for a masked label
+    if getattr(values, "dtype", None) == np.float16:  # which no Index can hold
+        values = values.astype(str).astype(float)
     level = pd.Index(values := unmasked(values), copy=True)
     # A gap among whole numbers makes floats of them, in which long ids would merge.
     if isinstance(values, list) and level.dtype.kind == "f" and level.max() > LARGEST:
@@ -77,6 +82,44 @@ def group_codes(keys: pd.Index) -> tuple[Array, pd.Index]:
     codes = np.full(len(keys), -1)
     codes[known] = grouped.ngroup().to_numpy()
     return codes, grouped.size().index
+
+
+def folded(label: Any) -> str:
+    """Return what labels share that differ only in case, spacing or Unicode form."""
+    return clean_text(unicodedata.normalize("NFKC", one_line(label)))
+
+
+def warn_of_spelling(labels: pd.Index, what: str, roles: Any = None) -> list[str]:
+    """Warn of labels such as "Oslo" and "oslo ", and return the warnings as notes.
+
+    Labels with the same number in `roles` are treated alike, and so may look alike.
+    """
+    notes = []
+    for level in map(labels.get_level_values, range(labels.nlevels)):
+        if level.dtype.kind not in "OU":
+            continue
+        distinct = level.unique().tolist()
+        role = range(len(distinct)) if roles is None else roles
+        first: dict[str, int] = {}
+        fixes = {}
+        # The spelling to keep is one that is in use, and has no stray spaces.
+        for i in sorted(
+            range(len(distinct)), key=lambda i: (role[i] < 0, len(str(distinct[i])))
+        ):
+            if role[kept := first.setdefault(folded(distinct[i]), i)] != role[i]:
+                fixes[distinct[i]] = distinct[kept]
+        if not fixes:
+            continue
+        shown = dict([*fixes.items()][:3])
+        pairs = [f"{odd!r} beside {usual!r}" for odd, usual in shown.items()]
+        notes.append(
+            f"Some {what} were kept apart, though they differ only in case or spacing, "
+            f"or in Unicode form: {join(pairs, len(fixes))}. If they are the same, "
+            f"give them one spelling, as with .replace({shown!a})"
+            + (" or .str.strip().str.lower()." if len(fixes) > len(shown) else ".")
+        )
+        warn(notes[-1])
+    return notes
 
 
 def sorted_as_text(labels: pd.Index) -> bool:

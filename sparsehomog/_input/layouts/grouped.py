@@ -14,10 +14,10 @@ from sparsehomog._input.cells.keys import (
     key_columns,
     sorted_as_text,
     to_index,
+    warn_of_spelling,
 )
 from sparsehomog._input.diagnostics.files import column_names, file_notes
 from sparsehomog._input.layouts.rows import Layout, Rows, empty_rows
-from sparsehomog._support.labels import clean_text, one_line
 from sparsehomog._support.messages import names, plural
 from sparsehomog._support.types import Array
 
@@ -53,20 +53,6 @@ def _refuse_gaps(gaps: dict[str, Array], empty: Array, rows: pd.Index) -> None:
             " ".join(problems) + " Only for values that are unknown, pass "
             'missing="drop" to leave those rows out.'
         )
-
-
-def _spelling_notes(labels: pd.Index) -> list[str]:
-    """Point out groups such as "Oslo" and "oslo ", which are probably one."""
-    if labels.dtype.kind not in "OU":
-        return []
-    folded = pd.Index([clean_text(one_line(label)) for label in labels.tolist()])
-    if not (alike := folded.duplicated(keep=False)).any():
-        return []
-    return [
-        f"The groups {names(labels, alike, 'group')} were kept apart, though their "
-        "names differ only in case or spacing. To join them, use "
-        ".str.strip().str.lower()."
-    ]
 
 
 @dataclass(frozen=True)
@@ -116,7 +102,7 @@ class Grouped:
         """Return the layout of `arms`, which have a row for each of `labels`."""
         return Layout(
             arms,
-            (*notes, *_spelling_notes(self.labels)),
+            (*notes, *warn_of_spelling(self.labels, "groups")),
             arm_names=arm_names,
             index=self.index,
             study=self.group,

@@ -5,6 +5,7 @@ which is a factor. A factor's first level is the reference for the others.
 """
 
 import datetime
+import re
 from collections.abc import Mapping
 from numbers import Number
 from typing import Any
@@ -13,7 +14,8 @@ import numpy as np
 import pandas as pd
 
 from sparsehomog._input.cells import containers
-from sparsehomog._input.cells.keys import blanks
+from sparsehomog._input.cells.keys import blanks, to_index, warn_of_spelling
+from sparsehomog._input.cells.numbers import State, read_cell
 from sparsehomog._input.layouts.per_study import as_numbers, per_study
 from sparsehomog._input.selection import Studies
 from sparsehomog._support.labels import clean_text, one_line
@@ -23,15 +25,22 @@ from sparsehomog._support.types import Array
 INTERCEPT = "Intercept"
 # Each has a test and an interval of its own, and so several fits.
 MOST_COEFFICIENTS = 20
-# So many numbers may well be the codes of categories.
-_FEW_CODES = 4
 _DAYS_A_YEAR = 365.2425
+# A number with a unit or a mark, or a date. "18-65", "2nd" and "1990s" are categories.
+_MEASURE = re.compile(
+    r"(?!\d+(st|nd|rd|th|'?s)$)[-+\u2212$\u20ac\xa3]?[.,]?\d[\d., ]*\D*(/m2)?"
+    r"|\d{1,4}([-/.]\d{1,2}[-/.]\d{1,4}([ t].*)?|[-/](0[1-9]|1[0-2])|/\d{4})"
+    r"|(\d+\W)?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\W[\d, -]+"
+)
 
 
-def _is_date(values: pd.Series) -> bool:
-    if values.dtype == object:
-        return all(isinstance(cell, datetime.date | np.datetime64) for cell in values)
-    return values.dtype.kind == "M"
+def _scale(values: pd.Series) -> str:
+    """Tell whether a slope's values are "dates", "durations" or "numbers"."""
+    cells = values.to_numpy(object)
+    if all(isinstance(x, datetime.date | np.datetime64 | pd.Period) for x in cells):
+        return "dates"
+    timed = all(isinstance(x, datetime.timedelta | np.timedelta64) for x in cells)
+    return "durations" if timed else "numbers"
 
 
 def _refuse_gaps(values: pd.Series, what: str, noun: str = "study") -> None:
@@ -40,6 +49,31 @@ def _refuse_gaps(values: pd.Series, what: str, noun: str = "study") -> None:
             f"{what} is missing for {names(values.index, gaps, noun)}. Fill it in, or "
             "fit the test without the studies that lack it."
         )
+
+
+def _refuse_unreported(values: pd.Series, what: str) -> None:
+    """Refuse "NR" and the other marks of a missing count, unless they are levels."""
+    if values.dtype.kind != "O" or isinstance(values.dtype, pd.CategoricalDtype):
+        return
+    cells = values.to_numpy(object)
+    texts = pd.Series([clean_text(str(cell)) for cell in cells])
+    marks = np.array([read_cell(cell) is State.NOT_REPORTED for cell in cells])
+    # "None" is a level beside "Single" and "Double", and so is "-" beside "+".
+    marks &= (texts != "none").to_numpy()
+    if texts.str.fullmatch(r"[1-4]?\++").any():
+        marks &= texts.str.contains("[a-z]").to_numpy(bool)
+    if not marks.any():
+        return
+    found = having(values.index, marks, cells)
+    fix = (
+        "Fill it in, or fit the test without the studies that lack it. If it is a "
+        'category, confirm that with .astype("category").'
+    )
+    # Among abbreviations, "NA" may be North America, and "NR" non-randomised.
+    short = np.array([bool(re.fullmatch("[A-Z]{1,5}", str(cell))) for cell in cells])
+    if not (short[marks].all() and short[~marks].any()):
+        raise ValueError(f"{what} is missing where {found}. {fix}")
+    warn(f"{what} may be missing where {found}, but that was kept as a level. {fix}")
 
 
 def _as_slope(values: pd.Series, what: str, noun: str = "study") -> Array:
@@ -51,21 +85,17 @@ def _as_slope(values: pd.Series, what: str, noun: str = "study") -> Array:
         raise ValueError(
             f"{what} must hold finite numbers, but "
             f"{having(values.index, bad, values.to_numpy(), noun)}. Correct that or, "
-            "if the values are categories, convert them with .astype(str)."
+            "if the values are categories, convert them with "
+            '.astype("category").'
         )
-    return 1970 + numbers / _DAYS_A_YEAR if _is_date(values) else numbers
+    return 1970 + numbers / _DAYS_A_YEAR if _scale(values) == "dates" else numbers
 
 
 def _as_factor(values: pd.Series, what: str) -> pd.Categorical:
     """Return the levels that occur: in their own order, or else sorted."""
-    factor = pd.Categorical(values).remove_unused_categories().as_unordered()
-    levels = pd.Index([*map(one_line, factor.categories)])
-    if (alike := levels.map(clean_text).duplicated(keep=False)).any():
-        warn(
-            f"The levels {join([*map(show, factor.categories[alike][:3])])} of {what} "
-            "were kept apart, though they differ only in case or spacing. To join "
-            "them, use .astype(str).str.strip().str.lower()."
-        )
+    factor = pd.Categorical(to_index({what: values}, what, len(values)))
+    factor = factor.remove_unused_categories().as_unordered()
+    warn_of_spelling(factor.categories, f"levels of {what}")
     return factor
 
 
@@ -82,14 +112,22 @@ def _is_factor(values: pd.Series) -> bool:
 
 
 def _warn_if_numbers(values: pd.Series, what: str) -> None:
-    """Warn of text such as "1948", which was probably meant to get a slope."""
-    text = _is_factor(values) and not isinstance(values.dtype, pd.CategoricalDtype)
-    if text and values.nunique() > _FEW_CODES and np.isfinite(as_numbers(values)).all():
-        warn(
-            f"{what} holds numbers as text, so it is a factor with "
-            f"{values.nunique():,} levels. For a slope, convert it with pd.to_numeric; "
-            'to confirm the factor, with .astype("category").'
-        )
+    """Warn of a factor such as "1948", "1951a" or "5 mg", probably meant as a slope."""
+    if isinstance(values.dtype, pd.CategoricalDtype) or values.nunique() < 3:
+        return  # two levels give the test that a slope would
+    cells, read = values.to_numpy(object), np.isfinite(as_numbers(values))
+    alike = [bool(_MEASURE.fullmatch(clean_text(str(cell)))) for cell in cells]
+    if np.mean(read | alike) < 0.5:
+        return
+    cause, fix = "holds numbers as text", "convert it with pd.to_numeric"
+    if not read.all():
+        cause = f"looks like numbers or dates, but {having(values.index, ~read, cells)}"
+        fix = f"remove units and marks, write decimals with a point, and {fix}"
+        fix += " (dates with pd.to_datetime)"
+    warn(
+        f"{what} {cause}, so it was read as a factor with {values.nunique():,} levels. "
+        f'For a slope, {fix}. To confirm the factor, use .astype("category").'
+    )
 
 
 def _named_columns(values: Any) -> list[tuple[Any, Any]] | None:
@@ -133,8 +171,12 @@ def _one_column(values: Any, studies: Studies, what: str) -> pd.Series:
 
 
 def read_moderators(values: Any, studies: Studies) -> pd.DataFrame:
-    """Return a column of floats or of categories for each moderator."""
+    """Return a column of floats or of categories for each moderator.
+
+    The table's ``attrs["scales"]`` say which slopes were dates or durations.
+    """
     table: dict[str, Any] = {}
+    scales = {}
     for i, (key, column) in enumerate(_columns(values, studies), 1):
         name = f"x{i}" if key is None else one_line(key)
         if name in (INTERCEPT, *table):
@@ -143,12 +185,17 @@ def read_moderators(values: Any, studies: Studies) -> pd.DataFrame:
                 "is given twice, and rename any other. An intercept is always added."
             )
         _refuse_gaps(column, show(name))
-        read = _as_factor if _is_factor(column) else _as_slope
-        table[name] = read(column, show(name))
-        _warn_if_numbers(column, show(name))
+        _refuse_unreported(column, show(name))
+        if _is_factor(column):
+            table[name] = _as_factor(column, show(name))
+            _warn_if_numbers(column, show(name))
+        else:
+            table[name], scales[name] = _as_slope(column, show(name)), _scale(column)
     if not table:
         raise ValueError("No moderator was given. For none, use random_effects().")
-    return pd.DataFrame(table, index=studies.labels.copy())
+    frame = pd.DataFrame(table, index=studies.labels.copy())
+    frame.attrs["scales"] = scales
+    return frame
 
 
 def read_groups(values: Any, studies: Studies) -> pd.Series:
@@ -156,6 +203,7 @@ def read_groups(values: Any, studies: Studies) -> pd.Series:
     column = _one_column(values, studies, "groups")
     name = "subgroup" if column.name is None else one_line(column.name)
     _refuse_gaps(column, "The subgroup")
+    _refuse_unreported(column, "The subgroup")
     return pd.Series(_as_factor(column, show(name)), studies.labels.copy(), name=name)
 
 
@@ -170,6 +218,7 @@ class Coding:
         self.levels: dict[str, pd.Index] = {}
         self.columns: dict[str, range] = {}
         self.names = [INTERCEPT]
+        self._table = table
         for name, values in table[informative].items():
             if values.nunique() == 1:
                 which = "study" if informative.all() else "informative study"
@@ -222,7 +271,8 @@ class Coding:
         wanted = list(self.columns)
         if isinstance(values, Mapping):
             lone = all(np.ndim(one) == 0 for one in values.values())
-            return pd.DataFrame([values] if lone else values).rename(columns=one_line)
+            values = pd.DataFrame([values] if lone else values)
+            return containers.native(values).rename(columns=one_line)
         values = containers.to_pandas(values, "moderators")
         if isinstance(values, pd.Series):
             is_row = set(wanted) <= set(values.index)
@@ -231,6 +281,19 @@ class Coding:
         if table.columns.equals(pd.RangeIndex(len(wanted))):
             return table.set_axis(wanted, axis=1)
         return table.rename(columns=one_line)
+
+    def _check_scale(self, name: str, values: pd.Series) -> None:
+        """Refuse dates or durations for a slope on another scale. Numbers fit any."""
+        given = _scale(values)
+        fitted = self._table.attrs.get("scales", {}).get(name, given)
+        years = fitted == "numbers" and self._table[name].between(1800, 2200).all()
+        if values.empty or given in (fitted, "numbers") or (given == "dates" and years):
+            return
+        unit = {"dates": "or calendar years", "durations": "or numbers of days"}
+        raise ValueError(
+            f"{show(name)} was fitted to {fitted}, but predict was given {given}. Pass "
+            f"{fitted} {unit.get(fitted, 'in the same unit')}."
+        )
 
     def read_new(self, values: Any) -> pd.DataFrame:
         """Return the moderators of studies to predict for."""
@@ -243,6 +306,7 @@ class Coding:
                 )
             _refuse_gaps(column := given[name], show(name), "row")
             if name not in self.levels:
+                self._check_scale(name, column)
                 table[name] = _as_slope(column, show(name), "row")
                 continue
             levels, table[name] = self.levels[name], column.to_numpy(object)

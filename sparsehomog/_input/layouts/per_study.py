@@ -18,7 +18,15 @@ from sparsehomog._input.cells.containers import made_by
 from sparsehomog._input.cells.numbers import NEGATIVE, Fault, State, read_cell
 from sparsehomog._input.selection import Studies
 from sparsehomog._support.labels import clean_text, one_line
-from sparsehomog._support.messages import having, is_nameless, join, names, show, warn
+from sparsehomog._support.messages import (
+    having,
+    is_nameless,
+    join,
+    name,
+    names,
+    show,
+    warn,
+)
 from sparsehomog._support.types import Array
 
 _LISTED = 6
@@ -77,13 +85,15 @@ def _one_each(values: Any, study: Array, studies: Studies, what: str) -> Any:
     grouped = values.iloc[used].groupby(study[used])
     varies = np.asarray(grouped.nunique() > 1).reshape(len(studies.labels), -1)
     if varies.any():
-        column = (
-            what if values.ndim == 1 else show(values.columns[varies.any(axis=0)][0])
-        )
+        at, column = np.argwhere(varies)[0]
+        cells = pd.DataFrame(values).iloc[study == at, column].dropna()
+        first, second = map(show, cells.drop_duplicates().iloc[:2])
         raise ValueError(
-            f"{column} must have one value per study, but differs between the rows of "
-            f"{names(studies.labels, varies.sum(axis=1) > 0)}. Choose one for each, as "
-            "with .groupby(groups).mean() or .first()."
+            f"{what if values.ndim == 1 else show(cells.name)} must have one value per "
+            "study, but differs between the rows of "
+            f"{names(studies.labels, varies[:, column])}: {name(studies.labels[at])} "
+            f"has both {first} and {second}. Correct a mistyped value, or choose one "
+            "for each study, as with .groupby(groups).mean() or .first()."
         )
     return grouped.first()
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsehomog._input.cells.numbers import Cells, read_cells
+from sparsehomog._input.cells.numbers import Cells, State, read_cell, read_cells
 from sparsehomog._input.diagnostics.separators import separator_notes
 from sparsehomog._input.layouts.arms import Arm
 from sparsehomog._input.layouts.grouped import line_up, per_row
@@ -49,8 +49,12 @@ def read_subjects(
     given = {"count": count} | ({} if shared else {"exposure": exposure})
     table = line_up(given, groups, data)
     raw = per_row(table.columns["count"], "count")
-    if raw.dtype.kind in "bO" and all(isinstance(x, bool | np.bool_) for x in raw):
-        raw = raw.astype(np.int64)
+    if raw.dtype.kind in "bO":
+        flags = np.array([isinstance(cell, bool | np.bool_) for cell in raw], bool)
+        if all(isinstance(read_cell(cell), State) for cell in raw[~flags]):
+            raw = raw.astype(object)
+            raw[flags] = raw[flags].astype(np.int64)
+            raw = raw.astype(np.int64) if flags.all() else raw
     sizes = np.full(len(raw), exposure) if shared else table.columns["exposure"]
     cells = read_cells(raw), read_cells(per_row(sizes, "exposure"), whole=False)
     check_rows(rows := Rows(*cells, table.rows, arm=arm), "row")
