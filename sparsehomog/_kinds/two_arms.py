@@ -90,11 +90,12 @@ class TwoArmModel(Model):
             Each row's arm. Its values name the arms in output.
         groups : array_like, str or list of str
             Each row's study, or the columns of `data` that identify it.
-        treated : scalar
-            The value of `arm` that is arm 1, the numerator of the ratio.
+        treated : scalar or list
+            The value of `arm` that is arm 1, the numerator of the ratio. The arms in a
+            list are added up in each study, so that their shared control counts once.
         control : scalar, optional
-            The value that is arm 2. It is needed only among three or more arms, and the
-            rows of the others are then left out, with a note.
+            The value that is arm 2. It is needed only if several arms are not in
+            `treated`. The rows of the others are then left out, with a note.
         data, missing
             As in `HomogeneityTest`.
 
@@ -110,6 +111,15 @@ class TwoArmModel(Model):
         ...     [1, 6, 9, 2], [90, 80, 70, 60], [*"BABA"], [1, 1, 2, 2], treated="B"
         ... )
         <OddsRatioHomogeneityTest: 2 studies, 10 events in 160 subjects against 8 ...>
+
+        The first study has two doses and one placebo arm:
+
+        >>> OddsRatioHomogeneityTest.from_long(
+        ...     [4, 5, 12, 6, 7], [100] * 5,
+        ...     ["low", "high", "placebo", "low", "placebo"],
+        ...     [1, 1, 1, 2, 2], treated=["low", "high"],
+        ... )
+        <OddsRatioHomogeneityTest: 2 studies, 15 events in 300 subjects against 19 ...>
         """
         selection = Selection.of(missing)
         contrast = Contrast(arm, treated, control, cls._kind.arms)

@@ -118,6 +118,77 @@ def test_faults_of_a_long_table_name_the_study():
     assert cells(read(data=summed, treated="Drug"))[1] == [6, 22, 2, 40]
 
 
+def test_a_list_of_treated_arms_is_added_up(reader):
+    data, read = reader
+    more = data[(data["trial"] == "b") & (data["arm"] == "Drug")].assign(arm="High")
+    data = pd.concat([data, more], ignore_index=True)
+    model = read(data=data, treated=["Drug", "High"])
+    assert cells(model) == [WIDE[0], [12, 44, 1, 20], *WIDE[2:]]
+    assert "Arm 1: Drug + High\nArm 2: Placebo" in model.fit().summary().as_text()
+    assert cells(read(data=data, treated=("Drug", "Drug"), control="Placebo")) == WIDE
+    for arms, message in [
+        ({"treated": []}, "must name some of the arms"),
+        ({"treated": ["Drug", "Low"]}, "treated='Low' is not among"),
+        ({"treated": ["Drug", "High"], "control": "High"}, "'High' would be compared"),
+        ({"treated": ["Drug", "High", "Placebo"]}, "with itself"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            read(data=data, **arms)
+
+
+def with_a_second_dose(trial, x, n):
+    row = pd.DataFrame([(trial, "High", x, n, 0)], columns=LONG.columns)
+    return {"data": pd.concat([LONG, row]), "treated": ["Drug", "High"]}
+
+
+def test_a_sum_of_arms_hides_no_fault():
+    read = READERS["odds"][1]
+    for x, message in [
+        (9, r"'a' \(row 7\) has 9 of 5"),
+        (-1, r"'a' \(row 7\) has -1"),
+        (np.nan, "missing for 'a'"),
+        ("NR", "missing for 'a'"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            read(**with_a_second_dose("a", x, 5))
+    assert cells(read(**with_a_second_dose("a", "NR", 5), missing="drop")) == WIDE[1:]
+    notes = read(**with_a_second_dose("d", 1, 5)).fit().notes
+    assert "no row for one arm of 'd'" in " ".join(notes)
+
+
+@pytest.mark.parametrize("kind", ["odds", "rates"])
+def test_the_advice_counts_a_shared_control_once(kind):
+    read = READERS[kind][1]
+    data = pd.concat([LONG, LONG[:2]])  # two doses with equal results
+    with pytest.raises(ValueError, match="control arm of 'b' repeats") as error:
+        read(data=data, treated="Drug")
+    data = eval(str(error.value).split("keep it once: ")[1].split(". Only")[0])
+    with pytest.raises(ValueError, match="an arm of 'b' has several") as error:
+        read(data=data, treated="Drug")
+    data = eval(str(error.value).split("as with ")[1][:-1])
+    assert cells(read(data=data, treated="Drug"))[1] == [12, 44, 1, 20]
+
+
+@pytest.mark.parametrize(
+    ("column", "usual", "odd"),
+    [("arm", "Drug", "drug"), ("arm", "Placebo", "Placebo "), ("trial", "a", "a ")],
+)
+def test_a_second_spelling_warns_and_the_advice_mends_it(reader, column, usual, odd):
+    data, read = reader[0].copy(), reader[1]
+    data.loc[(data[column] == usual).idxmax(), column] = odd
+    arms = {"treated": "Drug", "control": "Placebo"}
+    with pytest.warns(HomogeneityWarning, match=f"'{odd}' beside '{usual}'") as caught:
+        read(data=data, **arms)
+    data = eval("data" + str(caught[0].message).split("as with ")[1][:-1])
+    assert cells(read(data=data, **arms)) == WIDE
+
+
+def test_spellings_that_are_added_up_need_no_warning(reader):
+    data, read = reader[0].copy(), reader[1]
+    data.loc[(data["arm"] == "Drug").idxmax(), "arm"] = "drug"
+    assert cells(read(data=data, treated=["Drug", "drug"])) == WIDE
+
+
 def test_frequencies_and_named_outcomes():
     both = [
         LONG.assign(end="died", w=LONG["x"]),

@@ -7,12 +7,13 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from sparsehomog._input.cells.keys import group_codes, to_index
+from sparsehomog._input.cells.keys import group_codes, to_index, warn_of_spelling
 from sparsehomog._input.cells.numbers import Cells, read_cells
 from sparsehomog._input.diagnostics.totals import groupby_line
 from sparsehomog._input.layouts.arms import SUBJECTS, Arm
 from sparsehomog._input.layouts.grouped import Grouped, line_up, per_row
 from sparsehomog._input.layouts.rows import Layout, Rows
+from sparsehomog._input.selection import check_rows
 from sparsehomog._support.checks import suggestion
 from sparsehomog._support.labels import one_line
 from sparsehomog._support.messages import join, names, plural, show
@@ -40,9 +41,13 @@ def read_arm_names(arms: Any) -> tuple[str, str] | None:
 
 
 class Sides(NamedTuple):
-    """Each row's position in `arms`: negative if it has no arm, or another one."""
+    """Each row's position in `arms`: negative if it has no arm, or another one.
+
+    `level` numbers the arms as the user named them, before any were added up.
+    """
 
     side: Array
+    level: Array
     arms: Sequence[Arm]
     names: tuple[str, str] | None = None
     notes: tuple[str, ...] = ()
@@ -50,7 +55,7 @@ class Sides(NamedTuple):
     @classmethod
     def single(cls, rows: int) -> Self:
         """Return the sides of a table that has one arm."""
-        return cls(np.zeros(rows, np.int8), [SUBJECTS])
+        return cls(side := np.zeros(rows, np.int8), side, [SUBJECTS])
 
     def gaps(self, others: dict[str, Array]) -> dict[str, Array]:
         """Add the rows with no arm to these gaps. Those in other arms do not matter."""
@@ -84,60 +89,96 @@ class Contrast:
     arms: Sequence[Arm]
 
     def sides(self, table: Grouped) -> Sides:
-        """Find the rows of the treated arm, and those of its control."""
+        """Find the rows of the treated arms, and those of their control."""
         column = to_index({"arm": table.columns["arm"]}, "groups", len(table.group))
         codes, distinct = group_codes(column)
         levels = distinct.tolist()
-        first = _position(self.treated, "treated", levels)
-        rest = [i for i in range(len(levels)) if i != first]
+        several = pd.api.types.is_list_like(self.treated)
+        given = list(self.treated) if several else [self.treated]
+        if not given:
+            raise ValueError(f"treated must name some of the arms: {_listed(levels)}.")
+        first = [*dict.fromkeys(_position(one, "treated", levels) for one in given)]
+        treated = [levels[i] for i in first]
+        rest = [i for i in range(len(levels)) if i not in first]
         if self.control is not None:
             second = _position(self.control, "control", levels)
         elif len(rest) > 1:
             raise ValueError(
                 f"There are {len(levels):,} arms, {_listed(levels)}. Name the one to "
-                f"compare {show(self.treated)} with, as control=. If several are one "
-                "arm, give them one name first."
+                f"compare {_listed(treated)} with, as control=. To add up several "
+                "treated arms, pass them all in a list, as treated=. If one arm is "
+                "spelt in several ways, give it one name first."
             )
         else:
-            second = rest[0] if rest else first
-        if first == second:
+            second = rest[0] if rest else first[-1]
+        if second in first:
             raise ValueError(
-                f"A ratio needs two arms, but {show(self.treated)} would be compared "
+                f"A ratio needs two arms, but {show(levels[second])} would be compared "
                 f"with itself. The arms are {_listed(levels)}."
             )
-        side = np.select(
-            [codes == first, codes == second, codes < 0], [0, 1, _UNKNOWN], _OTHER
-        )
-        notes = []
+        roles = np.full(len(levels), _OTHER)
+        roles[first], roles[second] = 0, 1
+        side = np.append(roles, _UNKNOWN)[codes]
+        notes = warn_of_spelling(distinct, "arms", roles)
+        if len(first) > 1:
+            notes.append(f"Added up the arms {_listed(treated)} in each study.")
         if others := [levels[i] for i in rest if i != second]:
             rows = plural(int(np.sum(side == _OTHER)), "row", "rows")
             notes.append(f"Left out {rows} of other arms: {_listed(others)}.")
-        arm_names = one_line(levels[first]), one_line(levels[second])
-        return Sides(side, self.arms, arm_names, tuple(notes))
+        arm_names = " + ".join(map(one_line, treated)), one_line(levels[second])
+        return Sides(side, codes, self.arms, arm_names, tuple(notes))
 
 
-def _spread(cells: Cells, rows: Array, study: Array, k: int) -> Cells:
-    """Return a cell per study: that of its row, or 0 if it has none."""
+def _only(cells: Cells, rows: Array) -> Cells:
+    """Return the cells with 0 outside a mask, so that rows keep their numbers."""
+    state = None if cells.state is None else cells.state * rows
+    return Cells(cells.values * rows, state, cells.raw)
+
+
+def _add_up(cells: Cells, rows: Array, study: Array, k: int) -> Cells:
+    """Return a cell per study: the sum of its rows, or else the worst of them."""
+    state = np.zeros(len(study), np.int8) if cells.state is None else cells.state
     source = np.full(k, -1)
-    source[study[rows]] = rows
-    state = None if cells.state is None else np.append(cells.state, 0)[source]
-    raw = np.append(cells.raw, 0)[source]
-    return Cells(np.append(cells.values, 0)[source], state, raw)
+    for worse in np.unique(state[rows]):
+        own = rows[state[rows] == worse]
+        source[study[own]] = own
+    state, raw = np.append(state, 0)[source], np.append(cells.raw, 0)[source]
+    sums = np.bincount(study[rows], cells.values[rows], k).astype(cells.values.dtype)
+    sums[state > 0] = 0
+    if (several := (np.bincount(study[rows], minlength=k) > 1) & (state == 0)).any():
+        raw = np.where(several, sums, raw)
+    return Cells(sums, None if cells.state is None else state, raw)
 
 
-def _refuse_repeats(table: Grouped, side: Array, used: Array) -> None:
-    cells = np.bincount(
-        2 * table.group[used] + side[used], minlength=2 * len(table.labels)
+def _refuse_repeats(table: Grouped, sides: Sides, used: Array, *cells: Cells) -> None:
+    """Refuse several rows for one arm, with advice that counts no subject twice."""
+    rows = pd.DataFrame(
+        dict(enumerate([table.group, sides.level, *(one.values for one in cells)]))
     )
-    if (repeated := cells.reshape(-1, 2).max(axis=1) > 1).any():
-        count, size, arm = (getattr(c, "name", None) for c in table.columns.values())
-        line = groupby_line([*table.labels.names, arm], [count, size]) or "groupby"
-        raise ValueError(
-            f"from_long takes one row per study and arm, but an arm of "
-            f"{names(table.labels, repeated)} has several. If they are different "
-            "outcomes or times, keep one. If they are different subjects, sum them, "
-            f"as with {line}."
+    if not (repeated := used & rows.duplicated([0, 1]).to_numpy()).any():
+        return
+
+    def studies(mask: Array) -> str:
+        return names(table.labels, np.isin(range(len(table.labels)), table.group[mask]))
+
+    count, size, arm = (getattr(c, "name", None) for c in table.columns.values())
+    keys = [*table.labels.names, arm]
+    line = groupby_line(keys, [count, size])
+    advice = "If they are different subjects"
+    if (shared := repeated & (sides.side == 1) & rows.duplicated().to_numpy()).any():
+        control = pd.Index(table.columns["arm"])[shared].tolist()[0]
+        once = f"~data.duplicated({[*keys, count, size]!r})"
+        how = f": data[(data[{arm!r}] != {control!r}) | {once}]" if line else ""
+        advice = (
+            f"The control arm of {studies(shared)} repeats the same numbers. If "
+            "several treated arms share it, a sum would count it twice, so keep it "
+            f"once{how}. Only if all the rows are different subjects"
         )
+    raise ValueError(
+        f"from_long takes one row per study and arm, but an arm of {studies(repeated)} "
+        f"has several. If they are different outcomes or times, keep one. {advice}, "
+        f"sum them, as with {line or 'groupby'}."
+    )
 
 
 def read_long_arms(
@@ -148,15 +189,19 @@ def read_long_arms(
     sides, k, arm = contrast.sides(table), len(table.labels), contrast.arms[0]
     _, left_out = table.incomplete(sides.gaps({"groups": table.group < 0}), missing)
     used = (table.group >= 0) & (sides.side >= 0)
-    _refuse_repeats(table, sides.side, used)
     given = table.columns["count"], table.columns["size"]
     events = read_cells(per_row(given[0], "count"))
     sizes = read_cells(per_row(given[1], "size"), arm.size.whole)
+    _refuse_repeats(table, sides, used, events, sizes)
     headers = getattr(given[0], "name", None), getattr(given[1], "name", None)
     arms = []
     for side, arm in enumerate(contrast.arms):
-        rows = np.flatnonzero(used & (sides.side == side))
-        both = [_spread(cells, rows, table.group, k) for cells in (events, sizes)]
+        rows = np.flatnonzero(own := used & (sides.side == side))
+        if len(np.unique(table.group[rows])) < len(rows):
+            # A sum could hide a row with more events than its size allows.
+            parts = _only(events, own), _only(sizes, own)
+            check_rows(Rows(*parts, table.labels[table.group], arm=arm))
+        both = [_add_up(cells, rows, table.group, k) for cells in (events, sizes)]
         # Both arms come from the same two columns, so only one has their headers.
         arms.append(
             Rows(
@@ -168,7 +213,9 @@ def read_long_arms(
             )
         )
     notes = [*table.notes, *left_out, *sides.notes]
-    if (absent := np.bincount(table.group[used], minlength=k) == 1).any():
+    present = np.zeros((2, k), bool)
+    present[sides.side[used], table.group[used]] = True
+    if (absent := present[0] != present[1]).any():
         notes.append(
             f"There is no row for one arm of {names(table.labels, absent)}. If that "
             "arm had no events, add its row: it then counts in full."

@@ -92,6 +92,7 @@ class OddsRatioHomogeneityTest(TwoArmModel):
             As in `HomogeneityTest.from_observations`.
         arm, treated, control
             As in `from_long`. The odds ratio is that of `treated` over the control.
+            A list of treated arms is taken as one arm.
 
         Returns
         -------
@@ -102,6 +103,10 @@ class OddsRatioHomogeneityTest(TwoArmModel):
         >>> from sparsehomog import OddsRatioHomogeneityTest
         >>> OddsRatioHomogeneityTest.from_observations(
         ...     [1, 1, 0, 0, 0, 1, 0], [*"BBAABBA"], [*"xxxxyyy"], treated="B"
+        ... )
+        <OddsRatioHomogeneityTest: 2 studies, 3 events in 4 subjects against 0 in 3>
+        >>> OddsRatioHomogeneityTest.from_observations(
+        ...     [1, 1, 0, 0, 0, 1, 0], [*"BCAABCA"], [*"xxxxyyy"], treated=["B", "C"]
         ... )
         <OddsRatioHomogeneityTest: 2 studies, 3 events in 4 subjects against 0 in 3>
         """
