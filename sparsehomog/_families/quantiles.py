@@ -6,7 +6,6 @@ version 1.17, when a shape is exactly 1000. Where a quantile misses, bisection f
 Each function takes the probability of one tail: the lower, or with `upper` the upper.
 """
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -52,9 +51,7 @@ def _checked(
         return found > tail if upper else found < tail
 
     arrays = np.broadcast_arrays(*map(np.atleast_1d, shapes))
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        # An inverse that gives up may say so, but its answer is checked either way.
-        warnings.simplefilter("ignore", RuntimeWarning)
+    with np.errstate(all="ignore"):
         x = np.array(inverse(*arrays, tail), float, ndmin=1)
         missed = ~(np.abs(forward(*arrays, x) - tail) <= _TOLERANCE * tail)
         # Without positive shapes there is no law, and SciPy's NaN stands.
@@ -134,7 +131,8 @@ def beta(a: Array, b: Array, tail: float, upper: bool = False) -> Array:
     from scipy import stats
 
     def inverse(a: Array, b: Array, p: float) -> Array:
-        return (stats.beta.isf if upper else stats.beta.ppf)(p, a, b)
+        # Unlike stats.beta.ppf, this does not warn when it gives up.
+        return special.betaincinv(a, b, 1 - p if upper else p)
 
     def forward(a: Array, b: Array, x: Array) -> Array:
         if upper and tail < _LEAST_COMPLEMENT:

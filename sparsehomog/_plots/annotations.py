@@ -3,7 +3,6 @@
 All lengths are in points, and a box is (left, bottom, right, top).
 """
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -47,10 +46,7 @@ class _Page:
     """What is on the axes so far: points, curves, labels and their leader lines."""
 
     def __init__(self, ax: Any, points: Array) -> None:
-        with warnings.catch_warnings():
-            # `canvas.finish` sees to the fonts afterwards.
-            warnings.filterwarnings("ignore", "Glyph|Matplotlib currently")
-            canvas.figure(ax).draw_without_rendering()
+        canvas.finish(ax).draw_without_rendering()
         self._ax, self._unit = ax, 72 / ax.figure.dpi
         self._frame = ax.get_window_extent().extents * self._unit
         self._points = _thinned(self.place(points))
