@@ -14,6 +14,8 @@ from sparsehomog import (
 from sparsehomog._power import plan
 
 H, R, OR = HomogeneityTest, RateHomogeneityTest, OddsRatioHomogeneityTest
+# NumPy 2.5 corrected its sampler of large binomial counts, which changes a few draws.
+NEW_BINOMIAL = np.lib.NumpyVersion(np.__version__) >= "2.5.0"
 TRIALS = datasets.load_rosiglitazone()
 DEATHS = TRIALS["deaths_control"], TRIALS["nobs_control"]
 
@@ -40,7 +42,8 @@ DRAWS = {
     "subjects, event by event": (H, SPARSE, "cochran", 1493),
     "subjects, shuffled": (H, counts(sizes(30, 50, 9), 0.03), "new1", 739),
     "subjects, by marginals": (H, counts(sizes(9, 5000, 900), 0.1), "fisher", 592),
-    "subjects, topped up": (H, counts(sizes(9, 10**9, 10**8), 0.1), "tarone", 667),
+    "subjects, topped up": (H, counts(sizes(9, 10**9, 10**8), 0.1), "tarone",
+                            668 if NEW_BINOMIAL else 667),
     "subjects, rare": (H, counts(sizes(9, 10**12, 10**11), 1e-9), "new2", 736),
     "exposure, event by event": (R, SPARSE, "cochran", 1458),
     "exposure, study by study": (R, counts(sizes(9, 50, 9), 0.1), "dean", 785),
@@ -86,7 +89,9 @@ def test_screen():
     assert found["pvalue"].tolist() == pytest.approx(pinned, 1e-6, 0)
 
 
-@pytest.mark.parametrize(("size", "power"), [(20, 0.881), (2000, 0.174)])
+@pytest.mark.parametrize(
+    ("size", "power"), [(20, 0.881), (2000, 0.172 if NEW_BINOMIAL else 0.174)]
+)
 def test_tables_with_a_given_total(size, power, monkeypatch):
     """Small studies are drawn from their laws, and large ones moved to the total."""
     monkeypatch.setattr(plan.with_shortcuts, "__defaults__", (0.0,))
