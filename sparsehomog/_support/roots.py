@@ -21,21 +21,24 @@ def newton(
     """Return where increasing functions are within `tolerance` of 0, and their extras.
 
     `rising` returns the values, the slopes, and whatever else the caller wants to have
-    at the roots. No step is longer than `longest`. Once a root is bracketed, a step
-    that leaves the bracket or fails to shrink gives way to bisection.
+    at the roots. No step is longer than `longest`, a limit that grows if ten steps were
+    not enough. Once a root is bracketed, a step that leaves the bracket or fails to
+    shrink gives way to bisection.
     """
     x, (low, high), last_step = start, bracket, np.full(start.shape, np.inf)
-    for _ in range(_MOST_STEPS):
+    tiny = min(tolerance / 100, 1e-7)
+    for steps in range(_MOST_STEPS):
         value, slope, found = rising(x)
         low, high = np.where(value < 0, x, low), np.where(value > 0, x, high)
         with np.errstate(all="ignore"):
             slope, width = np.abs(slope), high - low
             # Rounding can make a function jump over 0, inside a bracket that is tiny.
-            closed = (width * slope < tolerance / 100) | (width < 1e-14 * np.abs(x))
+            closed = (width * slope < tiny) | (width < 1e-14 * np.abs(x))
             done = (np.abs(value) < tolerance) | closed
             if done.all():
                 return x, found
-            step = np.clip(-value / slope, -longest, longest)
+            limit = longest * 1.5 ** max(steps - 10, 0)
+            step = np.clip(-value / slope, -limit, limit)
             good = np.abs(step) < np.minimum(width, last_step / 2)
             step = np.where(good | np.isinf(width), step, (low + high) / 2 - x)
         x, last_step = np.where(done, x, x + step), np.abs(step)

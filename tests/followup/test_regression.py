@@ -143,10 +143,20 @@ def test_limits_have_a_pvalue_of_alpha(data, x, contrast):
         assert_allclose(model.test(contrast, limit).pvalue, 0.1, rtol=1e-4)
 
 
-def test_band_follows_the_intervals():
-    model = fit(*RATES, DAYS_YEAR)
-    band = model.band(*np.array([[1, -4], [1, 5]]), np.linspace(0, 1, 10), 0.05)
-    assert_allclose(band[1:, 5], model.interval([1, 1], 0.05), atol=2e-3)
+@pytest.mark.parametrize(
+    ("data", "x"),
+    [
+        (RATES, DAYS_YEAR),
+        ((Binomial([300] * 6), [2, 9, 14, 19, 30, 0]), [0, 1, 2, 3, 4, 100]),
+    ],
+)
+def test_band_follows_the_intervals(data, x):
+    model, shares = fit(*data, x), np.linspace(0, 1, 60)
+    first, last = np.array([[1, min(x)], [1, max(x)]])
+    band = model.band(first, last, shares, 0.05)
+    for i in (1, 2, 5, 11, 40):
+        low, high = model.interval(first + shares[i] * (last - first), 0.05)
+        assert_allclose(band[1:, i], [low, high], atol=0.002 * (high - low))
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -178,11 +188,62 @@ def test_a_slope_is_infinite_only_if_the_events_are_at_one_end():
     assert np.isfinite(table(fit(Poisson([9] * 5), [0, 0, 0, 3, 0], range(5)))).all()
 
 
+def optimised_llf(log_pmfs, means, start):
+    """Maximise by Nelder and Mead over log tau and the arguments of `means`."""
+
+    def one(log_pmf, mean, tau):
+        # Dense near 0, where the studies' own likelihoods bend, and ever wider beyond.
+        theta = np.sinh(np.linspace(-12, 12, 3001))
+        theta = np.union1d(theta, mean + tau * np.linspace(-8, 8, 801))
+        density = np.exp(log_pmf(theta) + stats.norm.logpdf(theta, mean, tau))
+        return np.log(max(integrate.simpson(density, x=theta), 1e-300))
+
+    def loss(point):
+        pairs = zip(log_pmfs, means(*point[1:]), strict=True)
+        return -sum(one(*pair, np.exp(point[0])) for pair in pairs)
+
+    options = {"xatol": 1e-2, "fatol": 1e-5}
+    return -optimize.minimize(loss, start, method="Nelder-Mead", options=options).fun
+
+
+def test_separation_against_another_optimiser():
+    count, x = [0, 0, 0, 2, 19, 7], np.array([0, 0, 0, 1, 1, 1])
+    model = fit(Binomial([60] * 6), count, x)
+    log_pmfs = [binomial_log_pmf(one, 60) for one in count]
+    full = optimised_llf(log_pmfs, lambda a, b: np.where(x, b, a), [0.1, -9, -2])
+    assert_allclose(model.llf, full, atol=1e-3)
+    low, high = model.interval([0, 1], 0.05)
+    held = optimised_llf(log_pmfs, lambda a: a + low * x, [0.1, -4])
+    cutoff = 4 * np.log1p(stats.t.isf(0.025, 2) ** 2 / 2)
+    assert (2 * (full - held), high) == (pytest.approx(cutoff, abs=5e-3), np.inf)
+
+
+def test_limits_that_need_a_vast_tau():
+    """Only one of these studies has a count inside its range."""
+    columns = np.array([[1, 2, 7, 2], [12, 20, 18, 20], [0, 4, 0, 0], [1, 12, 5, 10]])
+    x = np.array([0, 1, 2, 1e4])
+    model = fit(*odds_ratios(*columns), x)
+
+    def noncentral(count, nobs1, count2, nobs2):
+        counts = np.arange(count + count2 + 1)
+        base = stats.hypergeom.logpmf(counts, nobs1 + nobs2, nobs1, count + count2)
+        return lambda theta: (
+            base[count]
+            - special.logsumexp(base + np.outer(theta, counts - count), axis=1)
+        )
+
+    log_pmfs = [noncentral(*study) for study in columns.T]
+    cutoff = 4 * np.log1p(stats.t.isf(0.025, 2) ** 2 / 2)
+    for slope, start in zip(model.interval([0, 1], 0.05), (200, -100), strict=True):
+        held = optimised_llf(log_pmfs, lambda a, b=slope: a + b * x, [5, start])
+        assert 2 * (model.llf - held) == pytest.approx(cutoff, abs=5e-3)
+
+
 def test_a_limit_that_needs_an_unbounded_tau_is_infinite():
     model = fit(Binomial([50] * 6), [0, 50, 0, 50, 0, 20], [0, 0, 0, 1, 1, 1])
     assert np.isfinite(model.estimate([0, 1])).all()
-    assert model.interval([0, 1], 0.01) == (-np.inf, np.inf)
-    assert model.test([0, 1], 1000).capped
+    assert model.interval([0, 1], 1e-6) == (-np.inf, np.inf)
+    assert model.test([0, 1], 1e7).capped
 
 
 @pytest.mark.parametrize("family", [Binomial([10] * 6), Poisson([10] * 6)])

@@ -174,7 +174,9 @@ def _ends(block: Block, mean: Array, tau: Array, top: Array, at_top: Terms) -> A
         z = top + step
         terms = block.at(mean + tau * z)
         fall = np.maximum(at_top.log - terms.log + step * (z + top) / 2, 1e-9)
-        return np.log(fall / _DEPTH), step * (z - tau * terms.score) / fall, z
+        # `top` is only near the peak, so a small fall says nothing about its power.
+        power = np.where(fall > 1, step * (z - tau * terms.score) / fall, 1.0)
+        return np.log(fall / _DEPTH), power, z
 
     if_normal = np.log(2 * _DEPTH / (1 + tau**2 * at_top.information)) / 2
     return newton(log_fall, np.array([if_normal, if_normal]), 0.2, 1.0)[1]

@@ -18,6 +18,7 @@ from sparsehomog._support.types import Array
 
 _LEAST_ROWS, _ROW_STEP = 13, 0.45
 _ROOT_STEP, _COLUMNS = 1.5, 81
+_BEND, _MOST_HALVINGS = 0.25, 12
 
 
 class Rows(NamedTuple):
@@ -70,18 +71,29 @@ def _likely_rows(likelihood: Likelihood, fit: Maximum, depth: float) -> Array:
 
 
 def _walk(likelihood: Likelihood, tau: Array, ridge: Points, reach: float) -> Array:
-    """Step down both sides of the ridge. Return root, mean and slope, a row per tau."""
+    """Step down both sides of the ridge. Return root, mean and slope, a row per tau.
+
+    A step is halved until the slope at each of its ends is close to its average slope.
+    That keeps the cubic between the two ends rising, and its error small.
+    """
     side = np.array([[-1.0], [1.0]])
     centre = np.array([0 * tau, ridge.mean, ridge.information**-0.5])
-    root, mean, slope = centre
-    path = [centre]
-    while np.abs(root).min() < reach:
-        mean = mean + side * _ROOT_STEP * slope
-        points = likelihood.at(mean.ravel(), np.tile(tau, 2))
-        root = side * np.sqrt(2 * (ridge.log - points.log.reshape(2, -1)))
-        slope = -root / points.score.reshape(2, -1)
-        left, right = np.stack([root, mean, slope], axis=1)
-        path = [left, *path, right]
+    path, last = [centre], np.stack([centre, centre], axis=1)
+    while np.abs(last[0]).min() < reach:
+        step, pending = side * _ROOT_STEP * last[2], np.ones((2, len(tau)), bool)
+        new = last.copy()
+        for _ in range(_MOST_HALVINGS):
+            row, mean = np.nonzero(pending)[1], (last[1] + step)[pending]
+            points = likelihood.at(mean, tau[row])
+            fall = np.maximum(ridge.log[row] - points.log, 1e-300)
+            root = np.sign(step[pending]) * np.sqrt(2 * fall)
+            new[:, pending] = root, mean, -root / points.score
+            average = step / (new[0] - last[0])
+            pending = np.abs(np.array([last[2], new[2]]) / average - 1).max(0) > _BEND
+            if not pending.any():
+                break
+            step[pending] /= 2
+        path, last = [new[:, 0], *path, new[:, 1]], new
     return np.transpose(path, (2, 1, 0))
 
 

@@ -14,7 +14,7 @@ from scipy import special
 
 from sparsehomog._families import quantiles
 from sparsehomog._families.family import Family
-from sparsehomog._followup.mixed.maximum import LARGEST_TAU
+from sparsehomog._followup.mixed.maximum import LARGEST_TAU as LARGEST_ESTIMATE
 from sparsehomog._followup.mixed.quadrature import Block
 from sparsehomog._followup.regression.likelihood import (
     Likelihood,
@@ -23,6 +23,7 @@ from sparsehomog._followup.regression.likelihood import (
     unconverged,
 )
 from sparsehomog._followup.regression.maximum import (
+    LARGEST_TAU,
     Peak,
     climb,
     covariance,
@@ -39,7 +40,8 @@ from sparsehomog._support.words import Words
 _COLLINEAR = 1e-7
 # How closely the root of G meets its cut-off at the limit of an interval.
 _TOLERANCE = 1e-5
-_BAND_KNOTS = 9
+# A band is refined until its error is below this share of its width.
+_BAND_ERROR = 0.002
 # Of more studies than this, evenly spaced ones are enough to see them scatter.
 _ENOUGH_TO_SCATTER = 2000
 
@@ -63,7 +65,7 @@ def capped_note(what: str) -> str:
     """Return the note on a test whose null model has no finite tau."""
     return (
         f"The p-value of {what} is a lower bound, and may be too small: the likelihood "
-        f"under its null hypothesis still rises at tau2 = {LARGEST_TAU**2:,.0f}."
+        f"under its null hypothesis still rises at tau2 = {LARGEST_TAU**2:g}."
     )
 
 
@@ -165,12 +167,12 @@ class Regression:
         self._full = Submodel(self._block, self._design)
         self._peaks = peaks(self._full.likelihood)
         best = self._peaks[0]
-        if best.capped:
+        if best.tau > LARGEST_ESTIMATE:
             raise ValueError(
                 "The model has no estimate, because the likelihood still rises at "
-                f"tau2 = {LARGEST_TAU**2:,.0f}: the studies are nearly all-or-none, or "
-                "too far apart for one normal law. The test's summary_frame() shows "
-                "each one."
+                f"tau2 = {LARGEST_ESTIMATE**2:,.0f}: the studies are nearly all-or-"
+                "none, or too far apart for one normal law. The test's summary_frame() "
+                "shows each one."
             )
         self.tau2, self.llf = best.tau**2, best.llf
         axes = self._full.axes
@@ -257,21 +259,44 @@ class Regression:
     def band(self, first: Array, last: Array, shares: Array, alpha: float) -> Array:
         """Return the estimates and two limits at these shares of the way along a line.
 
-        For a plot: the limits are found at a few points, and interpolated. Their
-        squared distance from the estimate is smooth, and for normal values a parabola.
+        The limits are costly, so they are found at a few shares and interpolated.
+        Their squared distance from the estimate is smooth, and for normal values it is
+        a parabola. Each stretch is checked at its middle, and halved if that is off.
         """
-        from scipy import interpolate
+        from scipy.interpolate import CubicSpline
 
-        def exact(places: Array) -> Array:
-            return self.with_intervals(first + places[:, None] * (last - first), alpha)
+        rows = first + shares[:, None] * (last - first)
+        band = np.tile([self.estimate(row)[0] for row in rows], (3, 1))
+        known = np.zeros(len(rows), bool)
 
-        knots = np.linspace(shares.min(), shares.max(), _BAND_KNOTS)
-        known = exact(knots)
-        if not np.isfinite(known).all():
-            return exact(shares)
-        squares = interpolate.CubicSpline(knots, (known - known[0]) ** 2, axis=1)
-        distance = np.sqrt(np.maximum(squares(shares), 0))
-        return np.interp(shares, knots, known[0]) + [[0], [-1], [1]] * distance
+        def find(places: Array) -> None:
+            band[:, places] = self.with_intervals(rows[places], alpha)
+            known[places] = True
+
+        def interpolate() -> None:
+            squares = (band[1:, known] - band[0, known]) ** 2
+            between = CubicSpline(shares[known], squares, axis=1)(shares[~known])
+            distance = np.sqrt(np.maximum(between, 0))
+            band[1:, ~known] = band[0, ~known] + [[-1], [1]] * distance
+
+        ends = np.linspace(0, len(rows) - 1, 5).astype(int)
+        find(ends)
+        left, right = ends[:-1], ends[1:]
+        while np.isfinite(band).all():
+            interpolate()
+            left, right = left[right - left > 1], right[right - left > 1]
+            if not len(middle := (left + right) // 2):
+                return band
+            guess = band[:, middle]
+            find(middle)
+            low, high = band[1:, middle]
+            error = np.abs(band[1:, middle] - guess[1:]).max(axis=0)
+            off = error > _BAND_ERROR * (high - low)
+            left, right = np.hstack(
+                [[left[off], middle[off]], [middle[off], right[off]]]
+            )
+        find(np.flatnonzero(~known))
+        return band
 
 
 class _Profile(NamedTuple):

@@ -4,14 +4,13 @@ For a fixed tau the log likelihood is concave in the coefficients, so their best
 form one ridge. Along it there can be a peak at tau = 0 and others further out. We
 scan the ridge roughly, then climb each peak by Newton's method in all parameters. The
 likelihood is even in tau, so tau = 0 is a point like any other, and needs no bound.
-Upwards tau stops at LARGEST_TAU, where the range of the quadrature ends.
+Upwards tau stops at LARGEST_TAU.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from sparsehomog._followup.mixed.maximum import LARGEST_TAU
 from sparsehomog._followup.regression.likelihood import (
     Derivatives,
     Likelihood,
@@ -20,6 +19,8 @@ from sparsehomog._followup.regression.likelihood import (
 )
 from sparsehomog._support.types import Array
 
+# The limits of a slope can need a vast tau, if a moderator has a far outlier.
+LARGEST_TAU = 1e6
 # Past _WIDE_TAU all studies are precise by comparison: a falling ridge keeps falling.
 _SCAN_STEP, _WIDE_TAU = 0.75, 4.0
 # Studies this far from the best line, in theta, leave no chance to the tau of the scan.
