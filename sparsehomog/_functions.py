@@ -13,7 +13,7 @@ _DATA_KEYWORDS = ("data", "labels", "missing", "min_nobs")
 
 
 def test_homogeneity(
-    count: Any, nobs: Any, method: str = "new2", **options: Any
+    count: Any, nobs: Any, method: str | None = None, **options: Any
 ) -> TestResult:
     """Test whether k studies share one event rate, in one call.
 
@@ -23,8 +23,8 @@ def test_homogeneity(
         The number of events in each study.
     nobs : array_like, int or str
         The number of subjects in each study, or one number for all.
-    method : str, default "new2"
-        The test, as in `HomogeneityTest.fit`.
+    method : str, optional
+        The test, as in `HomogeneityTest.fit`. By default "new2".
     **options
         The keyword arguments of `HomogeneityTest` and of `HomogeneityTest.fit`.
 
@@ -53,7 +53,7 @@ test_homogeneity.__test__ = False  # type: ignore[attr-defined]
 def test_homogeneity_many(
     count: Any,
     nobs: Any,
-    method: str = "new2",
+    method: str | None = None,
     *,
     data: Any = None,
     by: Any = None,
@@ -75,8 +75,8 @@ def test_homogeneity_many(
         per outcome, with a row per study.
     nobs : array_like, DataFrame, int, str or list of str
         The subjects: laid out like `count`, or one per study, or one number for all.
-    method : str, default "new2"
-        The test, as in `HomogeneityTest.fit`.
+    method : str, optional
+        The test, as in `HomogeneityTest.fit`. By default "new2".
     data, by, absent, axis, multitest, **options
         As in `HomogeneityTest.fit_many`.
 

@@ -14,8 +14,8 @@ from sparsehomog._power.solve import SOLVE_FOR, PowerSolution, solve
 from sparsehomog._pvalues.options import check_sizes, read_method_names
 from sparsehomog._support.checks import (
     check_choice,
+    check_draws,
     check_fraction,
-    check_whole,
     generator,
 )
 from sparsehomog._support.types import Array, Seed
@@ -148,7 +148,7 @@ def simulate_power_homogeneity(
         PROPORTIONS.options(name, pvalue_method, variance, n_resamples)
         for name in names
     ]
-    alpha, k_mc = check_fraction(alpha, "alpha"), check_whole(k_mc, "k_mc", 1)
+    alpha, k_mc = check_fraction(alpha, "alpha"), check_draws(k_mc, "k_mc")
     design = one_scenario(read_design(props, nobs))
     for test in tests:
         check_sizes(test, design.nobs, design.labels, planned=True)

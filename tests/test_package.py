@@ -67,10 +67,10 @@ SIGNATURES = {
     f"weights=None, event=None, {SELECTION})",
     "HomogeneityTest.from_stratified_table": "(table, *, row=0, labels=None, "
     "min_nobs=1)",
-    "HomogeneityTest.fit": "(self, method='new2', *, pvalue_method=None, "
+    "HomogeneityTest.fit": "(self, method=None, *, pvalue_method=None, "
     "variance='published', n_resamples=9999, rng=None, progress=True)",
-    "test_homogeneity": "(count, nobs, method='new2', **options)",
-    "test_homogeneity_many": "(count, nobs, method='new2', *, data=None, by=None, "
+    "test_homogeneity": "(count, nobs, method=None, **options)",
+    "test_homogeneity_many": "(count, nobs, method=None, *, data=None, by=None, "
     "absent='warn', axis=-1, multitest='fdr_bh', **options)",
     "power_homogeneity": "(props, nobs, *, alpha=0.05, method='new2', "
     "variance='published')",

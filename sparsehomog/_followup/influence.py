@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from sparsehomog._families.conditional.unimodal import SMALLEST
-from sparsehomog._followup.leave_one_out import announcing, distinct_studies
+from sparsehomog._followup.leave_one_out import distinct_studies, warn_if_slow
 from sparsehomog._followup.posthoc import Comparisons, Tails, not_tested
 from sparsehomog._followup.sample import Sample
 from sparsehomog._support.progress import progress_bar
@@ -63,7 +63,7 @@ def without_each(sample: Sample, alpha: float, progress: bool) -> pd.DataFrame:
     distinct, like = distinct_studies(sample)
     rows: list[tuple[Any, ...]] = []
     with progress_bar(len(distinct), "Leaving one out", progress) as advance:
-        advance = announcing(advance, len(distinct), _USE_WEIGHTS, slow=30)
+        warn_if_slow(len(distinct), len(count), _USE_WEIGHTS)
         for gone in distinct:
             others = np.arange(len(count)) != gone
             try:

@@ -1,7 +1,5 @@
 """Does the answer depend on one study? The test without each in turn."""
 
-import time
-
 import numpy as np
 import pandas as pd
 
@@ -10,31 +8,19 @@ from sparsehomog._pvalues.montecarlo.sampler import BATCH_CELLS
 from sparsehomog._pvalues.options import Options
 from sparsehomog._pvalues.stack import Columns, Stack, as_columns, fit_tables
 from sparsehomog._support.messages import warn
-from sparsehomog._support.progress import Advance, progress_bar
+from sparsehomog._support.progress import progress_bar
 from sparsehomog._support.types import Array, Seed
 
-# In seconds: how long to watch the pace, and the run that is then called slow.
-_WATCHED, _SLOW = 0.5, 5.0
+# Fits times the studies in each, from which a run takes half a minute or more.
+_SLOW = 100_000
 _COSTLY = ("auto", "exact", "montecarlo")
 _USE_SCREEN = 'leave_one_out("screen") is valid too, and many times as quick.'
 
 
-def announcing(
-    advance: Advance, fits: int, advice: str, slow: float = _SLOW
-) -> Advance:
-    """Return `advance`, which now also warns, once, if the pace promises a wait."""
-    start, done, warned = time.monotonic(), 0.0, False
-
-    def watched(amount: float) -> None:
-        nonlocal done, warned
-        done += amount
-        elapsed = time.monotonic() - start
-        if not warned and elapsed > _WATCHED and elapsed * (fits - done) > slow * done:
-            warned = True
-            warn(f"leave_one_out makes {fits:,} fits here, which is slow. {advice}")
-        advance(amount)
-
-    return watched
+def warn_if_slow(fits: int, size: int, advice: str) -> None:
+    """Announce a long run of fits, each of which is the work of `size` studies."""
+    if fits * size >= _SLOW:
+        warn(f"leave_one_out makes {fits:,} fits here, which is slow. {advice}")
 
 
 def distinct_studies(sample: Sample) -> tuple[Array, Array]:
@@ -54,7 +40,7 @@ def _refitted(
     parts, step = [], max(BATCH_CELLS // k, 1)
     with progress_bar(len(distinct), "Leaving one out", progress) as advance:
         if options.method.term and options.pvalue_method in _COSTLY:
-            advance = announcing(advance, len(distinct), _USE_SCREEN)
+            warn_if_slow(len(distinct), k, _USE_SCREEN)
         for start in range(0, len(distinct), step):
             gone = distinct[start : start + step, None]
             others = np.arange(k - 1) + (np.arange(k - 1) >= gone)

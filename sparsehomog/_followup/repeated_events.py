@@ -6,19 +6,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sparsehomog._followup.leave_one_out import announcing
+from sparsehomog._followup.leave_one_out import warn_if_slow
 from sparsehomog._followup.posthoc import Tails, choose_pairs
 from sparsehomog._followup.sample import Sample
 from sparsehomog._plots.histogram import Resampled
 from sparsehomog._pvalues import permutation
 from sparsehomog._pvalues.options import Options
 from sparsehomog._pvalues.permutation import Subjects
-from sparsehomog._support.checks import generator
+from sparsehomog._support.checks import MOST_DRAWS, generator
 from sparsehomog._support.progress import progress_bar
 from sparsehomog._support.types import Array, Seed
 
 # The floor of a two-sided p-value is then a twentieth of Bonferroni's threshold.
-_DRAWS_PER_THRESHOLD, _MOST_DRAWS = 40, 10**9
+_DRAWS_PER_THRESHOLD = 40
 _MOST_PAIRED = 40
 _LEAST_OVERDISPERSION = 1.1
 _FLOOR = (
@@ -55,10 +55,10 @@ def overdispersion_note(subjects: Subjects) -> str:
 def _draws(comparisons: int, alpha: float, options: Options) -> int:
     """Return enough draws that the floor stops no flag, whatever the adjustment."""
     needed = math.ceil(_DRAWS_PER_THRESHOLD * comparisons / alpha)
-    if needed > _MOST_DRAWS:
+    if needed > MOST_DRAWS:
         raise ValueError(
             f"To flag one of {comparisons:,} comparisons at alpha={alpha:g} takes over "
-            f"{_MOST_DRAWS:,} permutations. Use a larger alpha."
+            f"{MOST_DRAWS:,} permutations. Use a larger alpha."
         )
     return max(needed, options.n_resamples)
 
@@ -118,9 +118,9 @@ def without_each(
     """Return a row per study: the permutation test without its subjects."""
     rows, k, rng = [], subjects.k, generator(rng)
     with progress_bar(k, "Leaving one out", progress) as advance:
-        advance = announcing(
-            advance, k, "Fit with fewer n_resamples for a quicker one."
-        )
+        # A million subjects are permuted in the time that ten studies are fitted.
+        size = len(subjects.study) * options.n_resamples // 100_000
+        warn_if_slow(k, size, "Fit with fewer n_resamples for a quicker one.")
         for gone in range(k):
             rest = subjects.among(np.delete(np.arange(k), gone))
             test = permutation.test(rest, options, rng, hurry=True)

@@ -92,6 +92,10 @@ class Model:
     def _fit(self, options: Options, rng: Seed, progress: bool) -> Any:
         """Run one test, and assemble its result."""
         studies, table = self._studies, self._table
+        remarks = studies.notes
+        if options.fallback and table.unsuitable(options):
+            options, note = options.fall_back()
+            remarks += (note,)
         table.check(options, studies.labels)
         limit = table.asymptotic(options)
         # `_remarks` says why only one table is possible.
@@ -110,8 +114,7 @@ class Model:
         estimates = {name: _scalar(value) for name, value in limit.estimates.items()}
         pooled = estimates[self._kind.words.pooled] = estimates.pop("pooled")
         return self._result(
-            **vars(test)
-            | {"notes": studies.notes + self._remarks(pooled) + test.notes},
+            **vars(test) | {"notes": remarks + self._remarks(pooled) + test.notes},
             **estimates,
             method=options.name,
             k=len(studies.labels),
@@ -207,7 +210,6 @@ class Model:
         """
         kind, values = cls._kind, counts_and_sizes
         check_keywords(options, (*_MANY_KEYWORDS, *kind.own_keywords))
-        method = kind.default_method if method is None else method
         check_multitest(multitest)
         selection = Selection.of(missing, options.pop("min_nobs", 0))
         test = kind.options(

@@ -46,7 +46,7 @@ from sparsehomog._pvalues.pvalues import (
 from sparsehomog._report import formats
 from sparsehomog._report.homogeneity import Description, summarize
 from sparsehomog._report.summary import Pair, ShownAsSummary
-from sparsehomog._support.checks import check_fraction, check_whole, read_side
+from sparsehomog._support.checks import check_draws, check_fraction, read_side
 from sparsehomog._support.types import Array, Seed, Stored
 
 if TYPE_CHECKING:
@@ -411,8 +411,10 @@ class Result(Pair, ShownAsSummary, Stored):
         """Test whether the proportion, rate or odds ratio changes along an order.
 
         For proportions this is the test of Cochran and Armitage. It does not depend on
-        the method that was fitted. It suits randomised doses. For studies that also
-        differ in other ways, use `meta_regression`.
+        the method that was fitted. It suits doses to which subjects were randomised one
+        by one. If the unit is a cluster, such as a litter, its p-value is too small.
+        Then, and for studies that also differ in other ways, use `meta_regression`
+        with a row per cluster or study.
 
         Parameters
         ----------
@@ -732,5 +734,5 @@ class Result(Pair, ShownAsSummary, Stored):
         'new2 statistic'
         """
         canvas.pyplot()  # Without matplotlib, fail before the wait.
-        found = self._resampled(check_whole(n_resamples, "n_resamples", 1), rng)
+        found = self._resampled(check_draws(n_resamples, "n_resamples"), rng)
         return histogram.plot(found, ax)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,8 @@ class Kind:
         From those columns, the family of the studies' laws and their counts.
     methods, default_method, default_route
         Its tests, and the `pvalue_method` that None stands for.
+    fallback
+        The method for data that the default method refuses.
     words
         How output speaks of it.
     stack
@@ -41,6 +43,7 @@ class Kind:
     words: Words
     default_method: str
     default_route: str = "auto"
+    fallback: str | None = None
     stack: type[Stack] = Stack
 
     @property
@@ -62,9 +65,13 @@ class Kind:
         rng: Seed = None,
         many: bool = False,
     ) -> Options:
-        """Validate the options of a fit, or of `many`."""
-        given = method, pvalue_method, variance, n_resamples, rng
-        return read_options(self.methods, *given, self.default_route, many)
+        """Validate the options of a fit, or of `many`. No method is the default."""
+        name = self.default_method if method is None else method
+        given = name, pvalue_method, variance, n_resamples, rng
+        options = read_options(self.methods, *given, self.default_route, many)
+        if method is None and pvalue_method != "asymptotic":
+            return replace(options, fallback=self.fallback)
+        return options
 
     def tables(self, columns: Sequence[Array]) -> Stack:
         """Return the tables of these events and sizes."""

@@ -103,6 +103,7 @@ class _Results:
         self.columns = stack.blank_columns(size, kind.stack.shown, options)
         self.columns["k"] = np.zeros(size, np.int64)
         self.has_total = np.zeros(size, bool)
+        self.has_floor = np.zeros(size, bool)
         self.has_repeat = np.zeros(size, bool)
 
     def add(self, block: Block, advance: Advance) -> None:
@@ -122,12 +123,18 @@ class _Results:
                 cells = [a[rows] for a in cells]
             if exclusions:
                 cells = [a[keep[rows]].reshape(len(rows), -1) for a in cells]
-            refused[rows] = self._kind.tables(cells[:-1]).unsuitable(self._options)
-            if not (fit := ~refused[rows]).all():
-                self._refuse(block, np.isin(np.arange(len(keep)), rows[~fit]))
-                rows, cells = rows[fit], [a[fit] for a in cells]
-            if len(rows):
-                self._fit(block.outcomes[rows], cells[:-1], cells[-1], advance)
+            small = self._kind.tables(cells[:-1]).unsuitable(self._options)
+            small = np.broadcast_to(small, rows.shape)
+            if not small.all():
+                some = [a[~small] for a in cells] if small.any() else cells
+                self._fit(block.outcomes[rows[~small]], some, self._options, advance)
+            if small.any() and self._options.fallback:
+                options, remark = self._options.fall_back()
+                outcomes = block.outcomes[rows[small]]
+                self._fit(outcomes, [a[small] for a in cells], options, advance)
+                stack.add_note(self.columns["note"], outcomes, remark)
+            elif small.any():
+                refused |= self._refuse(block, np.isin(range(len(keep)), rows[small]))
         advance(int(refused.sum()))
         if block.repeated is not None:
             repeated = (block.repeated & keep).any(axis=1)
@@ -139,6 +146,9 @@ class _Results:
         if MISSING in exclusions:
             lost = np.any([gaps.lost_zeros(rows) for rows in block.arms], axis=0)
             stack.add_note(notes, lost & ~refused, gaps.LOST_ZEROS)
+            floor = np.any([gaps.stops_at_floor(rows) for rows in block.arms], axis=0)
+            stack.add_note(notes, floor & ~refused, gaps.FLOOR)
+            self.has_floor[block.outcomes] = floor & ~refused
         self.columns["note"][block.outcomes] = notes
 
     def _suspect(self, block: Block, exclusions: dict[str, Array]) -> Array:
@@ -154,17 +164,19 @@ class _Results:
         for i in np.flatnonzero(suspect).tolist():
             try:
                 kept = select(block.outcome(i), self._selection)
-                self._kind.tables(kept.columns).check(self._options, kept.labels)
+                if not self._options.fallback:
+                    self._kind.tables(kept.columns).check(self._options, kept.labels)
             except ValueError as error:
                 refused[i], self.columns["note"][block.outcomes[i]] = True, str(error)
         return refused
 
     def _fit(
-        self, outcomes: Array, columns: list[Array], total: Array, advance: Advance
+        self, outcomes: Array, cells: list[Array], options: Options, advance: Advance
     ) -> None:
+        *columns, total = cells
         columns[1::2] = [n[0] if (n == n[0]).all() else n for n in columns[1::2]]
         tables = self._kind.tables(columns)
-        part = stack.fit_tables(tables, self._options, self._rng, advance)
+        part = stack.fit_tables(tables, options, self._rng, advance)
         _note_uninformative(self._kind, columns, part)
         suspect = (total | totals.sums_the_rest(*columns)).any(axis=1)
         suspect |= subtotals.have_subtotals(columns, len(self.has_total))
@@ -185,6 +197,8 @@ def _add_doubts(table: _Results, outcomes: Outcomes) -> None:
         stack.add_note(notes, table.has_repeat, totals.repeat_note("One row"))
         who = names(index, table.has_repeat, "outcome")
         warn(totals.repeat_note(f"A row of {who}"))
+    if table.has_floor.any():
+        warn(f"{sentence(names(index, table.has_floor, 'outcome'))}: {gaps.FLOOR}")
     if outcomes.margins.any():
         stack.add_note(notes, outcomes.margins, totals.margin_note("This"))
         who = names(index, outcomes.margins, "outcome")

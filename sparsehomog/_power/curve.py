@@ -14,7 +14,7 @@ from sparsehomog._power.plan import Prices
 from sparsehomog._power.simulate import Rejections, run, warn_if_undefined
 from sparsehomog._pvalues.options import Options
 from sparsehomog._statistics.power_functions import Scenario
-from sparsehomog._support.checks import check_fraction, check_whole, generator
+from sparsehomog._support.checks import check_draws, check_fraction, generator
 from sparsehomog._support.messages import warn
 from sparsehomog._support.progress import progress_bar
 from sparsehomog._support.types import Array, Seed
@@ -158,7 +158,7 @@ def simulated_curve(
     design: Design, options: Options, alpha: Any, k_mc: Any, rng: Seed, progress: bool
 ) -> Curve:
     """Return power against the spread of the rates, as far as the power rises."""
-    alpha, k_mc = check_fraction(alpha, "alpha"), check_whole(k_mc, "k_mc", 1)
+    alpha, k_mc = check_fraction(alpha, "alpha"), check_draws(k_mc, "k_mc")
     scenario, rng = Scenario(design.props, design.nobs), generator(rng)
     spread = np.sqrt(scenario.distance / scenario.subjects).item()
     if not spread:

@@ -8,7 +8,7 @@ from sparsehomog._input.layouts.designs import Design
 from sparsehomog._pvalues.options import NotApplicableError, Options, check_sizes
 from sparsehomog._statistics.power_functions import Scenario, signal_events
 from sparsehomog._support.checks import check_fraction
-from sparsehomog._support.messages import name, warn
+from sparsehomog._support.messages import names, warn
 from sparsehomog._support.types import Array, PerTable
 
 # Both are checked against simulation by examples/check_power_function.py.
@@ -65,9 +65,10 @@ def _warn_if_unreliable(scenario: Scenario, skewed: Array, labels: pd.Index) -> 
     row = int(few.argmax() if few.any() else skewed.argmax())
     if few.any():
         largest = np.atleast_2d(scenario.n * scenario.gap**2)[row].argmax()
+        study = names(labels, np.arange(len(labels)) == largest)
         cause = (
             f"the difference rests on only about {events[row]:.2g} expected events, "
-            f"chiefly in {name(labels[largest])}"
+            f"chiefly in {study}"
         )
     else:
         cause = "studies that expect far less than one event dominate this statistic"

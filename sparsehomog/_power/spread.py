@@ -14,7 +14,7 @@ from sparsehomog._power.alternatives import Spread
 from sparsehomog._power.plan import Plan, Prices
 from sparsehomog._power.simulate import SimulatedPower, run, warn_if_undefined
 from sparsehomog._pvalues.options import Options
-from sparsehomog._support.checks import check_fraction, check_whole, generator
+from sparsehomog._support.checks import check_draws, check_fraction, generator
 from sparsehomog._support.messages import warn
 from sparsehomog._support.progress import progress_bar
 from sparsehomog._support.types import Seed
@@ -88,7 +88,7 @@ def power_at(
 ) -> SimulatedPower:
     """Return the power of the fit's test against one spread."""
     tau, rng = _check_tau(tau, sample), generator(rng)
-    alpha, k_mc = check_fraction(alpha, "alpha"), check_whole(k_mc, "k_mc", 1)
+    alpha, k_mc = check_fraction(alpha, "alpha"), check_draws(k_mc, "k_mc")
     truth = replace(_no_spread(sample, "simulate_power"), tau=tau)
     if options.pvalue_method == "exact":
         # A simulated table may be past the limit that the observed one was within.
@@ -125,7 +125,7 @@ def curve_over_tau(
     sample: Sample, options: Options, alpha: Any, k_mc: Any, rng: Seed, progress: bool
 ) -> power_curve.Curve:
     """Return power against tau, as far as the power rises."""
-    alpha, k_mc = check_fraction(alpha, "alpha"), check_whole(k_mc, "k_mc", 1)
+    alpha, k_mc = check_fraction(alpha, "alpha"), check_draws(k_mc, "k_mc")
     truth, rng = _no_spread(sample, "plot_power"), generator(rng)
     truth = replace(truth, tau=_first_guess(truth))
     test, prices = curve.test_to_simulate(options, alpha), Prices(truth)

@@ -2,15 +2,16 @@
 
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 
 from sparsehomog._statistics.method import Method, Methods
 from sparsehomog._statistics.park import VARIANCES
-from sparsehomog._support.checks import check_choice, check_whole, generator
-from sparsehomog._support.messages import having, name
+from sparsehomog._support.checks import check_choice, check_draws, generator
+from sparsehomog._support.messages import having
 from sparsehomog._support.types import Array, Seed
 
 PVALUE_METHODS = ("asymptotic", "exact", "montecarlo", "auto")
@@ -24,18 +25,34 @@ class NotApplicableError(ValueError):
 
 @dataclass(frozen=True)
 class Options:
-    """How to test. `methods` are all those of its kind, for errors to offer."""
+    """How to test. `methods` are all those of its kind, for errors to offer.
+
+    If the user named no method, `fallback` is for data that the default refuses.
+    """
 
     name: str
     pvalue_method: str
     variance: str
     n_resamples: int
     methods: Methods = field(repr=False, compare=False)
+    fallback: str | None = None
 
     @property
     def method(self) -> Method:
         """The method's row in the table."""
         return self.methods[self.name]
+
+    def fall_back(self) -> tuple[Self, str]:
+        """Return the options of the fallback, and the note that says so."""
+        assert self.fallback is not None
+        route = "auto" if self.pvalue_method == "asymptotic" else self.pvalue_method
+        note = (
+            f"The default method, {self.name}, cannot use a study with a single "
+            f"subject, so this is {self.fallback} with a conditional p-value."
+        )
+        return replace(
+            self, name=self.fallback, pvalue_method=route, fallback=None
+        ), note
 
 
 def _check_method(methods: Methods, method: Any) -> str:
@@ -84,7 +101,7 @@ def read_options(
     `default` is the route that None stands for, if the method has an asymptotic law.
     """
     row = read_method(methods, method, variance)
-    n_resamples = check_whole(n_resamples, "n_resamples", 1)
+    n_resamples = check_draws(n_resamples, "n_resamples")
     if rng is not None and not hasattr(rng, "random"):
         generator(rng)
     if pvalue_method is None:
@@ -147,8 +164,8 @@ def check_sizes(
             f"{having(labels, small, nobs)}. Use {instead}, or "
             f"{'plan larger studies' if planned else fix}."
         )
-    odd = (nobs != nobs[0]).argmax()
+    two = np.isin(np.arange(len(nobs)), [0, (nobs != nobs[0]).argmax()])
     raise NotApplicableError(
-        f"{method.name} needs studies of equal size, but {name(labels[0])} has "
-        f"{nobs[0]} and {name(labels[odd])} has {nobs[odd]}. Use {instead}."
+        f"{method.name} needs studies of equal size, but {having(labels, two, nobs)}. "
+        f"Use {instead}."
     )

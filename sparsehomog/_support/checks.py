@@ -10,6 +10,8 @@ import numpy as np
 from sparsehomog._support.types import Seed
 
 _LEAST_ALPHA = 1e-10
+# So many random tables take hours.
+MOST_DRAWS = 10**9
 
 
 def _words(value: Any) -> list[str]:
@@ -81,6 +83,16 @@ def check_whole(value: Any, option: str, least: int) -> int:
             f"{option} must be a whole number of at least {least}, not {value}."
         )
     return int(number)
+
+
+def check_draws(value: Any, option: str) -> int:
+    """Return a number of random tables, unless drawing them would never end."""
+    if (number := check_whole(value, option, 1)) > MOST_DRAWS:
+        raise ValueError(
+            f"{option} can be at most {MOST_DRAWS:,}, not {number:,}. A million "
+            "already give a probability to within 0.001."
+        )
+    return number
 
 
 def check_fraction(value: Any, option: str) -> float:

@@ -155,3 +155,17 @@ def test_repeated_labels_get_their_row():
     count, labels = [None, 4, 2, 1, 4], list("DABCA")
     _, message = warned(H, count, 50, labels=labels, missing="drop")
     assert message.startswith("'A' (row 4) is repeated")
+
+
+def test_many_outcomes_warn_of_a_floor():
+    count = np.random.default_rng(0).binomial(200, 0.05, (2, 200)).astype(float)
+    count[1, count[1] < 11] = np.nan
+    with pytest.warns(HomogeneityWarning, match="Outcome 1: .*floor"):
+        table = H.fit_many(count, 200, missing="drop", rng=0)
+    assert ["floor" in note for note in table["note"]] == [False, True]
+
+
+def test_many_outcomes_warn_of_two_spellings():
+    terms = ["Rash", "Rash", "rash", "rash"]
+    with pytest.warns(HomogeneityWarning, match="'rash' beside 'Rash'"):
+        H.fit_many([1, 2, 0, 4], [30, 40, 30, 40], by=terms, rng=0)

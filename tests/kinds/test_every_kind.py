@@ -1,10 +1,8 @@
 """What every kind of data promises."""
 
-import itertools
 import pickle
 import pickletools
 import re
-from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +17,6 @@ from sparsehomog import (
     RateHomogeneityTest,
     RateRatioHomogeneityTest,
 )
-from sparsehomog._followup import leave_one_out
 
 X1, N1 = np.array([9, 0, 3, 1, 7, 3]), np.array([63, 19, 102, 15, 52, 102])
 X2, N2 = np.array([2, 3, 4, 1, 2, 4]), np.array([60, 25, 99, 17, 50, 99])
@@ -248,12 +245,13 @@ def test_the_screen_is_close_to_small_exact_pvalues(case):
     np.testing.assert_allclose(quick[case.pooled], exact[case.pooled], 1e-8)
 
 
-def test_a_slow_leave_one_out_names_the_screen(case, monkeypatch):
-    clock = SimpleNamespace(monotonic=itertools.count(step=2).__next__)
-    monkeypatch.setattr(leave_one_out, "time", clock)
-    with pytest.warns(HomogeneityWarning, match=r'leave_one_out\("screen"\)'):
-        case.fit().leave_one_out()
-    case.fit().leave_one_out("screen")
+def test_a_slow_leave_one_out_names_the_screen(case):
+    more = np.arange(600)
+    columns = [np.tile(c, 100) + more * (i % 2) for i, c in enumerate(case.columns)]
+    res = case.model(*columns).fit(pvalue_method="montecarlo", n_resamples=1, rng=0)
+    # Warnings are errors here, so the run stops at its announcement.
+    with pytest.raises(HomogeneityWarning, match=r'600 fits.*leave_one_out\("screen'):
+        res.leave_one_out()
 
 
 def test_power_without_a_spread_is_the_level(case):

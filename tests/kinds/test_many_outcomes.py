@@ -107,7 +107,9 @@ def test_untestable_outcomes_spoil_nothing():
         columns=LONG.columns,
     )
     data = pd.concat([LONG, bad], ignore_index=True)
-    table = test_homogeneity_many("x", "n", data=data, by="term", labels="trial")
+    table = test_homogeneity_many(
+        "x", "n", "new2", data=data, by="term", labels="trial"
+    )
     expected = test_homogeneity_many(WIDE, SIZES)
     pd.testing.assert_frame_equal(
         table.loc[WIDE.index], expected, check_names=False, check_index_type=False

@@ -100,3 +100,30 @@ def test_leave_one_out_sums_a_fixed_number_of_times(monkeypatch):
 def test_leave_one_out_needs_three_studies():
     with pytest.raises(ValueError, match="at least three"):
         test_homogeneity([1, 2], 9).leave_one_out()
+
+
+def test_the_default_allows_a_study_of_one_subject():
+    count, nobs = [1, 0, 4, 1], [1, 30, 20, 25]
+    model = HomogeneityTest(count, nobs)
+    res, named = model.fit(), model.fit("cochran", pvalue_method="auto")
+    assert (*res, res.method, res.pvalue_method) == (*named, "cochran", "exact")
+    assert "so this is cochran with a conditional p-value" in res.notes[0]
+    for options in ({"method": "new2"}, {"pvalue_method": "asymptotic"}):
+        with pytest.raises(ValueError, match="at least 2 subjects"):
+            model.fit(**options)
+    sizes = [nobs, [9, 30, 20, 25]]
+    table = HomogeneityTest.fit_many([count, count], sizes, pvalue_method=None)
+    other = HomogeneityTest(count, sizes[1]).fit()
+    assert table["pvalue"].tolist() == pytest.approx([res.pvalue, other.pvalue])
+    assert ["cochran" in note for note in table["note"]] == [True, False]
+
+
+def test_endless_resampling_is_refused():
+    model = HomogeneityTest([1, 5], 20)
+    for call in (
+        lambda: model.fit(pvalue_method="montecarlo", n_resamples=10**12),
+        lambda: model.fit().plot_null(n_resamples=10**12),
+        lambda: model.fit().simulate_power(1, k_mc=10**12),
+    ):
+        with pytest.raises(ValueError, match="at most 1,000,000,000"):
+            call()

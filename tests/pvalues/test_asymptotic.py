@@ -45,7 +45,7 @@ def test_what_passes_is_within_a_factor_of_two():
 
 def test_advice_for_single_subjects_names_a_valid_pvalue():
     with pytest.raises(ValueError, match='method="cochran" with pvalue_method="auto"'):
-        test_homogeneity([1, 0, 2], [1, 30, 50])
+        test_homogeneity([1, 0, 2], [1, 30, 50], "new2")
 
 
 def test_a_trend_test_is_pointed_to():

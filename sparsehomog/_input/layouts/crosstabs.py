@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sparsehomog._input.cells import containers
-from sparsehomog._input.cells.numbers import TEXT, Cells, read_cell
+from sparsehomog._input.cells.numbers import SUPPRESSED, TEXT, Cells, read_cell
 from sparsehomog._input.diagnostics.files import shift_notes
 from sparsehomog._input.diagnostics.totals import is_total
 from sparsehomog._input.layouts import headers
@@ -46,7 +46,9 @@ def _other_columns(table: Any) -> str:
     if not isinstance(table, pd.DataFrame) or table.empty:
         return ""
     for header, cells in table.items():
-        text = {read_cell(cell) for cell in cells.dropna().iloc[:5]} == {TEXT}
+        # Age bands such as 1-9 read as suppressed counts.
+        read = {read_cell(cell) for cell in cells.dropna().iloc[:5]}
+        text = bool(read) and read <= {TEXT, SUPPRESSED}
         if text or headers.is_identifier(header):
             return (
                 f"Move the names into the index with table.set_index({show(header)}), "

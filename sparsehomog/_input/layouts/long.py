@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sparsehomog._input.cells.keys import group_codes, unlabelled
+from sparsehomog._input.cells.keys import group_codes, unlabelled, warn_of_spelling
 from sparsehomog._input.cells.numbers import UNITS, is_unit
 from sparsehomog._input.diagnostics import totals
 from sparsehomog._input.diagnostics.misreadings import warn_of_headers, warn_of_labels
@@ -130,8 +130,10 @@ def read_long(
     studies = _study_names(rows.labels, keys, labels is not None)
     notes = [*rows.notes, *warn_of_headers(arms)]
     notes += [note for arm in arms for note in separator_notes(arm)]
+    notes += warn_of_spelling(index, "outcomes")
     copies = np.zeros(len(codes), bool)
     if studies is not None:
+        notes += warn_of_spelling(studies, "labels")
         copies = totals.repeats(studies, *numbers(arms), within=codes)
         columns = [
             name if arm.summable else None for arm in arms for name in arm.headers

@@ -40,7 +40,8 @@ def _are_row_numbers(labels: pd.Index, dropped: tuple[Hashable, ...]) -> bool:
 
 
 def _left_out(dropped: tuple[Hashable, ...]) -> str:
-    return names(pd.Index(dropped, tupleize_cols=False), np.ones(len(dropped), bool))
+    labels = pd.Index(dropped, tupleize_cols=False).unique()
+    return names(labels, np.ones(len(labels), bool))
 
 
 def _order(labels: pd.Index) -> str:

@@ -63,5 +63,6 @@ PROPORTIONS = Kind(
     default_method="new2",
     # As in Park's paper.
     default_route="asymptotic",
+    fallback="cochran",
     stack=ProportionStack,
 )

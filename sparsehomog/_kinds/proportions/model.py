@@ -201,7 +201,7 @@ class HomogeneityTest(Model):
 
     def fit(
         self,
-        method: str = "new2",
+        method: str | None = None,
         *,
         pvalue_method: str | None = None,
         variance: str = "published",
@@ -213,7 +213,10 @@ class HomogeneityTest(Model):
 
         Parameters
         ----------
-        method : str, default "new2"
+        method : str, optional
+            By default "new2". If a study has a single subject, which "new2" cannot use,
+            the default is "cochran" with a conditional p-value, and a note says so.
+
             - Park's tests: "new1", "new2", "new1-mle", "new2-mle".
             - The chi-square tests: "cochran", "cochran-normal", "cochran-modified".
             - Other asymptotic tests: "potthoff-whittinghill", "bathke-lankowski",
@@ -231,8 +234,8 @@ class HomogeneityTest(Model):
             The variance formula of Park's tests. The published one is too large for
             very small studies, which is conservative. Other methods ignore this.
         n_resamples : int, default 9999
-            The number of tables behind a Monte Carlo p-value. On a very large table
-            "auto" draws fewer, once the p-value is plainly large.
+            The number of tables behind a Monte Carlo p-value, at most a billion. On a
+            very large table "auto" draws fewer, once the p-value is plainly large.
         rng : int or numpy.random.Generator, optional
             The source of randomness for a Monte Carlo p-value.
         progress : bool, default True

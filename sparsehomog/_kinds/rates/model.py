@@ -206,7 +206,6 @@ class RateHomogeneityTest(Model):
         RateTestResult(statistic=6, pvalue=0.05957, method='cochran',
                        pvalue_method='exact', k=3)
         """
-        method = self._kind.default_method if method is None else method
         options = self._kind.options(
             method, pvalue_method, n_resamples=n_resamples, rng=rng
         )
