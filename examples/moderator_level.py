@@ -30,7 +30,7 @@ from sparsehomog import (
     RateRatioHomogeneityTest,
     datasets,
 )
-from sparsehomog._followup.regression.fit import Regression, check_estimable
+from sparsehomog._glmm.fit import Regression, check_estimable
 
 ALPHA, MOST_LEVEL, LEAST_COVERAGE = 0.05, 0.065, 0.93
 SIZES = datasets.load_rosiglitazone()[["nobs_treated", "nobs_control"]].to_numpy()

@@ -153,7 +153,7 @@ LAYERS = [
     ["_input"],
     ["_families"],
     ["_statistics"],
-    ["_pvalues"],
+    ["_pvalues", "_glmm"],
     ["_report", "_plots"],
     ["_followup", "_power"],
     ["_kinds"],

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from sparsehomog._followup.mixed.fit import typical_variance
 from sparsehomog._input.selection import Studies
+from sparsehomog._statistics.classical import typical_variance
 from sparsehomog._support.checks import (
     check_choice,
     check_fraction,

@@ -12,7 +12,7 @@ from sparsehomog._followup.sample import Sample
 from sparsehomog._support.progress import progress_bar
 
 if TYPE_CHECKING:
-    from sparsehomog._followup.mixed.fit import MixedModel
+    from sparsehomog._glmm.intervals import MixedModel
 
 _NO_SPREAD = (
     "Not tested: without this study the others give no estimate of their spread. The "
@@ -35,7 +35,7 @@ def _check_three(sample: Sample, use: str) -> None:
 
 def against_the_others(sample: Sample, mixed: "MixedModel", side: int) -> Comparisons:
     """Return each study's p-value under the law that the others predict for it."""
-    from sparsehomog._followup.mixed.predictive import predictive_tails
+    from sparsehomog._glmm.predictive import predictive_tails
 
     _check_three(sample, "posthoc")
     family, count, used = sample.family, sample.count, sample.family.informative
@@ -45,7 +45,7 @@ def against_the_others(sample: Sample, mixed: "MixedModel", side: int) -> Compar
     untested[lost := np.isnan(tails[0])], tails[:, lost] = _NO_SPREAD, 1
     pvalue = tails[int(side > 0)] if side else np.minimum(2 * tails.min(axis=0), 1)
     note = np.where(bound := pvalue <= 2 * SMALLEST, _FLOOR, "").astype(object)
-    column, median = sample.words.column, family.inverse(mixed.fit.mean)
+    column, median = sample.words.column, family.inverse(mixed.mean)
     estimates = {
         column: family.estimates(count),
         f"{column}_median": np.full(len(count), median),
@@ -56,7 +56,7 @@ def against_the_others(sample: Sample, mixed: "MixedModel", side: int) -> Compar
 
 def without_each(sample: Sample, alpha: float, progress: bool) -> pd.DataFrame:
     """Return a row per study: the random-effects fit without it."""
-    from sparsehomog._followup.mixed.fit import MixedModel
+    from sparsehomog._glmm.intervals import MixedModel
 
     _check_three(sample, "leave_one_out")
     family, count = sample.family, sample.count
@@ -71,8 +71,8 @@ def without_each(sample: Sample, alpha: float, progress: bool) -> pd.DataFrame:
             except ValueError as error:
                 rows.append((*[np.nan] * 5, f"Without this study, {error}"))
             else:
-                theta = np.array([mixed.fit.mean, *mixed.mean_interval(alpha)])
-                rows.append((*family.inverse(theta), mixed.fit.tau**2, mixed.i2, ""))
+                theta = np.array([mixed.mean, *mixed.mean_interval(alpha)])
+                rows.append((*family.inverse(theta), mixed.tau2, mixed.i2, ""))
             advance(1)
     columns = ["estimate", "ci_low", "ci_upp", "tau2", "i2", "note"]
     return pd.DataFrame(rows, columns=columns).iloc[like].set_axis(sample.labels.copy())

@@ -1,4 +1,4 @@
-"""What explains the differences? The result of meta_regression."""
+"""Meta-regression: the fit to moderators, and its result."""
 
 from __future__ import annotations
 
@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from sparsehomog._followup.sample import Source
-from sparsehomog._input.layouts.moderators import read_moderators
+from sparsehomog._followup.sample import Sample, Source
+from sparsehomog._glmm.fit import FTest, Regression, capped_note, check_estimable
+from sparsehomog._input.layouts.moderators import Coding, read_moderators
 from sparsehomog._plots import bubble, canvas, wording
 from sparsehomog._report import formats
 from sparsehomog._report.summary import Listing, ShownAsSummary, build
@@ -24,7 +25,51 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from statsmodels.iolib.summary import Summary
 
-    from sparsehomog._followup.regression.moderated import Moderated
+
+class Moderated:
+    """The `coding` of a table of moderators, the `fit`, and the test of them `all`."""
+
+    def __init__(self, sample: Sample, table: pd.DataFrame) -> None:
+        self._sample, self._table = sample, table
+        family, count = sample.family, sample.count
+        check_estimable(family, count, sample.words)
+        self.coding = Coding(table, family.informative)
+        design = self.coding.matrix(table)
+        self.fit = Regression(family, count, design, self.coding.names)
+        self.all = self.test(range(1, self.fit.p))
+
+    def test(self, coefficients: range) -> FTest:
+        """Test that the coefficients at these positions are all 0."""
+        return self.fit.test(np.eye(self.fit.p)[coefficients])
+
+    def notes(self, *capped: str) -> list[str]:
+        """Return the notes on the data, the fit and the tests that are `capped`."""
+        sample, fit, words = self._sample, self.fit, self._sample.words
+        notes = [*sample.studies.notes, *sample.uninformative_notes()]
+        for name, levels in self.coding.levels.items():
+            if len(lost := self._table[name].cat.categories.difference(levels)):
+                notes.append(
+                    f"No informative study has {show(name)} at "
+                    f"{join([*map(show, lost[:3])], len(lost))}: there is no estimate "
+                    "for that, and it is no part of the test."
+                )
+        if fit.separated.any():
+            own = np.unique(sample.family.estimates(sample.count)[fit.separated])
+            notes.append(
+                f"The best fit gives {names(sample.labels, fit.separated)} the "
+                f"{words.parameter} {' or '.join(f'{end:g}' for end in own)}. So some "
+                f"{words.theta}s are infinite, with one-sided intervals, and such "
+                "studies have no weight. They still count in the tests and intervals."
+            )
+        if not fit.tau2:
+            notes.append(
+                "tau2 is estimated at its least value, 0. That does not show that all "
+                "differences are explained: the tests and intervals allow for more."
+            )
+        if tests := [*["all moderators"] * self.all.capped, *map(show, capped)]:
+            notes.append(capped_note(join(tests)))
+        return notes
+
 
 ACROSS_STUDIES = (
     "A pattern across studies is no effect in individuals, and need not be causal: "
@@ -32,13 +77,6 @@ ACROSS_STUDIES = (
 )
 _CURVE_POINTS = 60
 _LARGEST_EXPONENT = np.log(np.finfo(float).max)
-
-
-def moderated(model: Source, table: pd.DataFrame) -> Moderated:
-    """Fit the model. SciPy's optimisers are slow to import, and no test needs them."""
-    from sparsehomog._followup.regression.moderated import Moderated
-
-    return Moderated(model._sample, table)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -113,7 +151,7 @@ class MetaRegressionResult(ShownAsSummary, Stored):
     @functools.cached_property
     def _moderated(self) -> Moderated:
         """The fit with its likelihood, which a pickle leaves out."""
-        return moderated(self._model, self.moderators)
+        return Moderated(self._model._sample, self.moderators)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the coefficients' profile likelihood intervals.
@@ -354,7 +392,7 @@ class MetaRegressionResult(ShownAsSummary, Stored):
 def fit_meta_regression(model: Source, moderators: Any) -> MetaRegressionResult:
     """Read the moderators, fit the model, and test each coefficient and moderator."""
     table = read_moderators(moderators, model._sample.studies)
-    found = moderated(model, table)
+    found = Moderated(model._sample, table)
     fit, coding, joint = found.fit, found.coding, found.all
     # A slope's test is also its moderator's, and may be that of them all.
     single = {name: range(i, i + 1) for i, name in enumerate(coding.names)}

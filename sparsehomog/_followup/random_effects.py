@@ -14,6 +14,7 @@ from sparsehomog._followup import influence
 from sparsehomog._followup.common_value import ValueResult, read_value
 from sparsehomog._followup.posthoc import as_frame
 from sparsehomog._followup.sample import Sample, Source
+from sparsehomog._glmm.fit import capped_note
 from sparsehomog._plots import forest, wording
 from sparsehomog._plots.forest import Interval, Overall
 from sparsehomog._pvalues.multiplicity import check_multitest
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from statsmodels.iolib.summary import Summary
 
-    from sparsehomog._followup.mixed.fit import MixedModel
+    from sparsehomog._glmm.intervals import MixedModel
 
 _OPEN_SIDES = {
     (True, False): "below",
@@ -209,17 +210,12 @@ class RandomEffectsResult(ShownAsSummary, Stored):
         >>> round(fit.test_value(fit.conf_int()[0]).pvalue, 3)
         0.05
         """
-        from sparsehomog._followup.mixed.intervals import mean_pvalue
-        from sparsehomog._followup.regression.fit import Regression, capped_note
-
         sample, side = self._model._sample, read_side(alternative)
         family, value = sample.family, read_value(value, sample)
-        # The model of an intercept alone can refit tau at any mean.
-        model = Regression(family, sample.count, np.ones((self.k, 1)), ["mean"])
-        test = model.test(np.ones(1), theta := family.link(value))
+        test = self._mixed.test(np.ones(1), theta := family.link(value))
         return ValueResult(
             test.g,
-            mean_pvalue(self._mixed.likelihood, test.g, self.mean - theta, side),
+            self._mixed.mean_pvalue(test.g, theta, side),
             "profile",
             value,
             self.estimate,
@@ -449,7 +445,7 @@ class RandomEffectsResult(ShownAsSummary, Stored):
             Overall("Random effects (median)", median),
             Overall("Prediction interval", new, bar=True),
         ]
-        weights = {"Weight": self._mixed.weights()}
+        weights = {"Weight": self._mixed.weights}
         if pooled:
             limits = sample.family.pooled_interval(sample.total, alpha)
             overall.insert(0, Overall("Pooled", Interval(sample.pooled, *limits)))
@@ -477,7 +473,7 @@ class RandomEffectsResult(ShownAsSummary, Stored):
 
 def _fit(sample: Sample) -> MixedModel:
     # SciPy's optimisers and splines are slow to import, and a test does not need them.
-    from sparsehomog._followup.mixed.fit import MixedModel
+    from sparsehomog._glmm.intervals import MixedModel
 
     return MixedModel(sample.family, sample.count, sample.words)
 
@@ -486,19 +482,18 @@ def fit_random_effects(model: Source) -> RandomEffectsResult:
     """Fit the model to the data of a test."""
     sample = model._sample
     mixed, notes = _fit(sample), (*sample.studies.notes, *sample.uninformative_notes())
-    fit = mixed.fit
-    if fit.tau == 0:
+    if mixed.tau == 0:
         notes += (
             "tau2 is estimated at its least value, 0. That does not show the studies "
             "to be alike: see its interval, which the other intervals allow for.",
         )
     result = RandomEffectsResult(
-        estimate=float(sample.family.inverse(fit.mean)),
-        mean=fit.mean,
-        se=fit.se,
-        tau2=fit.tau**2,
+        estimate=float(sample.family.inverse(mixed.mean)),
+        mean=mixed.mean,
+        se=mixed.se,
+        tau2=mixed.tau2,
         i2=mixed.i2,
-        llf=fit.llf,
+        llf=mixed.llf,
         k=len(sample.count),
         notes=notes,
         _model=model,

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 import pandas as pd
 
-from sparsehomog._followup.meta_regression import ACROSS_STUDIES, moderated
+from sparsehomog._followup.meta_regression import ACROSS_STUDIES, Moderated
 from sparsehomog._followup.random_effects import fit_random_effects
 from sparsehomog._followup.sample import Source
 from sparsehomog._input.layouts.moderators import read_groups
@@ -28,8 +28,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
     from statsmodels.iolib.summary import Summary
-
-    from sparsehomog._followup.regression.moderated import Moderated
 
 _MOST_NAMED = 60
 _NO_WEIGHT = "A subgroup at an end of the scale has no weight, but counts in the test."
@@ -93,7 +91,7 @@ class SubgroupResult(Pair, ShownAsSummary, Stored):
     @functools.cached_property
     def _moderated(self) -> Moderated:
         """The fit with its likelihood, which a pickle leaves out."""
-        return moderated(self._test, self.groups.to_frame())
+        return Moderated(self._test._sample, self.groups.to_frame())
 
     @property
     def _levels(self) -> pd.Index:
@@ -296,7 +294,7 @@ def fit_subgroups(test: Tested, groups: Any) -> SubgroupResult:
     """Read each study's subgroup, and test the subgroups against each other."""
     sample = test._sample
     groups = read_groups(groups, sample.studies)
-    found = moderated(test, groups.to_frame())
+    found = Moderated(sample, groups.to_frame())
     notes, sizes = found.notes(), groups[sample.family.informative].value_counts()
     if (lone := (sizes == 1).to_numpy()).any():
         notes.append(

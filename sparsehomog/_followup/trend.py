@@ -21,6 +21,7 @@ from sparsehomog._families.conditional.marginals import mean_shifts, uses_saddle
 from sparsehomog._families.conditional.null import Observed, Score, condition
 from sparsehomog._families.family import Family
 from sparsehomog._followup.sample import Sample, Source
+from sparsehomog._glmm.fit import scatters
 from sparsehomog._input.layouts.per_study import read_scores
 from sparsehomog._pvalues import asymptotic, pvalues
 from sparsehomog._pvalues.conditional import ConditionalTest
@@ -326,9 +327,6 @@ class TrendResult(Pair, ShownAsSummary, Stored):
     @functools.cached_property
     def _scatters(self) -> bool:
         """Whether the studies vary around the trend by more than chance."""
-        # SciPy's optimisers are slow to import, and the test does not need them.
-        from sparsehomog._followup.regression.fit import scatters
-
         if self._model is None or math.isnan(self.statistic):
             return False
         sample, scores = self._model._sample, _standard_scores(self.scores.to_numpy())

@@ -7,7 +7,7 @@ import numpy as np
 from sparsehomog._families.logpmf import half_deviance, surprisal
 from sparsehomog._statistics.statistic import Statistic, standardise
 from sparsehomog._statistics.tables import Tables
-from sparsehomog._support.types import PerTable
+from sparsehomog._support.types import Array, PerTable
 
 
 def squared_residual(x: Any, n: Any, p: Any) -> Any:
@@ -131,3 +131,10 @@ def fisher(t: Tables, variance: str) -> Statistic:
     """Return the probability of the table, given its margins."""
     margins = surprisal(t.events, t.subjects, t.p)
     return Statistic(np.minimum(np.exp(margins - t.sum(surprisal, t.p)), 1.0))
+
+
+def typical_variance(weights: Array) -> float:
+    """Return Higgins and Thompson's within-study variance, from inverse variances."""
+    # Summing over pairs keeps the digits that sum(w)**2 - sum(w**2) would lose.
+    pairs = 2 * weights[1:] @ weights.cumsum()[:-1]
+    return float((len(weights) - 1) * weights.sum() / pairs)

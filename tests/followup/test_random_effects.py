@@ -20,8 +20,8 @@ from sparsehomog import (
 from sparsehomog._families.binomial import Binomial
 from sparsehomog._families.hypergeometric import Hypergeometric
 from sparsehomog._families.poisson import Poisson
-from sparsehomog._followup.mixed import likelihood
-from sparsehomog._followup.mixed.quadrature import Block
+from sparsehomog._glmm.quadrature import StudyLikelihoods
+from sparsehomog._glmm.quadrature import integrate as integrate_study
 from sparsehomog._support import roots
 
 REFERENCE = pd.read_csv(Path(__file__).parents[1] / "data" / "reference_values.csv")
@@ -127,12 +127,13 @@ def by_quad(law, mean, tau, steep):
     ],
 )
 def test_likelihood_equals_quad(kind, x, parameters, steep):
-    ours = likelihood.Likelihood(kind(*np.transpose([parameters])), np.array([x]))
+    ours = StudyLikelihoods.of(kind(*np.transpose([parameters])), np.array([x]))
     law = LAWS[kind](x, *parameters)
     for tau in (0.001, 0.7, 5, 40):
         means = steep + tau * np.array([-3.0, 0, 2])
         expected = [by_quad(law, mean, tau, steep) for mean in means]
-        assert ours.at(means, np.full(3, tau)).log == pytest.approx(expected, abs=1e-6)
+        found = integrate_study(ours, means[:, None], np.full((3, 1), tau)).log
+        assert found.ravel() == pytest.approx(expected, abs=1e-6)
 
 
 @pytest.mark.parametrize("tau", [0.002, 0.5])
@@ -227,7 +228,7 @@ def test_keeps_the_higher_of_two_maxima():
     count, nobs = np.array([10_000, 10_000, 14, 0]), np.array([10**5, 10**5, 30, 60])
     fit = proportions(count, nobs)
     at_zero = stats.binom.logpmf(count, nobs, count.sum() / nobs.sum()).sum()
-    assert fit._mixed.fit.scan.tau2_score[0] < 0
+    assert [peak.tau > 0 for peak in fit._mixed.peaks] == [True, False]
     assert fit.tau2 > 1
     assert fit.llf > at_zero
 
@@ -235,8 +236,8 @@ def test_keeps_the_higher_of_two_maxima():
 def test_se_is_from_the_observed_information():
     fit, step = proportions(X, N), 0.002
     mean, tau = np.meshgrid([-step, 0, step], [-step, 0, step], indexing="ij")
-    points = fit.mean + mean.ravel(), np.sqrt(fit.tau2) + tau.ravel()
-    log = fit._mixed.likelihood.at(*points).log.reshape(3, 3)
+    points = fit.mean + mean.reshape(-1, 1), np.sqrt(fit.tau2) + tau.ravel()
+    log = fit._mixed.likelihood.at(*points)[0].sum(axis=1).reshape(3, 3)
     cross = (log[2, 2] + log[0, 0] - log[0, 2] - log[2, 0]) / 4
     second = np.diff(log[:, 1], 2)[0], np.diff(log[1], 2)[0]
     information = -np.array([[second[0], cross], [cross, second[1]]]) / step**2
@@ -275,7 +276,7 @@ def test_swapping_outcomes_or_arms_changes_the_sign():
 def test_blocks_and_repeated_studies_change_nothing(monkeypatch):
     twice = proportions(np.tile(X, 2), np.tile(N, 2))
     found = twice.summary_frame()["shrunken"].tolist()
-    monkeypatch.setattr(likelihood, "_BATCH", 4)
+    monkeypatch.setattr(StudyLikelihoods.batches, "__defaults__", (4,))
     once = proportions(X, N)
     assert (twice.mean, twice.tau2, twice.llf, twice.se) == pytest.approx(
         (once.mean, once.tau2, 2 * once.llf, once.se / np.sqrt(2)), rel=1e-3
@@ -358,7 +359,7 @@ def test_names_the_cause_when_there_is_no_estimate(fit, data, cause):
 
 def test_an_unconverged_value_is_no_estimate(monkeypatch):
     monkeypatch.setattr(roots, "_MOST_STEPS", 2)
-    with pytest.raises(RuntimeError, match="no estimate"):
+    with pytest.raises((RuntimeError, ValueError), match="no estimate"):
         proportions(X, N)
 
 
@@ -453,7 +454,8 @@ def test_coverage_script(design):
 def test_a_tabulated_likelihood_is_the_exact_one():
     family = Hypergeometric([90, 4000, 30], [70, 5000, 900], [40, 1500, 25])
     count, theta = np.array([22.0, 600, 0]), np.linspace(-6, 4, 77)[:, None] + [0, 0, 0]
-    exact, quick = (Block.of(family, count, how).at(theta) for how in (False, True))
+    studies = StudyLikelihoods.of(family, count)
+    exact, quick = studies._exact(theta), studies.at(theta)
     assert not np.array_equal(exact, quick)
     np.testing.assert_allclose(quick.log, exact.log, rtol=0, atol=1e-7)
     np.testing.assert_allclose(quick[1:], exact[1:], rtol=1e-6, atol=1e-6)

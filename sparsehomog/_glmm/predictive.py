@@ -13,9 +13,8 @@ from scipy.interpolate import PchipInterpolator
 from sparsehomog._families.conditional.marginals import own_laws
 from sparsehomog._families.conditional.unimodal import SMALLEST, tail_areas
 from sparsehomog._families.family import Family
-from sparsehomog._followup.mixed.fit import MixedModel
-from sparsehomog._followup.mixed.intervals import Lattice
-from sparsehomog._followup.mixed.quadrature import Block, integrate
+from sparsehomog._glmm.intervals import Lattice, MixedModel
+from sparsehomog._glmm.quadrature import StudyLikelihoods, integrate
 from sparsehomog._support.types import Array
 from sparsehomog._support.words import Words
 
@@ -29,7 +28,7 @@ _NODES, _FINE = (np.sinh(np.linspace(-4.4, 4.4, number)) for number in (23, 353)
 _SHARED_NODES, _STUDIES_AT_ONCE = 401, 32
 
 
-def _probits(block: Block) -> tuple[Array, Array]:
+def _probits(block: StudyLikelihoods) -> tuple[Array, Array]:
     """Return thetas around each study's own, and its two tails there, as probits.
 
     The tails are P(X <= count) and P(X >= count). The smaller one is added up.
@@ -66,14 +65,14 @@ class _Predictions:
     """The laws of theta that the points of a lattice give, on shared nodes."""
 
     def __init__(self, mixed: MixedModel, points: Lattice) -> None:
-        self._points, centre, unit = points, mixed.fit.mean, mixed.fit.se
+        self._points, centre, unit = points, mixed.mean, mixed.se
         reach = np.max(np.abs(points.mean - centre) + 10 * points.tau)
         steps = np.linspace(-1, 1, _SHARED_NODES) * np.arcsinh(reach / unit)
         self._theta = centre + unit * np.sinh(steps)
         z = (self._theta - points.mean[:, None]) / points.tau[:, None]
         self._shares = special.ndtr([z, -z])
 
-    def tails(self, block: Block) -> Array:
+    def tails(self, block: StudyLikelihoods) -> Array:
         """Return four rows, about each study with the lattice's weights over its own.
 
         They are its two tails, the log of those weights' sum, and their unevenness.
@@ -106,24 +105,21 @@ def predictive_tails(
 
     Both are NaN for a study without which the others give no estimate.
     """
-    likelihood, most_tau = mixed.likelihood, mixed.largest_averaged_tau
+    most_tau, distinct = mixed.largest_averaged_tau, mixed.distinct
     size = _POINTS if len(count) < _MANY else _FEWER_POINTS
     points = mixed.lattice(most_tau, size)
     predictions = _Predictions(mixed, points)
     with np.errstate(under="ignore"):
-        parts = [
-            predictions.tails(block[start : start + _STUDIES_AT_ONCE])
-            for block, _ in likelihood.blocks()
-            for start in range(0, len(block.count), _STUDIES_AT_ONCE)
-        ]
+        batches = mixed.likelihood.block.batches(_STUDIES_AT_ONCE)
+        parts = [predictions.tails(block) for _, block in batches]
     found = np.concatenate(parts, axis=1)
     tails, (log_sum, uneven) = found[:2], found[2:]
     # The others must have a count inside its range, or nothing bounds their spread.
     inside = (family.lowest < count) & (count < family.highest)
     doubtful = uneven > _MOST_UNEVEN
-    doubtful[likelihood.kind[inside]] |= likelihood.inside == 1
+    doubtful[distinct[inside]] |= mixed.inside == 1
     for i in np.flatnonzero(doubtful):
-        others = np.arange(len(count)) != np.argmax(likelihood.kind == i)
+        others = np.arange(len(count)) != np.argmax(distinct == i)
         try:
             refit = MixedModel(family[others], count[others], words)
         except ValueError:
@@ -135,4 +131,4 @@ def predictive_tails(
         far = tails[:, i].argmin()
         tails[far, i] *= (kept := np.exp(-max(missed, 0)))
         tails[1 - far, i] = 1 - kept * (1 - tails[1 - far, i])
-    return np.clip(tails, SMALLEST, 1)[:, likelihood.kind]
+    return np.clip(tails, SMALLEST, 1)[:, distinct]

@@ -14,28 +14,25 @@ from scipy import special
 
 from sparsehomog._families import quantiles
 from sparsehomog._families.family import Family
-from sparsehomog._followup.mixed.maximum import LARGEST_TAU as LARGEST_ESTIMATE
-from sparsehomog._followup.mixed.quadrature import Block
-from sparsehomog._followup.regression.likelihood import (
-    Likelihood,
-    block_of,
-    ends,
-    unconverged,
-)
-from sparsehomog._followup.regression.maximum import (
+from sparsehomog._glmm.likelihood import Likelihood, ends
+from sparsehomog._glmm.optimize import (
     LARGEST_TAU,
     Peak,
     climb,
     covariance,
-    gain_from_tau,
     peaks,
+    profile,
+    scanned_taus,
 )
-from sparsehomog._followup.regression.separation import Separation, split_space
+from sparsehomog._glmm.quadrature import StudyLikelihoods, unconverged
+from sparsehomog._glmm.separation import Separation, split_space
 from sparsehomog._support.messages import join, show
 from sparsehomog._support.roots import newton
 from sparsehomog._support.types import Array
 from sparsehomog._support.words import Words
 
+# Studies then differ by factors like exp(100), and we say that there is no estimate.
+LARGEST_ESTIMATE = 100.0
 # A column is collinear if the earlier ones leave less than this share of its length.
 _COLLINEAR = 1e-7
 # How closely the root of G meets its cut-off at the limit of an interval.
@@ -69,26 +66,41 @@ def capped_note(what: str) -> str:
     )
 
 
-def check_estimable(family: Family, count: Array, words: Words) -> None:
+def check_estimable(
+    family: Family, count: Array, words: Words, who: str = "The model"
+) -> None:
     """Refuse studies that give no finite estimate, whatever the moderators are."""
-    used = family.informative
+    used, parameter = family.informative, words.parameter
     end = ends(family, count)[used]
-    if not end.all():
-        return
+    bottom, top = family.inverse(np.array([-np.inf, np.inf]))
     if not used.any():
         cause = f"every study has {words.uninformative}"
+    elif not end.all():
+        return
     elif np.ptp(end) == 0:
-        cause = words.extremes[int(end[0] > 0)]
-    else:
-        bottom, top = family.inverse(np.array([-np.inf, np.inf]))
         cause = (
-            f"every study is all-or-none: its own {words.parameter} is {bottom:g} or "
+            f"{words.extremes[int(end[0] > 0)]}. Every study's own {parameter} is "
+            f"{top if end[0] > 0 else bottom:g}, so the mean {words.theta} is infinite"
+        )
+    else:
+        cause = (
+            f"every study is all-or-none: its own {parameter} is {bottom:g} or "
             f"{top:g}, so nothing bounds tau2"
         )
     raise ValueError(
-        f"The model has no estimate, because {cause}. The test's conf_int() has an "
-        f"exact interval for a common {words.parameter}."
+        f"{who} has no estimate, because {cause}. The test's conf_int() has an "
+        f"exact interval for a common {parameter}."
     )
+
+
+def likelihood_ratio_cutoff(df: float, coefficients: int, alpha: float) -> float:
+    """Return the G at which a test of one contrast has a p-value of `alpha`.
+
+    For normal values that is Student's t test. With many studies it is the quantile of
+    the chi-square distribution.
+    """
+    t = quantiles.student(df, alpha / 2)
+    return float((df + coefficients) * np.log1p(t**2 / df))
 
 
 def _collinear(r: Array, column: int, names: Sequence[str]) -> ValueError:
@@ -117,6 +129,8 @@ class _Basis:
         lost = np.abs(np.diag(r)) <= _COLLINEAR * np.linalg.norm(r, axis=0)
         if lost.any():
             raise _collinear(r, int(lost.argmax()), names)
+        # With a positive diagonal, a lone intercept keeps its own coefficient.
+        r *= np.sign(np.diag(r))[:, None]
         self._matrix = np.linalg.inv(r) / unit[:, None] * np.sqrt(len(design))
 
     def _centre(self, rows: Array) -> Array:
@@ -133,15 +147,15 @@ class Submodel:
     The others determine only the combinations that the columns of `axes` span.
     """
 
-    def __init__(self, block: Block, design: Array) -> None:
+    def __init__(self, block: StudyLikelihoods, repeats: Array, design: Array) -> None:
         self.separation = Separation(design, ends(block.family, block.count))
         self.kept = ~self.separation.separated
         self.axes = np.eye(design.shape[1])
         if not self.kept.all():
-            block = block[self.kept]
+            block, repeats = block[self.kept], repeats[self.kept]
             self.axes, _ = split_space(design[self.kept])
         design = design[self.kept] @ self.axes
-        self.likelihood = Likelihood(block, design, np.zeros(len(design)))
+        self.likelihood = Likelihood(block, repeats, design, np.zeros(len(design)))
 
 
 class Regression:
@@ -150,26 +164,39 @@ class Regression:
     The studies have passed `check_estimable`. Only the informative ones are used, and
     they outnumber the columns of `design`, of which the first is the intercept.
     Infinite coefficients fit the `separated` studies perfectly. `df_resid` counts only
-    studies inside their range, since the others say little about tau.
+    studies `inside` their range, since the others say little about tau. Identical
+    studies are integrated once: `distinct` gives each one's position in the likelihood.
     """
 
     def __init__(
-        self, family: Family, count: Array, design: Array, names: Sequence[str]
+        self,
+        family: Family,
+        count: Array,
+        design: Array,
+        names: Sequence[str],
+        who: str = "The model",
     ) -> None:
         used = family.informative
         family, count = family[used], np.asarray(count, float)[used]
         design = np.asarray(design, float)[used]
         k, self.p = design.shape
-        inside = int(np.sum(ends(family, count) == 0))
-        self.df_resid = max(inside - self.p, min(k - self.p, 2))
+        self.inside = int(np.sum(ends(family, count) == 0))
+        self.df_resid = max(self.inside - self.p, min(k - self.p, 2))
         self._basis = _Basis(design, names)
-        self._block, self._design = block_of(family, count), self._basis(design)
-        self._full = Submodel(self._block, self._design)
-        self._peaks = peaks(self._full.likelihood)
-        best = self._peaks[0]
+        data = np.column_stack([*family.parameters, count, design[:, 1:]])
+        _, first, distinct, self._repeats = np.unique(
+            data, axis=0, return_index=True, return_inverse=True, return_counts=True
+        )
+        self.distinct = distinct.ravel()
+        self._block = StudyLikelihoods.of(family[first], count[first])
+        self._design = self._basis(design[first])
+        self._full = Submodel(self._block, self._repeats, self._design)
+        self.likelihood = self._full.likelihood
+        self.peaks = peaks(self.likelihood)
+        best = self.peaks[0]
         if best.tau > LARGEST_ESTIMATE:
             raise ValueError(
-                "The model has no estimate, because the likelihood still rises at "
+                f"{who} has no estimate, because the likelihood still rises at "
                 f"tau2 = {LARGEST_ESTIMATE**2:,.0f}: the studies are nearly all-or-"
                 "none, or too far apart for one normal law. The test's summary_frame() "
                 "shows each one."
@@ -177,12 +204,14 @@ class Regression:
         self.tau2, self.llf = best.tau**2, best.llf
         axes = self._full.axes
         self._coef = axes @ best.coef
-        self._covariance = axes @ covariance(self._full.likelihood, best) @ axes.T
+        self._covariance = axes @ covariance(self.likelihood, best) @ axes.T
+        kept = self._full.kept
         self.separated = used.copy()
-        self.separated[used] = ~self._full.kept
+        self.separated[used] = ~kept[self.distinct]
         # What each study adds to the information on its own mean.
-        self.weights = np.zeros(len(used))
-        self.weights[used & ~self.separated] = np.maximum(best.terms.information, 0)
+        self.weights, information = np.zeros(len(used)), np.zeros(len(kept))
+        information[kept] = np.maximum(best.terms.information, 0)
+        self.weights[used] = (information / self._repeats)[self.distinct]
 
     def estimate(self, contrast: Array) -> tuple[float, float]:
         """Return the estimate of a combination, and its standard error.
@@ -204,7 +233,7 @@ class Regression:
         """Return the model with `aims @ coef` fixed, and each value's offset."""
         q = len(aims)
         axes, r = np.linalg.qr(aims.T, mode="complete")
-        null = Submodel(self._block, self._design @ axes[:, q:])
+        null = Submodel(self._block, self._repeats, self._design @ axes[:, q:])
         return null, self._design[null.kept] @ axes[:, :q] @ np.linalg.inv(r[:q].T)
 
     def test(self, contrasts: Array, value: Array | float = 0.0) -> FTest:
@@ -219,32 +248,29 @@ class Regression:
         pvalue = float(special.fdtrc(q, df, statistic))
         return FTest(g, statistic, (q, df), pvalue, best.tau**2, best.capped)
 
-    def _cutoff(self, alpha: float) -> float:
-        """Return the G at which the test of one contrast has a p-value of `alpha`."""
-        df = self.df_resid
-        t = quantiles.student(df, alpha / 2)
-        return float((df + self.p) * np.log1p(t**2 / df))
-
     def interval(self, contrast: Array, alpha: float) -> tuple[float, float]:
         """Return the least and the greatest value that `test` does not reject."""
         aim = self._basis(contrast)
         if not aim.any():
             return 0.0, 0.0
         length = float(np.linalg.norm(aim))
-        aim, cutoff = aim / length, self._cutoff(alpha)
+        aim, cutoff = (
+            aim / length,
+            likelihood_ratio_cutoff(self.df_resid, self.p, alpha),
+        )
         null, offsets = self._restricted(aim[None])
         open_sides = self._full.separation.escapes(aim)
         se = np.inf if open_sides else np.sqrt(aim @ self._covariance @ aim)
-        profile = _Profile(null.likelihood, offsets[:, 0], self.llf, cutoff)
+        held = _ContrastProfile(null.likelihood, offsets[:, 0], self.llf, cutoff)
 
         def reach(side: int, peak: Peak) -> float:
             centre = float(aim @ self._full.axes @ peak.coef)
             scale = min(se * np.sqrt(cutoff), 1 + peak.tau)
             start = None if open_sides else peak
-            return side * profile.limit(centre, side * scale, start)
+            return side * held.limit(centre, side * scale, start)
 
         # A lower peak that the test does not reject may reach further than the top.
-        likely = [s for s in self._peaks if 2 * (self.llf - s.llf) < cutoff]
+        likely = [s for s in self.peaks if 2 * (self.llf - s.llf) < cutoff]
         low, high = (
             np.inf if side in open_sides else max(reach(side, s) for s in likely)
             for side in (-1, 1)
@@ -299,7 +325,7 @@ class Regression:
         return band
 
 
-class _Profile(NamedTuple):
+class _ContrastProfile(NamedTuple):
     """The likelihood with a contrast held at a value, which adds `value * offset`."""
 
     likelihood: Likelihood
@@ -359,7 +385,7 @@ def scatters(family: Family, count: Array, scores: Array) -> bool:
     if len(used) < 3 or not np.ptp(scores[used]) or ends(family, count).all():
         return False
     design = np.column_stack([np.ones(len(used)), scores[used]])
-    line = Submodel(block_of(family, count), _Basis(design, ["", ""])(design))
-    return (
-        2 * gain_from_tau(line.likelihood) > quantiles.chi2(1, 0.1, upper=True).item()
-    )
+    block, once = StudyLikelihoods.of(family, count), np.ones(len(used))
+    line = Submodel(block, once, _Basis(design, ["", ""])(design)).likelihood
+    height = profile(line, scanned_taus(line)).height
+    return bool(2 * (height.max() - height[0]) > quantiles.chi2(1, 0.1, upper=True))

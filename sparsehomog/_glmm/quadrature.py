@@ -9,6 +9,7 @@ range, as for dense counts or a small tau, that is the plain rule, whose error o
 smooth bell falls exponentially with the number of nodes (Trefethen and Weideman 2014).
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
@@ -33,9 +34,11 @@ _KNOTS, _KNOT_STEP = np.linspace(-5, 5, 81, retstep=True)
 _MOST_INFORMATION = 1e4
 # A table takes 2 kB a study.
 _MOST_TABULATED = 30_000
+# The studies that are integrated together, which bounds the memory.
+BATCH = 1024
 
 
-class Terms(NamedTuple):
+class LogLikelihood(NamedTuple):
     """A log likelihood, its slope, and minus its second derivative."""
 
     log: Array
@@ -43,7 +46,7 @@ class Terms(NamedTuple):
     information: Array
 
 
-def _quintic(left: Array, right: Array, t: Array) -> Terms:
+def _quintic(left: Array, right: Array, t: Array) -> LogLikelihood:
     """Return the polynomial with the given terms at two knots, a share `t` between."""
     h = _KNOT_STEP
     (y0, d0, i0), (y1, d1, i1) = (np.moveaxis(end, -1, 0) for end in (left, right))
@@ -53,7 +56,7 @@ def _quintic(left: Array, right: Array, t: Array) -> Terms:
     c3 = 10 * value - 4 * slope + bend / 2
     c4 = -15 * value + 7 * slope - bend
     c5 = 6 * value - 3 * slope + bend / 2
-    return Terms(
+    return LogLikelihood(
         y0 + t * (c1 + t * (c2 + t * (c3 + t * (c4 + t * c5)))),
         (c1 + t * (2 * c2 + t * (3 * c3 + t * (4 * c4 + t * 5 * c5)))) / h,
         -(2 * c2 + t * (6 * c3 + t * (12 * c4 + t * 20 * c5))) / h**2,
@@ -61,14 +64,14 @@ def _quintic(left: Array, right: Array, t: Array) -> Terms:
 
 
 @dataclass(frozen=True)
-class Block:
+class StudyLikelihoods:
     """Some informative studies. Arrays of theta have the studies on their last axis.
 
     `anchor` is a study's own estimate of theta, after moving a count at an end of its
     range half an event inwards. It only guides searches and nodes: no result is
     corrected by it. `precision` is the information there, and `constant` is what the
-    family's kernel leaves out of the log likelihood. `table` has each study's `Terms`
-    at the knots, or has no knots.
+    family's kernel leaves out of the log likelihood. `table` has each study's log
+    likelihood and its derivatives at the knots, or has no knots.
     """
 
     family: Family
@@ -79,36 +82,43 @@ class Block:
     table: Array
 
     @classmethod
-    def of(cls, family: Family, count: Array, tabulate: bool = False) -> Self:
-        """Return the block of these studies."""
-        inside = np.clip(count, family.lowest + 0.5, family.highest - 0.5)
-        laws = family.at(family.link(family.estimates(inside)))
-        constant = -laws.surprisal(count) - family.log_kernel(count, laws)
-        block = cls(
-            family,
-            count,
-            laws.theta,
-            laws.variance,
-            constant,
-            np.empty((len(count), 0, 3)),
-        )
-        if not tabulate:
-            return block
-        return replace(
-            block, table=np.transpose(block._exact(laws.theta + _KNOTS[:, None]))
-        )
+    def of(cls, family: Family, count: Array) -> Self:
+        """Return the likelihoods of any number of studies, found in bounded memory."""
+        parts, tabulate = [], family.costly and len(family) <= _MOST_TABULATED
+        for start in range(0, len(count), BATCH):
+            some, x = family[start : start + BATCH], count[start : start + BATCH]
+            inside = np.clip(x, some.lowest + 0.5, some.highest - 0.5)
+            laws = some.at(some.link(some.estimates(inside)))
+            constant = -laws.surprisal(x) - some.log_kernel(x, laws)
+            own = laws.theta, laws.variance, constant
+            table = np.empty((len(x), 0, 3))
+            if tabulate:
+                plain = cls(some, x, *own, table)
+                table = np.transpose(plain._exact(laws.theta + _KNOTS[:, None]))
+            parts.append((*own, table))
+        return cls(family, count, *map(np.concatenate, zip(*parts, strict=True)))
+
+    def __len__(self) -> int:
+        return len(self.count)
+
+    def batches(self, size: int = BATCH) -> Iterator[tuple[slice, Self]]:
+        """Yield the positions and the likelihoods of a few studies at a time."""
+        for start in range(0, len(self), size):
+            some = slice(start, start + size)
+            # A family caches tables, which are worth keeping only for a single batch.
+            yield some, self[some] if len(self) > size else self
 
     def __getitem__(self, studies: Any) -> Self:
         return type(self)(*(values[studies] for values in vars(self).values()))
 
-    def _exact(self, theta: Array) -> Terms:
+    def _exact(self, theta: Array) -> LogLikelihood:
         near = np.clip(theta, self.anchor - _FAR, self.anchor + _FAR)
         laws = self.family.at(near)
         score = self.count - laws.mean
         log = score * (theta - near) + self.family.log_kernel(self.count, laws)
-        return Terms(log, score, laws.variance)
+        return LogLikelihood(log, score, laws.variance)
 
-    def at(self, theta: Array) -> Terms:
+    def at(self, theta: Array) -> LogLikelihood:
         """Return each study's own log likelihood, less `constant`."""
         if not self.table.size:
             return self._exact(theta)
@@ -129,27 +139,22 @@ class Block:
         return terms
 
 
-def worth_tabulating(family: Family) -> bool:
-    """Tell whether a table of each study's likelihood repays its time and memory."""
-    return family.costly and len(family) <= _MOST_TABULATED
-
-
 class Rule(NamedTuple):
     """Nodes on the first axis, their widths in z, and the law of z given the count."""
 
     z: Array
     width: Array
     weight: Array
-    terms: Terms
+    terms: LogLikelihood
     log_integral: Array
 
 
 def peak(
-    block: Block, mean: Array, tau: Array, tolerance: float = 0.2
-) -> tuple[Array, Terms]:
+    block: StudyLikelihoods, mean: Array, tau: Array, tolerance: float = 0.2
+) -> tuple[Array, LogLikelihood]:
     """Return the likeliest z, to `tolerance` standard deviations, and the terms."""
 
-    def gradient(z: Array) -> tuple[Array, Array, Terms]:
+    def gradient(z: Array) -> tuple[Array, Array, LogLikelihood]:
         terms = block.at(mean + tau * z)
         root = np.sqrt(1 + tau**2 * terms.information)
         return (z - tau * terms.score) / root, root, terms
@@ -164,7 +169,9 @@ def peak(
     )
 
 
-def _ends(block: Block, mean: Array, tau: Array, top: Array, at_top: Terms) -> Array:
+def _ends(
+    block: StudyLikelihoods, mean: Array, tau: Array, top: Array, at_top: LogLikelihood
+) -> Array:
     """Return the z on each side of `top` where the integrand has fallen by _DEPTH."""
     side = np.array([-1.0, 1.0])[:, None, None]
 
@@ -182,7 +189,7 @@ def _ends(block: Block, mean: Array, tau: Array, top: Array, at_top: Terms) -> A
     return newton(log_fall, np.array([if_normal, if_normal]), 0.2, 1.0)[1]
 
 
-def rule(block: Block, mean: Array, tau: Array, fineness: int = 1) -> Rule:
+def rule(block: StudyLikelihoods, mean: Array, tau: Array, fineness: int = 1) -> Rule:
     """Return the rule for each study, at each row of the columns `mean` and `tau`."""
     top, at_top = peak(block, mean, tau)
     ends = _ends(block, mean, tau, top, at_top)
@@ -202,20 +209,64 @@ def rule(block: Block, mean: Array, tau: Array, fineness: int = 1) -> Rule:
     return Rule(z, width, weight / mass, terms, log_integral)
 
 
-def integrate(block: Block, mean: Array, tau: Array) -> Terms:
-    """Return each study's log likelihood with theta integrated out, as one of the mean.
+def unconverged() -> ValueError:
+    """Return the error for a search that did not end."""
+    return ValueError(
+        "The likelihood could not be maximised for these data, so there is no "
+        "estimate. Try fewer moderators, or a log scale for one with far outliers."
+    )
 
-    The derivatives are moments either of the study's own score or of z / tau. The
-    first cancel badly where the study outweighs the normal law, the second elsewhere.
+
+class Derivatives(NamedTuple):
+    """Each study's log likelihood, with its derivatives in the mean and in tau.
+
+    The last three are minus the second derivatives.
     """
-    z, _, weight, terms, log_integral = rule(block, mean, tau)
 
-    def average(values: Array) -> Array:
-        return np.einsum("i...,i...", weight, values)
+    log: Array
+    score: Array
+    tau_score: Array
+    information: Array
+    cross_information: Array
+    tau_information: Array
 
-    own = average(terms.information)
-    precise, unit = own * tau**2 > 1, np.maximum(tau, _TINY_TAU)
-    scores = np.where(precise, z / unit, terms.score)
-    score = average(scores)
-    information = np.where(precise, unit**-2, own) - average((scores - score) ** 2)
-    return Terms(log_integral, score, information)
+
+def integrate(block: StudyLikelihoods, mean: Array, tau: Array) -> Derivatives:
+    """Return the terms by the identity of Louis (1982), as moments given the count.
+
+    What is missing is either z or theta. With z the moments cancel badly where the
+    study outweighs the normal law, and with theta elsewhere.
+    """
+    if not tau.any():
+        log, score, information = block.at(mean)
+        zero, bend = np.zeros(mean.shape), information - score**2
+        return Derivatives(log + block.constant, score, zero, information, zero, bend)
+    try:
+        z, _, weight, own, log = rule(block, mean, tau)
+    except RuntimeError as error:
+        raise unconverged() from error
+
+    def average(*factors: Array) -> Array:
+        return np.einsum("i..." + ",i..." * len(factors), weight, *factors)
+
+    information = average(own.information)
+    precise = information * tau**2 > 1
+    unit = np.where(precise, tau, 1.0)
+    scores = np.where(precise, z / unit, own.score)
+    tau_scores = z * scores - precise / unit
+    score, tau_score = average(scores), average(tau_scores)
+    complete = np.where(
+        precise,
+        [unit**-2, 2 * score / unit, 3 * tau_score / unit + 2 / unit**2],
+        [information, average(own.information, z), average(own.information, z, z)],
+    )
+    scores -= score
+    tau_scores -= tau_score
+    return Derivatives(
+        log,
+        score,
+        tau_score,
+        complete[0] - average(scores, scores),
+        complete[1] - average(scores, tau_scores),
+        complete[2] - average(tau_scores, tau_scores),
+    )

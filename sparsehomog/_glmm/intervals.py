@@ -1,0 +1,348 @@
+"""Random effects: the regression with only an intercept, and its intervals.
+
+Wald intervals, and a prediction interval that takes the estimates as known, cover too
+seldom when studies or events are few. These allow for how little is then known of tau:
+they profile or average over a table of the likelihood (Hardy and Thompson 1996).
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, special
+from scipy.interpolate import CubicHermiteSpline, CubicSpline
+
+from sparsehomog._families import quantiles
+from sparsehomog._families.family import Family
+from sparsehomog._glmm import quadrature
+from sparsehomog._glmm.fit import (
+    LARGEST_ESTIMATE,
+    Regression,
+    check_estimable,
+    likelihood_ratio_cutoff,
+)
+from sparsehomog._glmm.likelihood import Likelihood
+from sparsehomog._glmm.optimize import Ascent, profile, quadratic
+from sparsehomog._statistics.classical import typical_variance
+from sparsehomog._support.roots import newton
+from sparsehomog._support.types import Array
+from sparsehomog._support.words import Words
+
+# The likelihood around its maximum, tabulated once for all the intervals. The table has
+# a row for each of a dozen values of tau, which cover those that are at all likely.
+# Within a row, a mean is named by its signed root r: the log likelihood there is r**2 /
+# 2 below the row's best. For a normal likelihood the mean is linear in r, and for ours
+# nearly so. A few points therefore give the whole row, however narrow or skewed.
+
+
+# The steps between rows, in asinh_tau, and within a row, in the signed root. With them
+# the p-value at a limit of the mean is within 0.3% of alpha on the oddest tables.
+_ROW_STEP, _ROOT_STEP = 0.45, 1.5
+
+
+class SurfaceRows(NamedTuple):
+    """For each tau: the best log likelihood, the mean at each root, and its slope."""
+
+    tau: Array
+    log: Array
+    mean: Array
+    slope: Array
+
+
+@dataclass(frozen=True)
+class Surface:
+    """The table, with splines between its rows. `low` to `high` is its asinh_tau."""
+
+    likelihood: Likelihood
+    low: float
+    high: float
+    roots: Array
+    _log: CubicHermiteSpline
+    _mean: CubicSpline
+    _log_slope: CubicSpline
+
+    def rows(self, asinh_tau: Array) -> SurfaceRows:
+        """Return the rows at any places in the table's range."""
+        tau, slope = self.likelihood.tau(asinh_tau), np.exp(self._log_slope(asinh_tau))
+        return SurfaceRows(tau, self._log(asinh_tau), self._mean(asinh_tau), slope)
+
+
+def _likely_range(fit: Regression, depth: float) -> Array:
+    """Return the asinh_tau at which the likelihood has fallen by `depth` on each side.
+
+    Integrals over the mean and tau favour a larger tau than the profile likelihood
+    does. So on the upper side, what has to fall is the likelihood times its width.
+    """
+    likelihood, best = fit.likelihood, fit.peaks[0]
+    taus = [peak.tau for peak in fit.peaks if peak.llf > fit.llf - depth]
+    near = likelihood.asinh_tau(np.array([min(taus), max(taus)]))
+    far, side = likelihood.asinh_tau(np.array([0, LARGEST_ESTIMATE])), np.array([-1, 1])
+    local = quadratic(likelihood, best.terms)
+    unit = np.hypot(best.tau, likelihood.least_tau)  # of tau, per unit of asinh_tau
+
+    def past_depth(asinh_tau: Array, side: Array) -> tuple[Array, Array, None]:
+        """Compare the fall with `depth` on a log scale, where it is nearly linear."""
+        top = profile(likelihood, likelihood.tau(asinh_tau))
+        tau_slope = np.hypot(top.tau, likelihood.least_tau)
+        wider = np.sqrt(top.local.covariance / local.covariance).ravel()
+        wider *= tau_slope / unit
+        fall = np.maximum(fit.llf - top.height - (side > 0) * np.log(wider), 0.1)
+        slope = np.abs(top.local.slope * tau_slope) / fall
+        return side * np.log(fall / depth), np.maximum(slope, 0.1), None
+
+    ends, inside = far.copy(), side * past_depth(far, side)[0] > 0
+    if inside.any():
+        low, high = np.sort([near, far], axis=0)[:, inside]
+        distance = np.sqrt(2 * depth / max(local.curvature.item() * unit**2, 1))
+        start = (near + side * np.minimum(distance, np.abs(far - near) / 2))[inside]
+        fall = partial(past_depth, side=side[inside])
+        ends[inside] = newton(fall, start, 0.15, 1.0, (low, high))[0]
+    return ends
+
+
+def _walk(likelihood: Likelihood, top: Ascent, reach: float) -> Array:
+    """Step down both sides of each tau's best mean. Return root, mean and slope.
+
+    A step is halved until the slope at each of its ends is close to its average slope.
+    That keeps the cubic between the two ends rising, and its error small.
+    """
+    side, tau = np.array([[-1.0], [1.0]]), top.tau
+    centre = np.array(
+        [0 * tau, top.best_coef[:, 0], top.local.covariance.ravel() ** 0.5]
+    )
+    path, last = [centre], np.stack([centre, centre], axis=1)
+    while np.abs(last[0]).min() < reach:
+        step, pending = side * _ROOT_STEP * last[2], np.ones((2, len(tau)), bool)
+        new = last.copy()
+        for _ in range(12):
+            row, mean = np.nonzero(pending)[1], (last[1] + step)[pending]
+            log, score = likelihood.at(mean[:, None], tau[row])[:2].sum(axis=2)
+            fall = np.maximum(top.height[row] - log, 1e-300)
+            root = np.sign(step[pending]) * np.sqrt(2 * fall)
+            new[:, pending] = root, mean, -root / score
+            average = step / (new[0] - last[0])
+            pending = np.abs(np.array([last[2], new[2]]) / average - 1).max(0) > 0.25
+            if not pending.any():
+                break
+            step[pending] /= 2
+        path, last = [new[:, 0], *path, new[:, 1]], new
+    return np.transpose(path, (2, 1, 0))
+
+
+def tabulate(fit: Regression, depth: float) -> Surface:
+    """Return the table of where the log likelihood is within `depth` of its maximum."""
+    likelihood, reach = fit.likelihood, np.sqrt(2 * depth)
+    # The search for the range is rough, so ask it for more than is needed.
+    low, high = _likely_range(fit, 1.25 * depth)
+    asinh_tau = np.linspace(low, high, max(13, int((high - low) / _ROW_STEP)))
+    top = profile(likelihood, likelihood.tau(asinh_tau), 1e-10)
+    roots = np.linspace(-reach, reach, 81)
+    rows = [CubicHermiteSpline(*row) for row in _walk(likelihood, top, reach)]
+    means = np.array([row(roots) for row in rows])
+    slopes = np.array([row(roots, 1) for row in rows])
+    # The likelihood is even in tau, so it is level at 0.
+    level = asinh_tau[0] == 0
+
+    def across(values: Array) -> CubicSpline:
+        start = (1, np.zeros(values.shape[1:])) if level else "not-a-knot"
+        return CubicSpline(asinh_tau, values, bc_type=(start, "not-a-knot"))
+
+    rise = top.local.slope * np.hypot(top.tau, likelihood.least_tau)
+    splines = (
+        CubicHermiteSpline(asinh_tau, top.height, rise),
+        across(means),
+        across(np.log(slopes)),
+    )
+    return Surface(likelihood, asinh_tau[0], asinh_tau[-1], roots, *splines)
+
+
+def at_roots(surface: Surface, table: Array, root: Array) -> Array:
+    """Return the value of each row of `table` at a root of its own."""
+    place = np.interp(root, surface.roots, np.arange(len(surface.roots)))
+    left = np.minimum(place.astype(int), len(surface.roots) - 2)
+    row, part = np.arange(len(table)), place - left
+    return (1 - part) * table[row, left] + part * table[row, left + 1]
+
+
+def averaged_rows(
+    surface: Surface, most_tau: float, number: int
+) -> tuple[SurfaceRows, Array]:
+    """Return rows to average over, and the log of each one's height times its width."""
+    likelihood = surface.likelihood
+    high = min(surface.high, float(likelihood.asinh_tau(most_tau)))
+    # Rows crowd towards the ends, where the weight may stop abruptly.
+    angle = np.pi * (np.arange(number) + 0.5) / number
+    asinh_tau = surface.low + (high - surface.low) * np.sin(angle / 2) ** 2
+    rows = surface.rows(asinh_tau)
+    step = (high - surface.low) * np.sin(angle) * np.pi / (2 * number)
+    return rows, rows.log + np.log(likelihood.least_tau * np.cosh(asinh_tau) * step)
+
+
+class Lattice(NamedTuple):
+    """Means and taus that stand for the likelihood, with weights that add up to 1.
+
+    `log_mass` is the log of its integral over the mean and tau.
+    """
+
+    mean: Array
+    tau: Array
+    weight: Array
+    log_mass: float
+
+
+def _upper_limit(theta: Array, width: Array, weight: Array, tail: float) -> Array:
+    """Return the upper quantile of each column's weights, each spread over its cell."""
+    start = np.sum(weight * theta, axis=0)
+    sd = np.sqrt(np.sum(weight * (theta - start) ** 2, axis=0))
+    height = weight / width
+
+    def shortfall(limit: Array) -> tuple[Array, Array, None]:
+        part = np.clip((theta - limit) / width + 0.5, 0, 1)
+        beyond = np.maximum(np.sum(weight * part, axis=0), 1e-300)
+        density = np.sum(height, axis=0, where=(part > 0) & (part < 1))
+        return np.log(tail / beyond), np.maximum(density / beyond, 0.1 / sd), None
+
+    return newton(shortfall, start + 2 * sd, 1e-3, 2 * sd)[0]
+
+
+class MixedModel(Regression):
+    """Each study's theta is Normal(`mean`, `tau`**2). All values are on that scale."""
+
+    def __init__(self, family: Family, count: Array, words: Words) -> None:
+        self._informative = used = family.informative
+        if (k := int(used.sum())) < 2:
+            raise ValueError(
+                "random_effects needs two informative studies to see a spread, but "
+                f"there is {'only one' if k else 'none'}: a study with "
+                f"{words.uninformative} says nothing about the {words.parameter}. The "
+                "test's conf_int() has an exact interval for a common "
+                f"{words.parameter}."
+            )
+        check_estimable(family, count, words, "random_effects")
+        intercept = np.ones((len(count), 1))
+        super().__init__(family, count, intercept, ["mean"], "random_effects")
+        self.tau, (self.mean, self.se) = self.peaks[0].tau, self.estimate(np.ones(1))
+        common = family[used].fitted(float(count[used].sum(dtype=float)))
+        self.i2 = self.tau2 / (self.tau2 + typical_variance(common.variance))
+        # Only the studies inside their range say much about tau, and less than exactly
+        # known values would. At half a degree of freedom each, and at least 2 for three
+        # studies or more, the mean's interval keeps its level in simulations.
+        self.df_mean = max(self.inside / 2, min(k - 1, 2))
+        # Intervals that average over tau weight it evenly, which needs an end.
+        self.largest_averaged_tau = max(4.0, 3 * self.tau)
+        self._surfaces: dict[float, Surface] = {}
+
+    def _surface(self, alpha: float) -> Surface:
+        """Return the table for this level. All levels from 0.05 up share one."""
+        if (alpha := min(alpha, 0.05)) not in self._surfaces:
+            # What lies 7 below the cut-off changes an integral by about 0.1% of alpha.
+            depth = likelihood_ratio_cutoff(self.df_mean, 1, alpha) / 2 + 7
+            self._surfaces[alpha] = tabulate(self, depth)
+        return self._surfaces[alpha]
+
+    def _fine_rows(self, alpha: float) -> SurfaceRows:
+        surface, best = self._surface(alpha), self.likelihood.asinh_tau(self.tau)
+        return surface.rows(
+            np.union1d(np.linspace(surface.low, surface.high, 601), best)
+        )
+
+    def mean_pvalue(self, ratio: float, theta: float, side: int) -> float:
+        """Return the p-value of a mean `theta` whose likelihood ratio is `ratio`."""
+        df = self.df_mean
+        with np.errstate(over="ignore"):
+            t = np.sign(self.mean - theta) * np.sqrt(df * np.expm1(ratio / (df + 1)))
+        return float(
+            special.stdtr(df, -side * t) if side else 2 * special.stdtr(df, -abs(t))
+        )
+
+    def mean_interval(self, alpha: float) -> tuple[float, float]:
+        """Return the profile likelihood interval: the extremes of the likely region."""
+        surface, rows, limits = self._surface(alpha), self._fine_rows(alpha), []
+        cutoff = likelihood_ratio_cutoff(self.df_mean, 1, alpha)
+        room = cutoff - 2 * (rows.log.max() - rows.log)
+        for side in (-1, 1):
+            edge = at_roots(surface, rows.mean, side * np.sqrt(np.maximum(room, 0)))
+            row = np.argmax(np.where(room >= 0, side * edge, -np.inf))
+            # A region that still widens at the largest tau has no end that we can see.
+            limits.append(side * np.inf if row == len(room) - 1 else float(edge[row]))
+        return min(limits[0], self.mean), max(limits[1], self.mean)
+
+    def tau2_interval(self, alpha: float) -> tuple[float, float]:
+        """Return the likelihood ratio interval, with the mean integrated out."""
+        roots, rows = self._surface(alpha).roots, self._fine_rows(alpha)
+        log = rows.log + np.log(rows.slope @ np.exp(-(roots**2) / 2))
+        room = quantiles.chi2(1, alpha, upper=True) - 2 * (log.max() - log)
+        first, last = np.flatnonzero(room >= 0)[[0, -1]]
+
+        def crossing(outside: int, inside: int) -> float:
+            pair = [outside, inside]
+            return float(np.interp(0, room[pair], rows.tau[pair] ** 2))
+
+        low = crossing(first - 1, first) if first else 0.0
+        high = crossing(last + 1, last) if last < len(room) - 1 else np.inf
+        return min(low, self.tau2), max(high, self.tau2)
+
+    def prediction_interval(self, alpha: float) -> tuple[float, float]:
+        """Return the quantiles of Normal(mean, tau2), averaged over the likelihood.
+
+        A new study is no better known than the mean, so the interval holds the mean's.
+        """
+        surface = self._surface(alpha)
+        rows, log_weight = averaged_rows(surface, self.largest_averaged_tau, 60)
+        log_weight -= log_weight.max()
+        weight = np.exp(log_weight[:, None] - surface.roots**2 / 2) * rows.slope
+        weight /= weight.sum()
+        tau = rows.tau[:, None]
+        reach = (1 - quantiles.normal(alpha / 2)) * tau
+
+        def upper_limit(mean: Array) -> float:
+            def excess(theta: float) -> float:
+                return np.vdot(weight, special.ndtr((mean - theta) / tau)) - alpha / 2
+
+            ends = (mean - reach).min(), (mean + reach).max()
+            return optimize.brentq(excess, *ends, xtol=1e-5 * self.se)
+
+        low, high = self.mean_interval(alpha)
+        return min(-upper_limit(-rows.mean), low), max(upper_limit(rows.mean), high)
+
+    def lattice(self, most_tau: float, points: int, alpha: float = 0.05) -> Lattice:
+        """Return a Fibonacci number of points that stand for the likelihood."""
+        surface = self._surface(alpha)
+        rows, log_weight = averaged_rows(surface, most_tau, points)
+        # Steps of the Fibonacci number before it fill a square evenly.
+        stride = round(points * (5**0.5 - 1) / 2)
+        place = (np.arange(points) * stride % points + 0.5) / points
+        root = (2 * place - 1) * surface.roots[-1]
+        width = np.ptp(surface.roots) * at_roots(surface, rows.slope, root)
+        log_weight += np.log(width) - root**2 / 2
+        log_mass = float(special.logsumexp(log_weight))
+        weight = np.exp(log_weight - log_mass)
+        return Lattice(at_roots(surface, rows.mean, root), rows.tau, weight, log_mass)
+
+    def shrunken(self, alpha: float) -> Array:
+        """Return three rows: each study's likeliest theta, and its two limits.
+
+        The limits average over the mean and tau. With the estimates taken as known,
+        they would have no width where tau2 is 0. A study that carries no information is
+        as little known as a new one.
+        """
+        points = self.lattice(self.largest_averaged_tau, 89, alpha)
+        mean, tau, weight = (values[:, None] for values in points[:3])
+        each = np.empty((3, len(self.likelihood.block)))
+        for some, block in self.likelihood.block.batches():
+            z, _ = quadrature.peak(
+                block, np.array([self.mean]), np.array([self.tau]), 1e-6
+            )
+            each[0, some] = self.mean + self.tau * z
+        for some, block in self.likelihood.block.batches(8):
+            rule = quadrature.rule(block, mean, tau, fineness=2)
+            cells = mean + tau * rule.z, tau * rule.width, weight * rule.weight
+            theta, width, mass = (values.reshape(-1, len(block)) for values in cells)
+            each[1, some] = -_upper_limit(-theta, width, mass, alpha / 2)
+            each[2, some] = _upper_limit(theta, width, mass, alpha / 2)
+        each[1:] = np.minimum(each[1], each[0]), np.maximum(each[2], each[0])
+        found = np.empty((3, len(self._informative)))
+        found.T[:] = self.mean, *self.prediction_interval(alpha)
+        found[:, self._informative] = each[:, self.distinct]
+        return found

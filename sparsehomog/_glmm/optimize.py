@@ -1,0 +1,224 @@
+"""The maximum of the likelihood, over the coefficients and tau.
+
+For a fixed tau the log likelihood is concave in the coefficients, so it has one
+maximum. Its height, as a function of tau, is the profile likelihood. That can have a
+peak at tau = 0 and others further out. So `peaks` first scans the profile roughly, and
+then climbs each peak that the scan shows, by Newton's method in all parameters (Nocedal
+and Wright 2006, chapter 3). The likelihood is even in tau, so tau = 0 is a point like
+any other and needs no constraint.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sparsehomog._glmm.likelihood import Likelihood, ends
+from sparsehomog._glmm.quadrature import Derivatives, unconverged
+from sparsehomog._support.types import Array
+
+# The limits of a slope can need a vast tau, if a moderator has a far outlier.
+LARGEST_TAU = 1e6
+# At this tau all studies are precise by comparison, so a falling profile keeps falling.
+_WIDE_TAU = 4.0
+# Studies this far from the best line, in theta, leave no chance to the tau of the scan.
+_HOPELESS = 25.0
+# The error of the quadrature in one study's log likelihood.
+_NOISE = 1e-7
+# A scan needs the log likelihood only to within this, and gives up sooner.
+_ROUGH = 0.02
+
+
+class Peak(NamedTuple):
+    """A local maximum, with each study's mean theta and derivatives there."""
+
+    coef: Array
+    tau: float
+    llf: float
+    mean: Array
+    terms: Derivatives
+
+    @property
+    def capped(self) -> bool:
+        """Whether the likelihood still rises at the largest tau."""
+        return self.tau > 0.999 * LARGEST_TAU
+
+
+class Quadratic(NamedTuple):
+    """The quadratic approximation to the log likelihood, at each of some points.
+
+    At the same tau, `step` leads to the best coefficients and raises the log likelihood
+    by `gain`. Those coefficients have this `covariance`, and change by `drift` per unit
+    of tau. The profile likelihood has this `slope` in tau, and `curvature` is minus its
+    second derivative.
+    """
+
+    step: Array
+    gain: Array
+    covariance: Array
+    drift: Array
+    slope: Array
+    curvature: Array
+
+
+def quadratic(likelihood: Likelihood, terms: Derivatives) -> Quadratic:
+    """Eliminate the coefficients from the score and the information."""
+    score = terms.score @ likelihood.design
+    cross = terms.cross_information @ likelihood.design
+    known_tau = likelihood.covariance(terms.information)
+    step, drift = np.einsum("...ij,n...j->n...i", known_tau, np.array([score, -cross]))
+    gain = (score * step).sum(axis=-1) / 2
+    slope = terms.tau_score.sum(axis=-1) - (cross * step).sum(axis=-1)
+    curvature = terms.tau_information.sum(axis=-1) + (cross * drift).sum(axis=-1)
+    return Quadratic(step, gain, known_tau, drift, slope, curvature)
+
+
+def covariance(likelihood: Likelihood, peak: Peak) -> Array:
+    """Return the coefficients' part of the inverse of the observed information."""
+    local = quadratic(likelihood, peak.terms)
+    from_tau = np.outer(local.drift, local.drift) / max(float(local.curvature), 1e-12)
+    return local.covariance + from_tau
+
+
+def _tau_step(likelihood: Likelihood, tau: Array, local: Quadratic) -> Array:
+    """Return Newton's step in tau or, where the profile is convex, a step uphill."""
+    longest = np.hypot(tau, likelihood.least_tau) / 2
+    to_top = local.slope / np.maximum(local.curvature, 1e-100)
+    uphill = np.where(local.slope * tau < 0, -longest, longest)
+    step = np.clip(np.where(local.curvature > 0, to_top, uphill), -longest, longest)
+    return np.minimum(step, LARGEST_TAU - tau)
+
+
+def _trusted_share(
+    likelihood: Likelihood, coef: Array, tau: Array, step: Array
+) -> Array:
+    """Return how much of each step to take, so that no study's mean leaps too far.
+
+    A mean may move by a few units, and by more if tau is large or if it is already far
+    from the study's own estimate.
+    """
+    distance = np.abs(likelihood.mean(coef) - likelihood.block.anchor)
+    move = np.abs(step @ likelihood.design.T) / (3 + 2 * tau[:, None] + distance)
+    return 1 / move.max(axis=1, initial=1.0)
+
+
+class Ascent(NamedTuple):
+    """Where Newton's method ended from each start, and whether it `converged`."""
+
+    coef: Array
+    tau: Array
+    terms: Derivatives
+    local: Quadratic
+    converged: Array
+
+    @property
+    def height(self) -> Array:
+        """The log likelihood that one more step in the coefficients would reach."""
+        return self.terms.log.sum(axis=1) + self.local.gain * self.converged
+
+    @property
+    def best_coef(self) -> Array:
+        """The coefficients after that step."""
+        return self.coef + self.local.step * self.converged[:, None]
+
+
+def _ascend(
+    likelihood: Likelihood, coef: Array, tau: Array, tolerance: float, free_tau: bool
+) -> Ascent:
+    """Take Newton's steps from several points, until one gains less than `tolerance`.
+
+    A step that leads down is not taken, and is tried again at half its length.
+    """
+    noise = _NOISE * likelihood.repeats.sum()
+    coef, tau, damping = coef.copy(), tau.copy(), np.ones(len(tau))
+    stacked = likelihood.at(coef, tau)
+    terms = Derivatives(*stacked)
+    for remaining in range(30 if tolerance == _ROUGH else 200, -1, -1):
+        local = quadratic(likelihood, terms)
+        tau_step = _tau_step(likelihood, tau, local) * free_tau
+        gain = local.gain + tau_step * (local.slope - local.curvature * tau_step / 2)
+        converged = np.abs(gain) < tolerance
+        if converged.all() or not remaining:
+            break
+
+        step = local.step + local.drift * tau_step[:, None]
+        share = damping * _trusted_share(likelihood, coef, tau, step)
+        going = np.flatnonzero(~converged)
+        new_coef = (coef + share[:, None] * step)[going]
+        new_tau = np.abs(tau + share * tau_step)[going]
+        new = likelihood.at(new_coef, new_tau)
+
+        # Heights cannot judge a step that is worth less than their own error.
+        rise = (new[0] - terms.log[going]).sum(axis=1)
+        good = rise > np.where((share * gain)[going] < noise, -noise, 0.0)
+        taken = going[good]
+        coef[taken], tau[taken] = new_coef[good], new_tau[good]
+        stacked[:, taken] = new[:, good]
+        damping[going] = np.where(good, 1.0, damping[going] / 2)
+    return Ascent(coef, tau, terms, local, converged)
+
+
+def profile(likelihood: Likelihood, tau: Array, tolerance: float = _ROUGH) -> Ascent:
+    """Maximise over the coefficients at each tau, by default only roughly."""
+    return _ascend(likelihood, likelihood.guess(tau), tau, tolerance, free_tau=False)
+
+
+def _misses(likelihood: Likelihood, coef: Array) -> Array:
+    """Return roughly how far the studies are from each line, in theta."""
+    block = likelihood.block
+    residual = likelihood.mean(coef) - block.anchor
+    residual[ends(block.family, block.count) * residual > 0] = 0
+    typical, worst = np.sqrt(np.mean(residual**2, axis=1)), np.abs(residual).max(axis=1)
+    return np.maximum(typical, worst / 10)
+
+
+def climb(likelihood: Likelihood, coef: Array, tau: Array) -> list[Peak]:
+    """Return the peak above each of some points, the highest first."""
+    misses = np.minimum(_misses(likelihood, coef), LARGEST_TAU)
+    tau = np.where(misses > _HOPELESS, np.maximum(tau, misses), tau)
+    top = _ascend(likelihood, coef, tau, 1e-9, free_tau=True)
+    if not top.converged.all():
+        raise unconverged()
+    coef, tau, terms = top.best_coef, top.tau, top.terms
+    llf, mean = terms.log.sum(axis=1), likelihood.mean(coef)
+    # A climb towards tau = 0 stops just short of it. In a tie, 0 is the plainer answer.
+    tau[tau < 1e-4 * likelihood.least_tau] = 0.0
+    order = np.argsort(-llf - _NOISE * (tau == 0))
+    each = [Derivatives(*rows) for rows in zip(*terms, strict=True)]
+    return [Peak(coef[i], tau.item(i), llf.item(i), mean[i], each[i]) for i in order]
+
+
+def scanned_taus(likelihood: Likelihood) -> Array:
+    """Return taus from 0 up, which beyond the first few about double at each step."""
+    widest = likelihood.asinh_tau(_WIDE_TAU)
+    return likelihood.tau(np.linspace(0, widest, int(widest / 0.75) + 2))
+
+
+def _starts(scan: Ascent, least_tau: float) -> list[float]:
+    """Return where to start each climb: 2.5 is halfway between points 2 and 3."""
+    tau, converged = scan.tau, scan.converged
+    # The slope in tau2, which at 0 is a second derivative in tau. The scan fails to
+    # converge only where tau is far too small for the data, so the profile rises there.
+    slope = np.append(-scan.local.curvature[0], scan.local.slope[1:] / tau[1:])
+    rising, higher = (slope > 0) | ~converged, np.diff(scan.height) > 0
+    goes_up, comes_down = rising[:-1] | higher, ~rising[1:] | ~higher
+
+    starts = [] if rising[0] else [0.0]
+    for i in np.flatnonzero(goes_up & comes_down & converged[1:]):
+        # Scaled like this, the slope is nearly a straight line between two points.
+        rise, fall = slope[i : i + 2] * (tau[i : i + 2] ** 2 + least_tau**2)
+        crosses = converged[i] and rise > 0 > fall
+        starts.append(i + (np.clip(rise / (rise - fall), 0.1, 0.9) if crosses else 0.5))
+    if rising[-1] or not starts:
+        starts.append(len(tau) - 1.0)
+    return starts
+
+
+def peaks(likelihood: Likelihood) -> list[Peak]:
+    """Return the local maxima, the highest first. One may be there more than once."""
+    tau = scanned_taus(likelihood)
+    if _misses(likelihood, coef := likelihood.guess(tau[-1:])).item() > _HOPELESS:
+        return climb(likelihood, coef, tau[-1:])
+    scan = profile(likelihood, tau)
+    starts = _starts(scan, likelihood.least_tau)
+    between = np.maximum(1 - np.abs(np.subtract.outer(starts, range(len(tau)))), 0)
+    return climb(likelihood, between @ scan.best_coef, between @ tau)
