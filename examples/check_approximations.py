@@ -42,7 +42,7 @@ def cornish_fisher(k, variance, draws):
     variance come from one study's law.
     """
     null = skewed([variance] * k)
-    assert null.smoothed
+    assert null.approximations.smoothed
     x, law = np.arange(null.family.highest[0] + 1), null.laws[0]
     term = law.surprisal(x)
     chance = np.exp(-term)

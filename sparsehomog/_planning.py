@@ -1,6 +1,7 @@
 """Power and planning: the public functions."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -9,14 +10,12 @@ from sparsehomog._input.layouts.designs import one_scenario, read_design
 from sparsehomog._kinds.proportions.kind import PROPORTIONS
 from sparsehomog._power.alternatives import Proportions
 from sparsehomog._power.formula import design_power
-from sparsehomog._power.simulate import SimulatedPower, simulate
+from sparsehomog._power.simulate import SimulatedPower, simulate, simulate_one
 from sparsehomog._power.solve import SOLVE_FOR, PowerSolution, solve
 from sparsehomog._pvalues.options import check_sizes, read_method_names
 from sparsehomog._support.checks import (
     check_choice,
-    check_draws,
     check_fraction,
-    generator,
 )
 from sparsehomog._support.types import Array, Seed
 
@@ -128,7 +127,7 @@ def simulate_power_homogeneity(
     Warns
     -----
     HomogeneityWarning
-        Before a run of about half a minute or more, with the arguments for a quicker
+        Before a run of about half a minute or more, with advice on a quicker
         one; and if `n_resamples` is too small for a p-value to reach `alpha`.
 
     Examples
@@ -148,20 +147,17 @@ def simulate_power_homogeneity(
         PROPORTIONS.options(name, pvalue_method, variance, n_resamples)
         for name in names
     ]
-    alpha, k_mc = check_fraction(alpha, "alpha"), check_draws(k_mc, "k_mc")
     design = one_scenario(read_design(props, nobs))
     for test in tests:
         check_sizes(test, design.nobs, design.labels, planned=True)
-    truth = Proportions(design.props, design.nobs)
-    power, se = simulate(truth, tests, alpha, k_mc, generator(rng), progress)
+    truth = Proportions(design.props, design.nobs, PROPORTIONS.stack)
     if isinstance(method, str):
-        return SimulatedPower(power.item(), se.item(), alpha, k_mc)
+        return simulate_one(truth, tests[0], alpha, k_mc, rng, progress)
+    found = simulate(truth, tests, alpha, k_mc, rng, progress)
     index = pd.Index(names, name="method")
-    return SimulatedPower(
-        pd.Series(power, index, name="power"),
-        pd.Series(se, index, name="power_se"),
-        alpha,
-        k_mc,
+    power = pd.Series(found.power, index, name="power")
+    return replace(
+        found, power=power, power_se=pd.Series(found.power_se, index, name="power_se")
     )
 
 

@@ -11,7 +11,7 @@ from sparsehomog import (
     simulate_power_homogeneity,
     test_homogeneity_many,
 )
-from sparsehomog._power import plan
+from sparsehomog._power import simulate
 
 H, R, OR = HomogeneityTest, RateHomogeneityTest, OddsRatioHomogeneityTest
 # NumPy 2.5 corrected its sampler of large binomial counts, which changes a few draws.
@@ -94,7 +94,7 @@ def test_screen():
 )
 def test_tables_with_a_given_total(size, power, monkeypatch):
     """Small studies are drawn from their laws, and large ones moved to the total."""
-    monkeypatch.setattr(plan.with_shortcuts, "__defaults__", (0.0,))
+    monkeypatch.setattr(simulate, "QUICK", 0.0)
     props = 0.1 + 0.12 * np.sin(np.arange(150)) / np.sqrt(size)
     options = {"pvalue_method": "auto", "k_mc": 1000, "n_resamples": 199, "rng": 1}
     sim = simulate_power_homogeneity(

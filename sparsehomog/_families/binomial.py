@@ -6,35 +6,18 @@ import numpy as np
 from scipy import special
 
 from sparsehomog._families import logpmf, quantiles
-from sparsehomog._families.family import Family, Laws, Urn
+from sparsehomog._families.family import Laws, OneArmFamily, Unimodal
 from sparsehomog._support.types import Array
 
 
-class Binomial(Family):
-    """b(x) = C(nobs, x)."""
+class Binomial(OneArmFamily):
+    """b(x) = C(size, x)."""
 
-    def __init__(self, nobs: Array) -> None:
-        self.nobs = np.asarray(nobs, float)
-
-    @property
-    def parameters(self) -> tuple[Array, ...]:
-        return (self.nobs,)
-
-    @property
-    def size(self) -> Array:
-        return self.nobs
-
-    @property
-    def lowest(self) -> Array:
-        return np.zeros(self.nobs.shape)
+    whole_sizes = True
 
     @property
     def highest(self) -> Array:
-        return self.nobs
-
-    @property
-    def urn(self) -> Urn:
-        return Urn(self.nobs.astype(np.int64), replace=False)
+        return self.size
 
     @staticmethod
     def link(value: Any) -> Any:
@@ -45,48 +28,51 @@ class Binomial(Family):
         return special.expit(theta)
 
     def _laws(self, theta: Any, common: Any) -> Laws:
-        mean = self.nobs * common
+        mean = self.size * common
         return Laws(self, theta, common, mean, mean * special.expit(-theta))
 
     def surprisal(self, x: Any, laws: Laws) -> Array:
-        return logpmf.surprisal(x, self.nobs, laws.common, special.expit(-laws.theta))
+        return logpmf.surprisal(x, self.size, laws.common, special.expit(-laws.theta))
 
     def log_kernel(self, x: Any, laws: Laws) -> Array:
         others = special.expit(-laws.theta)
-        return -logpmf.half_deviance(x, self.nobs, laws.common, others)
+        return -logpmf.half_deviance(x, self.size, laws.common, others)
 
     def draw(self, theta: Array, rng: np.random.Generator) -> Array:
         """Draw the rarer outcome, whose chance does not round to 1."""
-        nobs = self.nobs.astype(np.int64)
+        nobs = self.size.astype(np.int64)
         rarer = rng.binomial(nobs, special.expit(-np.abs(theta)))
         return np.where(theta > 0, nobs - rarer, rarer)
 
     def cdf(self, x: Any, laws: Laws) -> Array:
         from scipy import stats
 
-        return stats.binom.cdf(x, self.nobs, laws.common)
+        return stats.binom.cdf(x, self.size, laws.common)
 
-    def total_probability(self, total: int, laws: Laws) -> float:
-        everyone = Binomial(self.nobs.sum())
-        return float(np.exp(-everyone.surprisal(float(total), laws)))
+    @staticmethod
+    def _given_sum(size: Array, rest: Array, total: Array) -> Unimodal:
+        """Return hypergeometric laws, as two binomial counts of the rarer outcome."""
+        everyone = size + rest
+        flip = 2 * total > everyone
+        rarer = np.where(flip, everyone - total, total)
+        chance = np.maximum(rarer, 0.5) / everyone
 
-    def pooled(self, total: float) -> float:
-        return float(total / self.nobs.sum())
+        def log_weight(x: Any, row: Any) -> Array:
+            x, p = np.where(flip[row], size[row] - x, x), chance[row]
+            surprisal = logpmf.surprisal
+            return -surprisal(x, size[row], p) - surprisal(rarer[row] - x, rest[row], p)
 
-    def pooled_interval(self, total: int, alpha: float) -> tuple[float, float]:
-        everyone = Binomial(self.nobs.sum(keepdims=True))
-        low, high = everyone.intervals(np.array([total]), alpha)
-        return low.item(), high.item()
-
-    def estimates(self, count: Array) -> Array:
-        return count / self.nobs
+        low, high = np.maximum(total - rest, 0), np.minimum(size, total)
+        mode = np.floor((rarer + 1) * ((size + 1) / (everyone + 2)))
+        mode = np.clip(np.where(flip, size - mode, mode), low, high)
+        return Unimodal(log_weight, low, high, mode)
 
     def intervals(self, count: Array, alpha: float) -> tuple[Array, Array]:
         """Return the intervals of Clopper and Pearson."""
-        others = self.nobs - count
+        others = self.size - count
         low = quantiles.beta(count, others + 1, alpha / 2)
         return low, quantiles.beta(count + 1, others, alpha / 2, upper=True)
 
     def standard(self, total: int) -> tuple[Self, int]:
         """Count the rarer of the two outcomes."""
-        return self, -1 if 2 * total > self.nobs.sum() else 1
+        return self, -1 if 2 * total > self.size.sum() else 1

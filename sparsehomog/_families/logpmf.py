@@ -1,9 +1,17 @@
-"""Binomial and Poisson log probabilities that stay accurate for counts of 1e15."""
+"""Binomial and Poisson log probabilities, accurate up to counts of 1e15, and windows.
 
-from typing import Any
+The probabilities are in the saddlepoint form of Loader (2000). A window is a range that
+a count leaves with a probability under exp(-depth) on each side.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import special
+
+from sparsehomog._support.roots import bisect
+from sparsehomog._support.types import Array
 
 _SERIES_FROM = 30
 _SMALL = np.arange(_SERIES_FROM)
@@ -52,3 +60,51 @@ def poisson_half_deviance(x: Any, mean: Any) -> Any:
 def poisson_surprisal(x: Any, mean: Any) -> Any:
     """Return -log P(X = x) for a Poisson count with a positive mean."""
     return poisson_half_deviance(x, mean) + _stirling_remainder(x)
+
+
+Window: TypeAlias = tuple[Array, Array]
+
+
+def _furthest(
+    exponent: Callable[[Array, Array], Array], mean: Array, ends: Window, depth: float
+) -> Window:
+    """Return the whole numbers furthest from the mean with an exponent below depth."""
+    inside = np.clip([np.floor(mean), np.ceil(mean)], *ends).ravel()
+    outside = np.concatenate([ends[0] - 1.0, ends[1] + 1.0])
+    found = bisect(lambda x, at: exponent(x, at % len(mean)) < depth, outside, inside)
+    low, high = found.astype(np.int64).reshape(2, -1)
+    return low, high
+
+
+def binomial_window(draws: Array | int, chance: Array | float, depth: float) -> Window:
+    """Return the window of a binomial count, from Chernoff's bound.
+
+    By Hoeffding (1963, Theorem 4) it holds for draws without replacement as well.
+    """
+    n, p = np.broadcast_arrays(draws, np.minimum(chance, 1 - 2**-53))
+    return _furthest(
+        lambda x, i: half_deviance(x, n[i], p[i]), n * p, (0 * n, n), depth
+    )
+
+
+def bennett_window(
+    mean: Array, variances: list[Array], ends: Window, depth: float
+) -> Window:
+    """Return the window of a sum of independent 0/1 variables, from Bennett's bound.
+
+    A count of any of the families is such a sum, or a limit of them. With two
+    variances, the bound is on two independent sums straying equally far at once.
+    """
+    positive = [np.maximum(variance, 1e-200) for variance in variances]
+
+    def exponent(x: Array, i: Array) -> Array:
+        distance = np.abs(x - mean[i])
+        return np.sum(
+            [poisson_half_deviance(v[i] + distance, v[i]) for v in positive], 0
+        )
+
+    # Bernstein's weaker bound has a closed form, and makes infinite ends finite.
+    reach = np.ceil(depth + np.sqrt(2 * depth * positive[0]))
+    low = np.maximum(ends[0], np.floor(mean) - reach)
+    high = np.minimum(ends[1], np.ceil(mean) + reach)
+    return _furthest(exponent, mean, (low, high), depth)

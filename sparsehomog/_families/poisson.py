@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from sparsehomog._families import logpmf, quantiles
-from sparsehomog._families.family import Family, Laws, Urn
+from sparsehomog._families.family import Laws, OneArmFamily, Unimodal
 from sparsehomog._support.types import Array
 
 # A share of the exposure below this could underflow once squared. An event in such a
@@ -16,34 +16,17 @@ _LEAST_SHARE = 1e-140
 _MOST_DRAWN = 1e18
 
 
-class Poisson(Family):
-    """b(x) = exposure**x / x!."""
+class Poisson(OneArmFamily):
+    """b(x) = size**x / x!, where the size is the exposure."""
 
-    def __init__(self, exposure: Array) -> None:
-        self.exposure = np.asarray(exposure, float)
-
-    @property
-    def parameters(self) -> tuple[Array, ...]:
-        return (self.exposure,)
-
-    @property
-    def size(self) -> Array:
-        return self.exposure
-
-    @property
-    def lowest(self) -> Array:
-        return np.zeros(self.exposure.shape)
+    whole_sizes = False
 
     @property
     def highest(self) -> Array:
-        return np.full(self.exposure.shape, np.inf)
-
-    @property
-    def urn(self) -> Urn:
-        return Urn(self.exposure, replace=True)
+        return np.full(self.size.shape, np.inf)
 
     def _laws(self, theta: Any, common: Any) -> Laws:
-        mean = self.exposure * common
+        mean = self.size * common
         return Laws(self, theta, common, mean, mean)
 
     def surprisal(self, x: Any, laws: Laws) -> Array:
@@ -58,27 +41,26 @@ class Poisson(Family):
     def cdf(self, x: Any, laws: Laws) -> Array:
         return np.where(x < 0, 0.0, special.gammaincc(x + 1, laws.mean))
 
-    def total_probability(self, total: int, laws: Laws) -> float:
-        return float(np.exp(-logpmf.poisson_surprisal(float(total), laws.mean.sum())))
+    @staticmethod
+    def _given_sum(size: Array, rest: Array, total: Array) -> Unimodal:
+        """Return binomial laws, as two Poisson counts, so that no share is near 1."""
+        shares = np.maximum(np.array([size, rest]) / (size + rest), _LEAST_SHARE**2)
+        own, others = shares * np.maximum(total, 1)
 
-    def pooled(self, total: float) -> float:
-        return float(total / self.exposure.sum())
+        def log_weight(x: Any, row: Any) -> Array:
+            surprisal = logpmf.poisson_surprisal
+            return -surprisal(x, own[row]) - surprisal(total[row] - x, others[row])
 
-    def pooled_interval(self, total: int, alpha: float) -> tuple[float, float]:
-        everyone = Poisson(self.exposure.sum(keepdims=True))
-        low, high = everyone.intervals(np.array([total]), alpha)
-        return low.item(), high.item()
-
-    def estimates(self, count: Array) -> Array:
-        return count / self.exposure
+        mode = np.minimum(np.floor((total + 1) * shares[0]), total)
+        return Unimodal(log_weight, 0 * total, total, mode)
 
     def intervals(self, count: Array, alpha: float) -> tuple[Array, Array]:
         """Return Garwood's intervals."""
         low = quantiles.gamma(count, alpha / 2)
         high = quantiles.gamma(count + 1, alpha / 2, upper=True)
-        return low / self.exposure, high / self.exposure
+        return low / self.size, high / self.size
 
     def standard(self, total: int) -> tuple[Self, int]:
         """Take the largest exposure as the unit."""
-        shares = np.maximum(self.exposure / self.exposure.max(), _LEAST_SHARE)
+        shares = np.maximum(self.size / self.size.max(), _LEAST_SHARE)
         return type(self)(shares), 1

@@ -12,19 +12,22 @@ from typing import Self
 import numpy as np
 
 from sparsehomog._families import quantiles
+from sparsehomog._families.conditional import marginals, rest
 from sparsehomog._families.conditional.convolution import (
+    Parts,
     Ragged,
     likely_blocks,
     likely_counts,
     total_pmf,
 )
-from sparsehomog._families.family import Family, Laws
+from sparsehomog._families.family import Approximations, Family, Laws, OfParts, Unimodal
+from sparsehomog._families.logpmf import Window, bennett_window
 from sparsehomog._support.roots import newton
 from sparsehomog._support.types import Array
 
 _LONGEST_STEP, _CONVERGED = 3.0, 1e-10
 # Past this variance the normal limit for theta is the exact one to about 1e-6.
-NORMAL_FROM = 1e6
+_NORMAL_FROM = 1e6
 
 
 def _root(rising: Callable[[Array], tuple[Array, Array]], start: Array) -> Array:
@@ -74,7 +77,7 @@ def lower_limits(family: Family, excess: Array, tail: float, pooled: bool) -> Ar
     centre = match_means(family, target, pooled)
     variance = _moments(family.at(centre), pooled)[2]
     limits = centre + quantiles.normal(tail) / np.sqrt(variance)
-    exact = np.flatnonzero(variance < NORMAL_FROM)
+    exact = np.flatnonzero(variance < _NORMAL_FROM)
     if not len(exact):
         return limits
     start = np.maximum(limits, centre - _LONGEST_STEP)
@@ -133,8 +136,41 @@ class RatioFamily(Family):
         return float(np.sum(self.highest - self.lowest))
 
     def total_probability(self, total: int, laws: Laws) -> float:
-        law = total_pmf(laws)
-        return float(law.weights[total - law.low])
+        return Parts(laws, total).total_probability()
+
+    def of_total(self, laws: Laws, observed: int) -> tuple[Unimodal, bool]:
+        return marginals.law_of_total(laws)
+
+    def given_total(self, laws: Laws, total: int) -> Unimodal:
+        return marginals.given_total(laws, total)
+
+    def given_pair(self, first: Array, second: Array, total: Array) -> Unimodal:
+        return marginals.given_pair(self, first, second, total)
+
+    def mean_shifts(self, laws: Laws, total: int) -> Array:
+        return marginals.mean_shifts(laws, total)
+
+    def pooled_without(self, count: Array) -> Array:
+        return rest.pooled_without(self, count)
+
+    def log_bounds(self, laws: Laws, count: Array, studies: Array) -> Array:
+        return marginals.log_bounds(laws, count, studies)
+
+    def window(
+        self, laws: Laws, total: int, of_parts: OfParts, ends: Window, depth: float
+    ) -> Window:
+        # To keep the total, the other studies must stray as far the other way. That
+        # joint probability is divided by the total's, at least 1/sqrt(1 + 12 variance).
+        variance, own = laws.variance.sum(), of_parts(laws.variance)
+        depth += np.log1p(12 * variance) / 2
+        return bennett_window(of_parts(laws.mean), [own, variance - own], ends, depth)
+
+    def approximations(self, laws: Laws, total: int) -> Approximations:
+        return Approximations(
+            saddlepoint=len(self) > 1 and marginals.uses_saddlepoint(laws),
+            normal_interval=bool(laws.variance.sum() >= _NORMAL_FROM),
+            smoothed=len(self) > 1 and bool(Parts(laws, total).smooth.any()),
+        )
 
     def pooled(self, total: float) -> float:
         """Return the conditional estimate; NaN if no study is informative."""

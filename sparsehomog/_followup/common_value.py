@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sparsehomog._families.conditional.marginals import law_of_total
-from sparsehomog._families.conditional.unimodal import SMALLEST, tail_areas
+from sparsehomog._families.conditional.unimodal import tail_areas
+from sparsehomog._families.family import SMALLEST
 from sparsehomog._followup.sample import Sample
 from sparsehomog._pvalues.pvalues import BOUND
 from sparsehomog._report import formats
@@ -130,7 +130,7 @@ def pvalue_at(sample: Sample, value: float, side: int = 0) -> tuple[float, str]:
         laws = family.at_value(value)
     if laws.mean.sum() > LARGEST_MEAN:
         return (1.0, "exact") if side > 0 else (SMALLEST, "bound")
-    law, approximate = law_of_total(laws, total)
+    law, approximate = family.of_total(laws, total)
     pvalue = tail_areas(law, np.array([total]), side).item()
     if pvalue <= SMALLEST:
         return pvalue, "bound"

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from sparsehomog._families.family import Family
+from sparsehomog._families.family import OneArmFamily
 from sparsehomog._followup.common_value import read_value
 from sparsehomog._followup.posthoc import direction
 from sparsehomog._followup.sample import Sample
@@ -29,7 +29,7 @@ _GRID, _MOST_OWN_SIZES = 400, 500
 _BEYOND = 0.2
 
 
-def _cdf_at(family: Family, x: Array, theta: Array | float) -> Array:
+def _cdf_at(family: OneArmFamily, x: Array, theta: Array | float) -> Array:
     laws = family.at(theta)
     normal = laws.variance > _NORMAL_FROM
     z = (x + 0.5 - laws.mean) / np.sqrt(np.maximum(laws.variance, 1))
@@ -43,7 +43,7 @@ class Spread:
     mean: float
     tau: float = 0.0
 
-    def cdf(self, family: Family, x: Array) -> Array:
+    def cdf(self, family: OneArmFamily, x: Array) -> Array:
         """Return P(count <= x) for each study."""
         if not self.tau:
             return _cdf_at(family, x, self.mean)
@@ -52,7 +52,7 @@ class Spread:
         found[inside] = self._averaged(family[inside], x[inside])
         return found
 
-    def _averaged(self, family: Family, x: Array) -> Array:
+    def _averaged(self, family: OneArmFamily, x: Array) -> Array:
         """Average P(count <= x) over theta.
 
         It falls from 1 to 0 around the theta that expects x, in a large study like a
@@ -68,11 +68,11 @@ class Spread:
         values = density * _cdf_at(family, x, self.mean + self.tau * z)
         return special.ndtr(low) + weights @ values * (high - low) / 2
 
-    def tails(self, family: Family, count: Array) -> Array:
+    def tails(self, family: OneArmFamily, count: Array) -> Array:
         """Return the smaller of P(X <= count) and P(X >= count), for each study."""
         return np.minimum(self.cdf(family, count), 1 - self.cdf(family, count - 1))
 
-    def quantiles(self, family: Family, probability: float) -> Array:
+    def quantiles(self, family: OneArmFamily, probability: float) -> Array:
         """Return each study's least count whose `cdf` reaches the probability."""
         top = family.at(self.mean + _FAR * self.tau)
         enough = np.ceil(top.mean + _FAR * np.sqrt(top.variance) + 4 * _FAR)
@@ -84,28 +84,23 @@ class Spread:
         )
 
 
-def _counted(family: Family) -> bool:
-    """Tell whether sizes are whole numbers."""
-    return bool(family.urn and not family.urn.replace)
-
-
-def _grid(family: Family) -> Family:
+def _grid(family: OneArmFamily) -> OneArmFamily:
     """Return studies of all sizes, with the data's own so that none is misplaced."""
     own = np.unique(family.size)
     margin = max((own[-1] / own[0]) ** 0.04, 1.1)
     sizes = np.geomspace(own[0] / margin, own[-1] * margin, _GRID)
-    if _counted(family):
+    if family.whole_sizes:
         sizes = np.maximum(np.floor(sizes), 1)
         sizes[-1] = np.ceil(own[-1] * margin)
-    return family.of_sizes(np.union1d(sizes, own[:_MOST_OWN_SIZES]))
+    return type(family)(np.union1d(sizes, own[:_MOST_OWN_SIZES]))
 
 
-def _inside(family: Family, spread: Spread, alpha: float) -> Array:
+def _inside(family: OneArmFamily, spread: Spread, alpha: float) -> Array:
     """Return the least and the greatest count, with at most alpha / 2 past each."""
     return np.array([spread.quantiles(family, p) for p in (alpha / 2, 1 - alpha / 2)])
 
 
-def _limits(family: Family, spread: Spread, alpha: float) -> Array:
+def _limits(family: OneArmFamily, spread: Spread, alpha: float) -> Array:
     """Return the limits to draw, on the user's scale.
 
     They run just past the last count inside, so that no study lies on one and a flagged
@@ -134,7 +129,9 @@ class Limits:
     def __init__(
         self, sample: Sample, alpha: Any, value: Any, fitted: Spread | None
     ) -> None:
-        self._sample, family = sample, sample.family
+        family = sample.family
+        assert isinstance(family, OneArmFamily)
+        self._sample, self._family = sample, family
         self._alpha, self._outer_alpha = _read_levels(alpha)
         self._alphas = self._alpha, self._outer_alpha or self._alpha / len(family)
         self._limits_of = "random-effects " if fitted else ""
@@ -152,7 +149,7 @@ class Limits:
     def frame(self, scale: float) -> pd.DataFrame:
         """Return a row per study: its limits, and whether it is outside them."""
         sample, spread = self._sample, self._spread
-        family, count = sample.family, sample.count
+        family, count = self._family, sample.count
         values, centre = family.estimates(count), family.inverse(spread.mean)
         columns = {sample.words.column: scale * values, "centre": scale * centre}
         for name, alpha in zip(("inner", "outer"), self._alphas, strict=True):
@@ -168,7 +165,7 @@ class Limits:
     def funnel(self, scale: float) -> Funnel:
         """Return what the plot shows."""
         sample, spread = self._sample, self._spread
-        family, grid = sample.family, _grid(sample.family)
+        family, grid = self._family, _grid(self._family)
         inner, outer = (scale * _limits(grid, spread, alpha) for alpha in self._alphas)
         values, centre = family.estimates(sample.count), family.inverse(spread.mean)
         return Funnel(
@@ -188,5 +185,5 @@ class Limits:
             centre_name=self._name,
             limits_of=self._limits_of,
             most=scale * family.inverse(np.inf),
-            counted=_counted(family),
+            counted=family.whole_sizes,
         )

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from sparsehomog._families.conditional.unimodal import SMALLEST
+from sparsehomog._families.family import SMALLEST
 from sparsehomog._followup.leave_one_out import distinct_studies, warn_if_slow
 from sparsehomog._followup.posthoc import Comparisons, Tails, not_tested
 from sparsehomog._followup.sample import Sample

@@ -3,9 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from sparsehomog._families.conditional.marginals import uses_saddlepoint
 from sparsehomog._families.conditional.null import Observed
-from sparsehomog._families.ratio import NORMAL_FROM
 from sparsehomog._followup.common_value import any_effect
 from sparsehomog._followup.posthoc import Tails
 from sparsehomog._followup.sample import Sample
@@ -50,17 +48,16 @@ def _ranked(sample: Sample, tails: Tails) -> pd.DataFrame:
 def overview(sample: Sample, method: Method, statistic: float, rest: Tails) -> Overview:
     """Return the pooled value, the statistic as it is shown, and the odd studies."""
     null, ranked = sample.table.null, _ranked(sample, rest)
-    inverted = null.k and null.total and not null.family.urn
     return Overview(
         sample.pooled,
         sample.family.pooled_interval(sample.total, 0.05),
-        exact_interval=not (inverted and null.laws.variance.sum() >= NORMAL_FROM),
+        exact_interval=not null.approximations.normal_interval,
         # The probability itself would be read as a p-value.
         statistic=_surprisal(statistic, sample.table)
         if method.is_probability
         else statistic,
         furthest=ranked[:_STUDIES_SHOWN],
         flagged=int(np.sum(ranked["adjusted"] <= 0.05)),
-        saddlepoint=uses_saddlepoint(null),
+        saddlepoint=null.approximations.saddlepoint,
         effect=any_effect(sample),
     )

@@ -5,22 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sparsehomog._families.conditional.marginals import (
-    given_pair,
-    given_total,
-    log_bounds,
-    own_laws,
-    uses_saddlepoint,
-)
 from sparsehomog._families.conditional.null import Null, condition
-from sparsehomog._families.conditional.rest import pooled_without
 from sparsehomog._families.conditional.unimodal import (
-    SMALLEST,
-    Unimodal,
     log_tail_areas,
     tail_areas,
 )
-from sparsehomog._families.family import Family
+from sparsehomog._families.family import SMALLEST, Family, Unimodal
 from sparsehomog._followup.common_value import LARGEST_MEAN, SADDLEPOINT, read_value
 from sparsehomog._followup.sample import Sample
 from sparsehomog._pvalues.multiplicity import adjust
@@ -75,29 +65,18 @@ class Comparisons(NamedTuple):
     untested: Array
 
 
-def _tails(laws: Unimodal, count: Array, side: int) -> Tails:
+def _tails(laws: Unimodal, count: Array, side: int, null: Null | None = None) -> Tails:
+    """Return the p-values of counts. Laws given a total come with their `null`."""
     pvalue = tail_areas(laws, count, side)
-    log, note = np.log(pvalue), np.full(len(count), "", object)
+    approximate = null is not None and null.approximations.saddlepoint
+    log, note = np.log(pvalue), np.full(len(count), SADDLEPOINT * approximate, object)
     if len(far := np.flatnonzero(pvalue <= SMALLEST)):
-        log[far], note[far] = (
-            log_tail_areas(laws, far, count[far], side),
-            _FLOOR.format(""),
-        )
-    return Tails(pvalue, log, note, pvalue <= SMALLEST)
-
-
-def _tails_given_total(null: Null, count: Array, side: int) -> Tails:
-    if null.family.urn:
-        return _tails(given_total(null), count, side)
-    pvalue = tail_areas(given_total(null), count, side)
-    log, note = (
-        np.log(pvalue),
-        np.full(null.k, SADDLEPOINT * uses_saddlepoint(null), object),
-    )
-    # Without an urn, the law of the rest is known only as far as the floor.
-    if len(far := np.flatnonzero(pvalue <= SMALLEST)):
-        log[far] = np.minimum(log_bounds(null, count, far), log[far])
-        note[far] = _FLOOR.format(", and so is log10_pvalue")
+        bounds = null.family.log_bounds(null.laws, count, far) if null else None
+        if bounds is None:
+            log[far] = log_tail_areas(laws, far, count[far], side)
+        else:
+            log[far] = np.minimum(bounds, log[far])
+        note[far] = _FLOOR.format("" if bounds is None else ", and so is log10_pvalue")
     return Tails(pvalue, log, note, pvalue <= SMALLEST)
 
 
@@ -108,7 +87,9 @@ def against_rest(family: Family, count: Array, side: int = 0) -> Tails:
         family.informative.sum() > 1
         and not (table := condition(family, count)).null.certain
     ):
-        tails = _tails_given_total(table.null, table.count, table.sign * side)
+        null = table.null
+        laws = null.family.given_total(null.laws, null.total)
+        tails = _tails(laws, table.count, table.sign * side, null)
         return tails.among(k, table.studies)
     return Tails.ones(k)
 
@@ -123,7 +104,7 @@ def _each_study(sample: Sample, side: int) -> Comparisons:
     family, count, used = sample.family, sample.count, sample.family.informative
     rest = np.full(len(count), np.nan)
     if used.any():
-        rest[used] = pooled_without(family[used], count[used])
+        rest[used] = family[used].pooled_without(count[used])
         if not used.all():
             rest[~used] = sample.pooled
     untested = np.where(used, "", not_tested(sample)).astype(object)
@@ -145,7 +126,7 @@ def _against_value(sample: Sample, reference: Any, side: int) -> Comparisons:
             f"At reference={value:g}, {names(sample.labels[used], vast)} would expect "
             f"over {LARGEST_MEAN:g} events. Give it in the unit of the exposure."
         )
-    tails = _tails(own_laws(laws, count[used]), count[used], side)
+    tails = _tails(laws.unimodal(count[used]), count[used], side)
     column, k = sample.words.column, len(count)
     estimates = {
         column: family.estimates(count),
@@ -208,7 +189,7 @@ def _in_pairs(sample: Sample, compare: str, reference: Any, side: int) -> Compar
     first, second = choose_pairs(sample, compare, reference)
     tested = used[first] & used[second]
     i, j = first[tested], second[tested]
-    tails = _tails(given_pair(family, i, j, count[i] + count[j]), count[i], side)
+    tails = _tails(family.given_pair(i, j, count[i] + count[j]), count[i], side)
     if compare == "pairs":
         labels, suffixes = (
             pair_labels(sample.labels, first, second),

@@ -17,7 +17,6 @@ import pandas as pd
 from scipy import special
 
 from sparsehomog._families import quantiles
-from sparsehomog._families.conditional.marginals import mean_shifts, uses_saddlepoint
 from sparsehomog._families.conditional.null import Observed, Score, condition
 from sparsehomog._families.family import Family
 from sparsehomog._followup.sample import Sample, Source
@@ -195,7 +194,12 @@ class _Trend:
 
         if side:
             return tail(side, side * observed)
-        means = self._null.laws.mean - self._origin + mean_shifts(self._null)
+        null = self._null
+        means = (
+            null.laws.mean
+            - self._origin
+            + null.family.mean_shifts(null.laws, null.total)
+        )
         centre = float(self._scores @ means)
         if options.pvalue_method != "montecarlo":
             if abs(observed - centre) <= tie:
@@ -249,7 +253,7 @@ def trend(
     result = Significance(z, pvalue, "normal", None, ())
     if route != "asymptotic":
         found = test.conditional(table.sign * side, options, rng)
-        if not side and uses_saddlepoint(table.null):
+        if not side and table.null.approximations.saddlepoint:
             result = replace(result, notes=(_SADDLEPOINT,))
         return result.conditional(pvalues.with_approximations(found, table.null))
     # z squared is Pearson's statistic on one degree of freedom: the same rule applies.

@@ -10,9 +10,8 @@ import numpy as np
 from scipy import special
 from scipy.interpolate import PchipInterpolator
 
-from sparsehomog._families.conditional.marginals import own_laws
-from sparsehomog._families.conditional.unimodal import SMALLEST, tail_areas
-from sparsehomog._families.family import Family
+from sparsehomog._families.conditional.unimodal import tail_areas
+from sparsehomog._families.family import SMALLEST, Family
 from sparsehomog._glmm.intervals import Lattice, MixedModel
 from sparsehomog._glmm.quadrature import StudyLikelihoods, integrate
 from sparsehomog._support.types import Array
@@ -40,7 +39,7 @@ def _probits(block: StudyLikelihoods) -> tuple[Array, Array]:
     chance, high = np.exp(-laws.surprisal(count)), count > laws.mean
     smaller, reached = np.zeros(len(count)), chance > SMALLEST
     for side, some in ((1, reached & high), (-1, reached & ~high)):
-        smaller[some] = tail_areas(own_laws(laws[some], count[some]), count[some], side)
+        smaller[some] = tail_areas(laws[some].unimodal(count[some]), count[some], side)
     beyond = smaller - chance
     own, other = special.ndtri(np.clip([smaller, beyond], SMALLEST, 1 - 1e-15))
     probits = np.where(high, [-other, own], [own, -other]).reshape(2, *theta.shape)

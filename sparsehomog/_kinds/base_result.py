@@ -31,8 +31,8 @@ from sparsehomog._followup.subgroups import SubgroupResult, fit_subgroups
 from sparsehomog._followup.trend import TrendResult, trend_result
 from sparsehomog._kinds.base_model import Model
 from sparsehomog._plots import canvas, forest, histogram, power_curve, wording
-from sparsehomog._power.simulate import SimulatedPower
-from sparsehomog._power.spread import curve_over_tau, power_at
+from sparsehomog._power.curve import curve_over_tau
+from sparsehomog._power.simulate import SimulatedPower, power_at
 from sparsehomog._pvalues.conditional import conditional_test, quick_test
 from sparsehomog._pvalues.multiplicity import check_multitest
 from sparsehomog._pvalues.options import Options
@@ -596,8 +596,8 @@ class Result(Pair, ShownAsSummary, Stored):
         >>> bool(res.simulate_power(0.3, k_mc=1000, rng=0).power < 0.3)
         True
         """
-        sample, options = self._sample_for("simulate_power"), self._options
-        return power_at(sample, options, tau, alpha, k_mc, rng, progress)
+        sample, tables = self._sample_for("simulate_power"), self._model._kind.stack
+        return power_at(sample, tables, self._options, tau, alpha, k_mc, rng, progress)
 
     def plot_power(
         self,
@@ -634,10 +634,11 @@ class Result(Pair, ShownAsSummary, Stored):
         'Power'
         """
         canvas.pyplot()  # Without matplotlib, fail before the wait.
-        sample, options = self._sample_for("plot_power"), self._options
-        return power_curve.plot(
-            curve_over_tau(sample, options, alpha, k_mc, rng, progress), ax
+        sample, tables = self._sample_for("plot_power"), self._model._kind.stack
+        curve = curve_over_tau(
+            sample, tables, self._options, alpha, k_mc, rng, progress
         )
+        return power_curve.plot(curve, ax)
 
     def plot_forest(
         self,

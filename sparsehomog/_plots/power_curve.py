@@ -50,18 +50,11 @@ def _span(tau: float, words: Words) -> str:
     return f"the true {words.exp_theta} of {studies} differ by up to {span}"
 
 
-def over_tau(
-    title: str,
-    label: str,
-    words: Words,
-    alpha: float,
-    taus: Array,
-    power: Array,
-    se: Array,
-) -> Curve:
+def over_tau(points: Curve, words: Words) -> Curve:
     """Return the curve of power against tau, with the place where it reaches 80%."""
     from scipy.interpolate import PchipInterpolator
 
+    taus, power = points.x, points.power
     fine = np.linspace(0, taus[-1], 1001)
     line, enough = PchipInterpolator(taus, power)(fine), None
     if power.max() < _WANTED:
@@ -78,8 +71,9 @@ def over_tau(
     else:
         finding = f"The test rejects {power[0]:.0%} of the time with no spread at all."
     xlabel = f"{_TAU}, the standard deviation of the true {words.theta}s"
-    points = Curve(title, label, xlabel, alpha, taus, power, se)
-    return points._replace(line=(fine, line), enough=enough, finding=finding)
+    return points._replace(
+        xlabel=xlabel, line=(fine, line), enough=enough, finding=finding
+    )
 
 
 def _mark_finding(curve: Curve, ax: Any) -> None:

@@ -17,11 +17,13 @@ from scipy import special
 from sparsehomog._families.binomial import Binomial
 from sparsehomog._families.conditional.convolution import DEPTH, tabulate
 from sparsehomog._families.conditional.null import Null, condition
-from sparsehomog._families.conditional.windows import bennett_window
 from sparsehomog._families.family import Family
+from sparsehomog._families.logpmf import bennett_window
+from sparsehomog._followup.sample import Sample
 from sparsehomog._pvalues.montecarlo.sampler import BATCH_CELLS
 from sparsehomog._pvalues.montecarlo.tree import Tree
 from sparsehomog._pvalues.montecarlo.urn import top_up
+from sparsehomog._pvalues.stack import Stack
 from sparsehomog._support.types import Array
 
 # The tables drawn to choose each total from.
@@ -47,8 +49,12 @@ class Alternative(Protocol):
         """The studies' laws."""
 
     @property
+    def tables(self) -> type[Stack]:
+        """What tests tables of their kind."""
+
+    @property
     def typical(self) -> tuple[Null, float]:
-        """A null hypothesis to take prices at, and the total's standard deviation."""
+        """A typical null hypothesis, and the total's standard deviation."""
 
     def draw(self, size: int, rng: np.random.Generator) -> Iterator[Array]:
         """Yield `size` tables, in batches of bounded memory."""
@@ -57,9 +63,6 @@ class Alternative(Protocol):
         self, sizes: Array, rng: np.random.Generator
     ) -> Iterator[Iterator[Array]]:
         """Yield batches of this many tables at each total of a stratified sample."""
-
-    def free_tables(self, k_mc: int, strata: int) -> int:
-        """Return the number of free tables that `by_total` starts from."""
 
     def shared_variance(self, power: Array, k_mc: int) -> Array:
         """Return the variance of the error that all totals of `by_total` share."""
@@ -115,8 +118,9 @@ class Proportions:
 
     fewest_totals: ClassVar[int] = 5
 
-    def __init__(self, props: Array, nobs: Array) -> None:
-        self._props, self._nobs, self.family = props, nobs, Binomial(nobs)
+    def __init__(self, props: Array, nobs: Array, tables: type[Stack]) -> None:
+        self._props, self._nobs = props, nobs
+        self.family, self.tables = Binomial(nobs), tables
 
     @property
     def typical(self) -> tuple[Null, float]:
@@ -137,9 +141,6 @@ class Proportions:
         totals = _one_per_stratum(free, len(sizes), rng)
         for total, size in zip(totals, sizes, strict=True):
             yield given.draw(total, size, rng)
-
-    def free_tables(self, k_mc: int, strata: int) -> int:
-        return strata * _PER_STRATUM
 
     def shared_variance(self, power: Array, k_mc: int) -> Array:
         return 0 * power
@@ -177,6 +178,7 @@ class Spread:
     """The alternative that draws each study's theta from Normal(`theta`, `tau`**2)."""
 
     family: Family
+    tables: type[Stack]
     theta: float
     tau: float
 
@@ -219,9 +221,27 @@ class Spread:
         for total, size in zip(totals, sizes, strict=True):
             yield pool.draw(total, size, rng)
 
-    def free_tables(self, k_mc: int, strata: int) -> int:
-        return self._pool_size(k_mc)
-
     def shared_variance(self, power: Array, k_mc: int) -> Array:
         """All pairs of a pool vary no more than its own tables do."""
         return power * (1 - power) / self._pool_size(k_mc)
+
+
+def no_spread(sample: Sample, tables: type[Stack], use: str) -> Spread:
+    """Return the informative studies at their pooled theta, if that is finite."""
+    family, words = sample.family, sample.words
+    if np.count_nonzero(family.informative) < 2:
+        raise ValueError(
+            f"{use} has nothing to simulate, because fewer than two studies have "
+            f"{words.informative}. The p-value is 1 whatever the spread, so this test "
+            "could have seen none."
+        )
+    for end, cause in zip((family.lowest, family.highest), words.extremes, strict=True):
+        if sample.total == end.sum():
+            raise ValueError(
+                f"{use} has no value to spread the studies around, because {cause}: "
+                f"the pooled {words.parameter} is {sample.pooled:g}, and its "
+                f"{words.theta} is infinite. These data cannot show a "
+                f"difference between studies. conf_int() bounds the {words.parameter}."
+            )
+    theta = float(family.link(sample.pooled))
+    return Spread(family[family.informative], tables, theta, 0.0)

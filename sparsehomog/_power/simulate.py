@@ -2,67 +2,49 @@
 
 import bisect
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparsehomog._families.conditional.null import Null, Observed, condition
+from sparsehomog._families.conditional.null import Null
 from sparsehomog._families.family import Family
-from sparsehomog._power.alternatives import Alternative
+from sparsehomog._followup.sample import Sample
+from sparsehomog._power.alternatives import Alternative, no_spread
 from sparsehomog._power.plan import (
+    QUICK,
     Plan,
-    Prices,
-    choose,
+    make_plan,
     warn_if_long,
     warn_if_too_few_resamples,
 )
-from sparsehomog._pvalues.asymptotic import asymptotic_test, upper_tail
 from sparsehomog._pvalues.conditional import ConditionalTest
 from sparsehomog._pvalues.montecarlo.counting import resampled_pvalue
 from sparsehomog._pvalues.options import Options
-from sparsehomog._pvalues.stack import equal_rows
+from sparsehomog._pvalues.stack import Stack, by_total
 from sparsehomog._statistics.batches import Counts
-from sparsehomog._statistics.tables import Dense
+from sparsehomog._support.checks import check_draws, check_fraction, generator
 from sparsehomog._support.messages import warn
 from sparsehomog._support.progress import Advance, progress_bar, silent
-from sparsehomog._support.types import Array
+from sparsehomog._support.types import Array, Seed, Stored
 
 
 class Tally:
     """Counts the rejections of one asymptotic test."""
 
-    def __init__(self, options: Options, alpha: float, family: Family) -> None:
-        self.options, self.alpha, self.family = options, alpha, family
+    def __init__(self, options: Options, alpha: float, truth: Alternative) -> None:
+        self.options, self.alpha, self.truth = options, alpha, truth
         self.rejected, self.undefined = 0.0, 0
         # The variance of `rejected` that comes from resampled null distributions.
         self.null_variance = 0.0
 
-    def _by_null(self, count: Array) -> Iterator[Observed]:
-        """Yield the tables with each total, unless it allows only one: its p is 1."""
-        for rows in equal_rows(count.sum(axis=1)):
-            if not (tables := condition(self.family, count[rows])).null.certain:
-                yield tables
-
-    def _pvalues(self, count: Array) -> Iterator[Array]:
-        method = self.options.method
-        if method.statistic:
-            tables = Dense(count, self.family.size.astype(np.int64))
-            yield asymptotic_test(tables, self.options)[1]
-            return
-        for alike in self._by_null(count):
-            batch = Counts(alike.null, alike.count)
-            with np.errstate(all="ignore"):
-                statistic = method.measure(batch, self.options.variance)
-                pvalue = upper_tail(statistic, method.law)
-            yield pvalue
-
     def add(self, count: Array) -> None:
         """Test a batch of tables."""
-        for pvalue in self._pvalues(count):
-            self.rejected += int(np.count_nonzero(pvalue <= self.alpha))
-            self.undefined += int(np.count_nonzero(np.isnan(pvalue)))
+        pvalue = self.truth.tables.pvalues(self.truth.family, count, self.options)
+        self.rejected += int(np.count_nonzero(pvalue <= self.alpha))
+        self.undefined += int(np.count_nonzero(np.isnan(pvalue)))
 
     def decide(self, seed: int, twice: bool, advance: Advance) -> None:
         """Test the tables that had to wait, reporting the share that is done."""
@@ -72,8 +54,8 @@ class Tally:
 class ConditionalTally(Tally):
     """Keeps each table's scores, then decides all tables with one total together."""
 
-    def __init__(self, options: Options, alpha: float, family: Family) -> None:
-        super().__init__(options, alpha, family)
+    def __init__(self, options: Options, alpha: float, truth: Alternative) -> None:
+        super().__init__(options, alpha, truth)
         # The family's standard forms, by their parameters. There are at most two.
         self._forms: dict[bytes, Family] = {}
         self._kept: dict[tuple[Family, int], list[tuple[Array, Array]]]
@@ -89,7 +71,7 @@ class ConditionalTally(Tally):
 
     def add(self, count: Array) -> None:
         """Score a batch of tables."""
-        for tables in self._by_null(count):
+        for _, tables in by_total(self.truth.family, count):
             form, total = tables.null.family, tables.null.total
             form = self._forms.setdefault(np.array(form.parameters).tobytes(), form)
             conditional = self._conditional(form, total)
@@ -102,6 +84,9 @@ class ConditionalTally(Tally):
             conditional = self._conditional(form, total)
             scores, cutoffs = np.concatenate(kept, axis=2)
             if not self._decide_exactly(conditional, cutoffs[0]):
+                if conditional.scorer.summand and self.options.pvalue_method == "auto":
+                    resampled = replace(self.options, pvalue_method="montecarlo")
+                    warn_if_too_few_resamples([resampled], self.alpha, "Use")
                 rng = np.random.default_rng([seed, total])
                 first = self._resample(conditional, scores, cutoffs, rng)
                 again = (
@@ -142,15 +127,15 @@ class ConditionalTally(Tally):
         return int(np.count_nonzero(pvalues <= self.alpha))
 
 
-def new_tally(options: Options, alpha: float, family: Family) -> Tally:
+def new_tally(options: Options, alpha: float, truth: Alternative) -> Tally:
     """Return an empty tally of the kind that a test needs."""
     if options.pvalue_method == "asymptotic":
-        return Tally(options, alpha, family)
-    return ConditionalTally(options, alpha, family)
+        return Tally(options, alpha, truth)
+    return ConditionalTally(options, alpha, truth)
 
 
 @dataclass(frozen=True, eq=False)
-class SimulatedPower:
+class SimulatedPower(Stored):
     """The result of `simulate_power_homogeneity`, and of a result's `simulate_power`.
 
     Attributes
@@ -180,8 +165,7 @@ class SimulatedPower:
     k_mc: int
 
 
-@dataclass(frozen=True)
-class Rejections:
+class Rejections(NamedTuple):
     """For each test: its power, the standard error, and the tables with no p-value."""
 
     power: Array
@@ -191,19 +175,20 @@ class Rejections:
 
 def _count(
     batches: Iterable[Array],
-    family: Family,
+    truth: Alternative,
     plan: Plan,
     alpha: float,
     seed: int,
     advance: Advance,
 ) -> list[Tally]:
     """Run every test of the plan on the same tables."""
-    tallies = [new_tally(test, alpha, family) for test in plan.tests]
+    drawing = min(plan.k_mc * len(truth.family) / plan.work, 1)  # its share of the work
+    tallies = [new_tally(test, alpha, truth) for test in plan.tests]
     for count in batches:
         for tally in tallies:
             tally.add(count)
-        advance(len(count) / plan.k_mc * plan.drawing / plan.seconds)
-    part = plan.deciding / plan.seconds / len(tallies) / (plan.strata or 1)
+        advance(len(count) / plan.k_mc * drawing)
+    part = (1 - drawing) / len(tallies) / (plan.strata or 1)
     for tally in tallies:
         tally.decide(seed, plan.strata is None, lambda share: advance(share * part))
     return tallies
@@ -219,7 +204,7 @@ def _at_every_total(
     # Resampling has streams of its own, so a test's power ignores the other tests.
     seed, k_mc = int(rng.integers(2**63)), plan.k_mc
     batches = truth.draw(k_mc, rng)
-    tallies = _count(batches, truth.family, plan, alpha, seed, advance)
+    tallies = _count(batches, truth, plan, alpha, seed, advance)
     power = np.array([tally.rejected for tally in tallies]) / k_mc
     shared = np.array([tally.null_variance for tally in tallies]) / k_mc**2
     se = np.sqrt(power * (1 - power) / k_mc + shared)
@@ -240,7 +225,7 @@ def _at_few_totals(
     shares, undefined = [], np.zeros(len(plan.tests), int)
     for batches, size in zip(truth.by_total(sizes, rng), sizes, strict=True):
         seed = int(rng.integers(2**63))
-        tallies = _count(batches, truth.family, plan, alpha, seed, advance)
+        tallies = _count(batches, truth, plan, alpha, seed, advance)
         shares.append([tally.rejected / size for tally in tallies])
         undefined += [tally.undefined for tally in tallies]
     power = np.mean(shares, axis=0)
@@ -277,18 +262,50 @@ def warn_if_undefined(test: Options, undefined: int, k_mc: int) -> None:
 def simulate(
     truth: Alternative,
     tests: list[Options],
-    alpha: float,
-    k_mc: int,
-    rng: np.random.Generator,
+    alpha: Any,
+    k_mc: Any,
+    rng: Seed,
     progress: bool,
-) -> tuple[Array, Array]:
-    """Return each test's power and its standard error, on the same simulated tables."""
-    prices = Prices(truth)
-    plan = choose(prices, tests, alpha, k_mc)
-    warn_if_too_few_resamples(prices, alpha, plan)
-    warn_if_long(prices, tests, alpha, plan)
+    fitted: bool = False,
+) -> SimulatedPower:
+    """Return the power of each test, on the same simulated tables.
+
+    Only "auto" allows shortcuts, unless the tests are those of a `fitted` result.
+    """
+    alpha, k_mc = check_fraction(alpha, "alpha"), check_draws(k_mc, "k_mc")
+    routes = {test.pvalue_method for test in tests}
+    as_asked = not fitted and "auto" not in routes
+    plan = make_plan(truth, tests, alpha, k_mc, np.inf if as_asked else QUICK)
+    warn_if_too_few_resamples(plan.tests, alpha, "Fit with" if fitted else "Pass")
+    warn_if_long(plan.work, tests, 'pass pvalue_method="auto"' * as_asked)
     with progress_bar(1, "Simulating power", progress) as advance:
-        found = run(truth, plan, alpha, rng, advance)
+        found = run(truth, plan, alpha, generator(rng), advance)
     for test, undefined in zip(tests, found.undefined, strict=True):
         warn_if_undefined(test, undefined, k_mc)
-    return found.power, found.se
+    return SimulatedPower(found.power, found.se, alpha, k_mc)
+
+
+def simulate_one(truth: Alternative, test: Options, *how: Any) -> SimulatedPower:
+    """Return the power of one test as a float. `how` is as for `simulate`."""
+    found = simulate(truth, [test], *how)
+    return replace(found, power=found.power.item(), power_se=found.power_se.item())
+
+
+def power_at(
+    sample: Sample, tables: type[Stack], test: Options, tau: Any, *how: Any
+) -> SimulatedPower:
+    """Return the power of a fitted test against a normal spread of its studies."""
+    if isinstance(tau, bool) or not isinstance(tau, Real):
+        raise TypeError(f"tau must be one number, not {tau!r}.")
+    # The middle 95% of studies then span a factor of 300 million.
+    if not 0 <= float(tau) <= 5:
+        raise ValueError(
+            f"tau must be between 0 and 5, not {tau}. It is the standard "
+            f"deviation of the studies' true {sample.words.theta}s: for the middle 95% "
+            "of studies to span a factor of 10, pass tau=np.log(10) / 3.92."
+        )
+    if test.pvalue_method == "exact":
+        # A simulated table may be past the limit that the observed one was within.
+        test = replace(test, pvalue_method="auto")
+    truth = replace(no_spread(sample, tables, "simulate_power"), tau=float(tau))
+    return simulate_one(truth, test, *how, True)

@@ -10,7 +10,7 @@ from sparsehomog._input.layouts.designs import Design
 from sparsehomog._power.formula import asymptotic_power, check_has_power, checked_power
 from sparsehomog._pvalues.options import Options, check_sizes
 from sparsehomog._statistics.power_functions import Scenario
-from sparsehomog._support.types import Array
+from sparsehomog._support.types import Array, Stored
 
 _MOST_SUBJECTS = 10**15
 _MOST_STUDIES = 10**7
@@ -21,7 +21,7 @@ _BATCH, _EXHAUSTIVE = 200_000, 10_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class PowerSolution:
+class PowerSolution(Stored):
     """The design that `solve_power_homogeneity` found.
 
     Attributes

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from sparsehomog._families.conditional.null import Null
-from sparsehomog._pvalues.exact.search import SMALLEST
+from sparsehomog._families.family import SMALLEST
 from sparsehomog._pvalues.montecarlo import counting
 from sparsehomog._pvalues.options import Options
 
@@ -74,7 +74,7 @@ def from_bound(lower: float, upper: float, untrusted: bool = False) -> PValue:
 
 def with_approximations(found: PValue, null: Null) -> PValue:
     """Add a note if the laws behind a p-value were too wide to tabulate."""
-    if not null.smoothed:
+    if not null.approximations.smoothed:
         return found
     note = _CORNISH_FISHER if found.pvalue_method == "montecarlo" else _NORMAL_TOTAL
     return replace(found, notes=(*found.notes, note))

@@ -49,6 +49,13 @@ def equal_rows(keys: Array) -> Iterator[Array]:
         yield from np.split(order, np.flatnonzero(np.diff(group[order])) + 1)
 
 
+def by_total(family: Family, count: Array) -> Iterator[tuple[Array, Observed]]:
+    """Yield the rows of tables with each total, unless it allows only one table."""
+    for rows in equal_rows(count.sum(axis=1)):
+        if not (tables := condition(family, count[rows])).null.certain:
+            yield rows, tables
+
+
 class Stack:
     """Tables of one kind of data, with equally many studies.
 
@@ -58,6 +65,16 @@ class Stack:
 
     # The estimates that a frame shows for each table.
     shown: ClassVar[tuple[str, ...]] = ("pooled",)
+    # Whether a statistic needs the laws at its table's pooled value.
+    fits_each_total: ClassVar[bool] = True
+
+    @classmethod
+    def pvalues(cls, family: Family, count: Array, options: Options) -> Array:
+        """Return only the asymptotic p-values, of tables with the same studies."""
+        pvalues = np.ones(len(count))
+        for rows, tables in by_total(family, count):
+            pvalues[rows] = _measure(tables, options)[1]
+        return pvalues
 
     def __init__(self, to_laws: ToLaws, columns: Sequence[Array]) -> None:
         self.to_laws, self.columns = to_laws, columns

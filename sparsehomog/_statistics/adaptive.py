@@ -7,10 +7,9 @@ import numpy as np
 from scipy import special
 
 from sparsehomog._families.conditional.convolution import Ragged
-from sparsehomog._families.conditional.marginals import given_total
 from sparsehomog._families.conditional.null import Null, Score
-from sparsehomog._families.conditional.rest import of_others
 from sparsehomog._families.conditional.unimodal import at_every_count
+from sparsehomog._families.family import of_others
 from sparsehomog._statistics import terms
 from sparsehomog._statistics.method import Method
 from sparsehomog._support.types import Array
@@ -40,7 +39,8 @@ class OutlierScore:
     def _table(self) -> tuple[Array, Array, Array, Array]:
         """The scores, and for each run its first place in them and range of counts."""
         null = self._null
-        laws, rows, (low, high) = given_total(null), null.starts, null.windows(_DEPTH)
+        laws = null.family.given_total(null.laws, null.total)
+        rows, (low, high) = null.starts, null.windows(_DEPTH)
         low, high = np.maximum(low, laws.low[rows]), np.minimum(high, laws.high[rows])
         listed = np.flatnonzero(~self._normal[rows])
         parts = np.array_split(listed, -(-len(listed) // _ROWS_AT_ONCE))

@@ -122,10 +122,12 @@ def test_origin_and_unit_do_not_matter(route, scores):
 def test_the_mean_given_the_total_by_saddlepoint(monkeypatch):
     family = Hypergeometric([1e6, 2e6, 50], [4e6, 7e6, 60], [7e4, 9e4, 9])
     null = condition(family, np.array([12500, 22900, 9])).null
-    approximate = marginals.mean_shifts(null)
+    approximate = marginals.mean_shifts(null.laws, null.total)
     monkeypatch.setattr(marginals, "_SADDLEPOINT_FROM", np.inf)
     assert np.abs(approximate).max() > 1e-3
-    assert_allclose(approximate, marginals.mean_shifts(null), atol=1e-5)
+    assert_allclose(
+        approximate, marginals.mean_shifts(null.laws, null.total), atol=1e-5
+    )
 
 
 def test_huge_counts_reach_the_normal_limit():

@@ -49,3 +49,13 @@ def test_a_small_level_gets_the_resamples_it_needs():
     res = test_homogeneity([1, 2], 12, pvalue_method="auto")
     _, power = points(res.plot_power([0.02, 0.98], alpha=5e-4, k_mc=10, rng=0))
     assert power[-1] > 0.8
+
+
+def test_a_steep_rise_gets_points_of_its_own():
+    """Two studies' power rises at once, and then only creeps up."""
+    res = test_homogeneity([10**5, 10**5], 10**6, "cochran")
+    tau, power = points(res.plot_power(k_mc=4000, rng=0))
+    # The difference of two logits is normal.
+    expected = stats.chi2.sf(stats.chi2.isf(0.05, 1) / (1 + 90_000 * tau**2), 1)
+    np.testing.assert_allclose(power, expected, atol=0.03)
+    assert np.diff(power).max() < 0.45

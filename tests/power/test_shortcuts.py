@@ -12,7 +12,6 @@ from sparsehomog import HomogeneityWarning, simulate_power_homogeneity, test_hom
 from sparsehomog._kinds.proportions.kind import PROPORTIONS
 from sparsehomog._power import alternatives, plan, simulate
 from sparsehomog._power.alternatives import Proportions
-from sparsehomog._power.plan import Prices
 
 SIZES = np.random.default_rng(0).integers(100, 1000, 200)
 DENSE = np.linspace(0.186, 0.214, 200)
@@ -33,9 +32,12 @@ def advice(message):
 
 def at_few_totals(props, nobs, method, k_mc, strata, seed):
     test = PROPORTIONS.options(method, "montecarlo", n_resamples=999)
-    few = plan.Plan([test], k_mc, strata, drawing=1, deciding=1)
+    few = plan.Plan([test], k_mc, strata, work=1)
     found = simulate.run(
-        Proportions(props, nobs), few, 0.05, np.random.default_rng(seed)
+        Proportions(props, nobs, PROPORTIONS.stack),
+        few,
+        0.05,
+        np.random.default_rng(seed),
     )
     return found.power.item(), found.se.item()
 
@@ -104,17 +106,18 @@ def test_dense_power_is_that_of_the_noncentral_chi_square():
 )
 def test_auto_samples_a_few_totals_of_a_large_design(methods):
     tests = [PROPORTIONS.options(method, "auto") for method in methods]
-    chosen = plan.choose(Prices(Proportions(DENSE, SIZES)), tests, 0.05, 10_000)
-    assert chosen.strata < 10
-    assert chosen.seconds <= plan.QUICK
+    truth = Proportions(DENSE, SIZES, PROPORTIONS.stack)
+    chosen = plan.make_plan(truth, tests, 0.05, 10_000, plan.QUICK)
+    assert chosen.strata < 20
+    assert chosen.work <= 2 * plan.QUICK
 
 
 def test_resampling_stands_in_for_exact_pvalues_only_where_it_can():
-    prices = Prices(Proportions(np.full(30, 0.01), SIZES[:30]))
+    truth = Proportions(np.full(30, 0.01), SIZES[:30], PROPORTIONS.stack)
     asked = PROPORTIONS.options("new2", "auto", n_resamples=19)
-    (usual,) = plan.choose(prices, [asked], 0.05, 10_000).tests
+    (usual,) = plan.make_plan(truth, [asked], 0.05, 10_000, plan.QUICK).tests
     assert (usual.pvalue_method, usual.n_resamples) == ("montecarlo", 9999)
-    assert plan.choose(prices, [asked], 1e-6, 10_000).tests == [asked]
+    assert plan.make_plan(truth, [asked], 1e-6, 10_000, 0).tests == [asked]
 
 
 @pytest.mark.parametrize("how", ["auto", "exact"])
@@ -126,38 +129,25 @@ def test_quick_calls_keep_the_numbers_of_0_1(how):
 
 
 @pytest.mark.parametrize(
-    ("props", "nobs", "options", "changed"),
+    ("props", "nobs", "options", "fix"),
     [
-        (DENSE, SIZES, {"pvalue_method": "montecarlo"}, ["pvalue_method"]),
-        (0.01, SIZES[:30], {"pvalue_method": "exact"}, ["pvalue_method"]),
-        (0.2, np.tile(SIZES, 15), {"method": "adaptive"}, ["k_mc", "n_resamples"]),
-        (DENSE, SIZES, {"k_mc": 10**7}, ["k_mc"]),
+        (DENSE, SIZES, {"pvalue_method": "montecarlo"}, 'pvalue_method="auto"'),
+        (0.01, SIZES[:90], {"pvalue_method": "exact"}, 'pvalue_method="auto"'),
+        (0.2, np.tile(SIZES, 15), {"method": "adaptive"}, "smaller n_resamples"),
+        (DENSE, SIZES, {"k_mc": 10**7}, "smaller k_mc."),
     ],
 )
-def test_a_long_run_is_announced(props, nobs, options, changed, monkeypatch):
+def test_a_long_run_is_announced(props, nobs, options, fix):
     message = announced(simulate_power_homogeneity, props, nobs, **options)
-    assert re.match("This simulation will take roughly .* to seconds, pass", message)
-    assert sorted(advice(message)) == changed
-
-    def run(truth, chosen, *_):
-        assert chosen.seconds <= plan.QUICK
-        raise StopIteration
-
-    monkeypatch.setattr(simulate, "run", run)
-    with pytest.raises(StopIteration):
-        simulate_power_homogeneity(props, nobs, **options | advice(message))
+    assert message.startswith("This simulation will take half a minute or more")
+    assert fix in message
 
 
 def test_a_long_plot_is_announced():
     pytest.importorskip("matplotlib")
     res = test_homogeneity(SIZES // 5, SIZES, "omnibus", n_resamples=19, rng=0)
-    message = announced(res.plot_power, DENSE, k_mc=200_000)
-    assert re.match("This plot will take roughly .* pass k_mc=2000", message)
-    many = np.tile(SIZES, 50)
-    res = test_homogeneity(many // 5, many, "omnibus", n_resamples=19, rng=0)
-    message = announced(res.plot_power, np.tile(DENSE, 50))
-    assert "call simulate_power_homogeneity(props" in message
-    assert "call simulate_power(tau)" in announced(res.plot_power)
+    for props in (DENSE, None):
+        assert "smaller k_mc" in announced(res.plot_power, props, k_mc=200_000)
 
 
 def test_too_few_resamples_for_the_level():

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsehomog._families.conditional.windows import Window, bennett_window
 from sparsehomog._families.family import Laws
+from sparsehomog._families.logpmf import Window, bennett_window
 from sparsehomog._support.types import Array
 
 # exp(-50) is 2e-22: what lies beyond changes no sum of floats.

@@ -14,7 +14,7 @@ import numpy as np
 
 from sparsehomog._families.conditional.convolution import DEPTH, Ragged
 from sparsehomog._families.conditional.null import LawTerm, Null, Score
-from sparsehomog._families.family import Laws
+from sparsehomog._families.family import Approximations, Laws
 from sparsehomog._families.ratio import match_totals
 from sparsehomog._support.types import Array
 
@@ -35,10 +35,7 @@ class NarrowNull(Null):
         self.laws, self.weights, self._term, self._values = laws, weights, term, values
         self.widths = laws.family.highest.astype(np.int64) + 1
         self.zeros = self.widths.cumsum() - self.widths
-
-    @property
-    def smoothed(self) -> bool:
-        return False
+        self.approximations = Approximations()
 
     @functools.cached_property
     def total_probability(self) -> float:
@@ -62,8 +59,8 @@ class NarrowNull(Null):
 
 
 def _is_narrow(null: Null) -> bool:
-    """Tell whether to write a null out. One with an urn is quick as it is."""
-    if null.certain or null.family.urn or null.k > _MOST_STUDIES:
+    """Tell whether to write a null out."""
+    if null.certain or null.k > _MOST_STUDIES:
         return False
     return bool(null.family.highest.sum() <= _MOST_COUNTS)
 

@@ -7,13 +7,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from sparsehomog._families.conditional.convolution import Parts
-from sparsehomog._families.conditional.windows import (
-    Window,
-    bennett_window,
-    binomial_window,
-)
-from sparsehomog._families.family import Family, Laws
+from sparsehomog._families.family import Approximations, Family, Laws, OfParts
+from sparsehomog._families.logpmf import Window
 from sparsehomog._support.types import Array
 
 # term(x, laws): each study's contribution to a statistic.
@@ -47,20 +42,15 @@ class Null:
         return self.family.fitted(self.total)
 
     @functools.cached_property
-    def parts(self) -> Parts:
-        """The laws as they are tabulated, for a family that has no urn."""
-        return Parts(self.laws, self.total)
-
-    @property
-    def smoothed(self) -> bool:
-        """Whether some laws are too wide to tabulate, and so are approximated."""
-        return not (self.family.urn or self.certain) and bool(self.parts.smooth.any())
+    def approximations(self) -> Approximations:
+        """The results that are approximate, because the counts are too large."""
+        if not self.total:
+            return Approximations()
+        return self.family.approximations(self.laws, self.total)
 
     @functools.cached_property
     def total_probability(self) -> float:
         """The probability that independent counts from `laws` make the total."""
-        if self.family.urn is None:
-            return self.parts.total_probability()
         return self.family.total_probability(self.total, self.laws)
 
     @functools.cached_property
@@ -92,25 +82,15 @@ class Null:
         """Return the likely totals of the first study, of the first two, and so on."""
         return self._windows(np.cumsum, depth)
 
-    def _support(self, of_parts: Callable[[Array], Array]) -> Window:
+    def _support(self, of_parts: OfParts) -> Window:
         room = np.minimum(self.family.highest, self.total)
         most = of_parts(room)
         low = np.maximum(self.total - (room.sum() - most), 0)
         return low.astype(np.int64), np.minimum(most, self.total).astype(np.int64)
 
-    def _windows(self, of_parts: Callable[[Array], Array], depth: float) -> Window:
-        """`of_parts` adds up a value per study over each part in question."""
-        least, most = self._support(of_parts)
-        if urn := self.family.urn:
-            share = of_parts(urn.sizes) / urn.sizes.sum()
-            low, high = binomial_window(self.total, share, depth)
-            return np.maximum(low, least), np.minimum(high, most)
-        # To keep the total, the other studies must stray as far the other way. That
-        # joint probability is divided by the total's, at least 1/sqrt(1 + 12 variance).
-        variance, own = self.laws.variance.sum(), of_parts(self.laws.variance)
-        depth += np.log1p(12 * variance) / 2
-        mean = of_parts(self.laws.mean)
-        return bennett_window(mean, [own, variance - own], (least, most), depth)
+    def _windows(self, of_parts: OfParts, depth: float) -> Window:
+        ends = self._support(of_parts)
+        return self.family.window(self.laws, self.total, of_parts, ends, depth)
 
 
 @dataclass(frozen=True)

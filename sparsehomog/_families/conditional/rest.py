@@ -7,7 +7,7 @@ import numpy as np
 from numpy.polynomial import chebyshev, polynomial
 
 from sparsehomog._families.conditional.convolution import Pmf
-from sparsehomog._families.family import Family, Laws
+from sparsehomog._families.family import Family, Laws, of_others
 from sparsehomog._support.types import Array
 
 # The variance is interpolated over this much of theta on each side, to about 1e-8.
@@ -15,14 +15,6 @@ _REACH = 0.5
 _SHIFTS = _REACH * chebyshev.chebpts1(7)
 # Laws are kept with this peak, so that products 1e-600 times as large stay floats.
 _PEAK, _NEGLIGIBLE = 1e150, 1e-150
-
-
-def of_others(values: Array) -> Array:
-    """Return the sum of all values but each one, without cancellation."""
-    sums = np.zeros_like(values)
-    sums[..., 1:] += values[..., :-1].cumsum(axis=-1)
-    sums[..., :-1] += values[..., :0:-1].cumsum(axis=-1)[..., ::-1]
-    return sums
 
 
 def _rescaled(weights: Array) -> Array:
@@ -107,8 +99,6 @@ def _value(coefficients: Array, at: Array) -> Array:
 
 def pooled_without(family: Family, count: Array) -> Array:
     """Return the pooled estimate of all studies but each one; all are informative."""
-    if urn := family.urn:
-        return of_others(count) / of_others(urn.sizes)
     excess = of_others(count - family.lowest)
     room = of_others(family.highest - family.lowest)
     pooled = np.select([room == 0, excess == 0], [np.nan, 0.0], np.inf)

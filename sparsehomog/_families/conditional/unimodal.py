@@ -6,21 +6,16 @@ bisection and added up from a few dozen points each, however many counts they sp
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any
 
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
 from sparsehomog._families.conditional.convolution import Ragged, running_sums
+from sparsehomog._families.family import SMALLEST, Unimodal
 from sparsehomog._support.roots import bisect
 from sparsehomog._support.types import Array
 
-# log_weight(x, row): the log probability of x in the laws `row`, plus a constant each.
-LogWeight: TypeAlias = Callable[[Any, Any], Array]
-
-# Smaller p-values are reported as this: products of probabilities underflow below it.
-SMALLEST = 1e-280
 # Probabilities this close, relatively, are ties, as in R and in SciPy's binomtest.
 TIE = 1e-7
 # A tail ends where it has fallen by exp(-30), and is one of these lengths.
@@ -30,15 +25,6 @@ _NODES = 20
 # This far from the ends of a law, its log weights hold between whole numbers too.
 _SMOOTH_FROM = 30
 _ROWS_AT_ONCE, _MOST_WRITTEN_OUT = 2000, 30_000
-
-
-class Unimodal(NamedTuple):
-    """Laws on the counts from `low` to `high`, with their modes if these are known."""
-
-    log_weight: LogWeight
-    low: Array
-    high: Array
-    mode: Array | None = None
 
 
 def tail_areas(laws: Unimodal, observed: Array, side: int = 0) -> Array:

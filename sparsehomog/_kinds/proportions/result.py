@@ -20,7 +20,7 @@ from sparsehomog._input.layouts.designs import (
 from sparsehomog._kinds.base_model import Model
 from sparsehomog._kinds.one_arm import OneArmResult
 from sparsehomog._plots import canvas, power_curve
-from sparsehomog._power.curve import simulated_curve
+from sparsehomog._power.curve import curve_to_design
 from sparsehomog._power.formula import design_power
 from sparsehomog._pvalues.options import Options
 from sparsehomog._report.homogeneity import Description
@@ -254,5 +254,8 @@ class TestResult(OneArmResult):
         design = one_scenario(self._design(props))
         if ax is None:
             canvas.pyplot()  # Without matplotlib, fail before the wait.
-        curve = simulated_curve(design, self._options, alpha, k_mc, rng, progress)
+        tables = self._model._kind.stack
+        curve = curve_to_design(
+            design, tables, self._options, alpha, k_mc, rng, progress
+        )
         return power_curve.plot(curve, ax)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sparsehomog._families.conditional.null import LawTerm, Observed
+from sparsehomog._families.family import Family
 from sparsehomog._pvalues.asymptotic import (
     DOUBTFUL,
     INFLATED,
@@ -115,7 +116,11 @@ def _asymptotic(
 class ProportionStack(Stack):
     """All tables are measured at once, as sums over their studies."""
 
-    shown = ("pooled", "tau2")
+    shown, fits_each_total = ("pooled", "tau2"), False
+
+    @classmethod
+    def pvalues(cls, family: Family, count: Array, options: Options) -> Array:
+        return asymptotic_test(Dense(count, family.size.astype(np.int64)), options)[1]
 
     def unsuitable(self, options: Options) -> PerTable:
         return unsuitable(options.method, self.columns[1])
@@ -128,7 +133,7 @@ class ProportionStack(Stack):
         yield np.arange(len(self)), self
 
     def write_out(self, term: LawTerm) -> None:
-        """Do nothing: a null hypothesis with an urn is quick as it is."""
+        """Do nothing: a null hypothesis in closed form is quick as it is."""
 
     def by_null(self) -> Iterable[tuple[Array, Observed]]:
         """Group anew, as `asymptotic` has no use for the groups."""

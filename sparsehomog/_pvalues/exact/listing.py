@@ -10,8 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sparsehomog._families.conditional.convolution import running_sums
-from sparsehomog._families.conditional.windows import binomial_window
-from sparsehomog._families.logpmf import surprisal
+from sparsehomog._families.logpmf import binomial_window, surprisal
 from sparsehomog._pvalues.exact.problem import Group, Problem
 from sparsehomog._support.types import Array
 

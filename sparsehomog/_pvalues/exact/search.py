@@ -17,6 +17,7 @@ from typing import TypeAlias
 import numpy as np
 
 from sparsehomog._families.conditional.null import Null, Score
+from sparsehomog._families.family import SMALLEST
 from sparsehomog._pvalues.exact import listing
 from sparsehomog._pvalues.exact.grid import Grid
 from sparsehomog._pvalues.exact.problem import Problem, tabulate
@@ -40,8 +41,6 @@ _GRID_FIRST, _GRID_SHARE = 1e-11, 1e-3
 _BELOW_BOUND = 1e-3
 # A bracket of this relative width is closed.
 _CLOSED = 1e-11
-# Below this, products of probabilities underflow.
-SMALLEST = 1e-280
 
 
 @dataclass(frozen=True)

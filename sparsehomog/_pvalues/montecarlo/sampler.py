@@ -1,12 +1,14 @@
 """Draw tables under the null hypothesis in bounded batches, and decide how many."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from sparsehomog._families.binomial import Binomial
 from sparsehomog._families.conditional.narrow import NarrowNull
 from sparsehomog._families.conditional.null import Null
+from sparsehomog._families.poisson import Poisson
 from sparsehomog._pvalues.montecarlo.draws import Sampler
 from sparsehomog._pvalues.montecarlo.rejection import ByRejection
 from sparsehomog._pvalues.montecarlo.tabulated import FromLaws
@@ -30,9 +32,11 @@ _ENOUGH, _LEAST_ENOUGH = 0.01, 20
 def _sampler(null: Null) -> Sampler:
     if isinstance(null, NarrowNull):
         return ByRejection(null)
-    if (urn := null.family.urn) is None:
-        return FromLaws(null)
-    return (WithReplacement if urn.replace else WithoutReplacement)(null, urn.sizes)
+    in_closed_form: dict[type, Any] = {
+        Binomial: WithoutReplacement,
+        Poisson: WithReplacement,
+    }
+    return in_closed_form.get(type(null.family), FromLaws)(null)
 
 
 class NullTables:

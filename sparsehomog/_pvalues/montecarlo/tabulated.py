@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 
+from sparsehomog._families.conditional.convolution import Parts
 from sparsehomog._families.conditional.null import Null
 from sparsehomog._pvalues.montecarlo.draws import Drawn, Plan
 from sparsehomog._pvalues.montecarlo.tree import Tree
@@ -21,7 +22,7 @@ class FromLaws:
     """Independent counts at the pooled value, given that they make the total."""
 
     def __init__(self, null: Null) -> None:
-        self.null, self._parts = null, null.parts
+        self.null, self._parts = null, Parts(null.laws, null.total)
 
     @functools.cached_property
     def _tree(self) -> Tree:

@@ -112,9 +112,9 @@ def top_up(
 class WithoutReplacement:
     """The multivariate hypergeometric law: the events fall on distinct subjects."""
 
-    def __init__(self, null: Null, nobs: Array) -> None:
-        self.null, self.nobs = null, nobs
-        self.events, self.subjects = null.total, int(nobs.sum())
+    def __init__(self, null: Null) -> None:
+        self.null, self.nobs = null, null.family.size.astype(np.int64)
+        self.events, self.subjects = null.total, int(self.nobs.sum())
         self._laws: list[StudyLaw] = []
 
     def plan(self, size: int) -> Plan:
@@ -174,8 +174,8 @@ class WithoutReplacement:
 class WithReplacement:
     """The multinomial law: each event falls on a study with the chance of its share."""
 
-    def __init__(self, null: Null, sizes: Array) -> None:
-        self.null, self.shares = null, sizes / sizes.sum()
+    def __init__(self, null: Null) -> None:
+        self.null, self.shares = null, null.family.size / null.family.size.sum()
 
     def plan(self, size: int) -> Plan:
         """Return the cheapest way to draw this many tables."""

@@ -76,7 +76,7 @@ def screen(
     for rows, table in by_null:
         if not table.null.certain:
             found = _test(ConditionalTest.of(table.null, auto), table.count, seed)
-            if table.null.smoothed:
+            if table.null.approximations.smoothed:
                 _note_approximations(found, table.null)
             result.put(rows, found, slice(None))
         advance(len(rows))
