@@ -7,14 +7,16 @@ from sparsehomog._followup.random_effects import RandomEffectsResult
 from sparsehomog._followup.subgroups import SubgroupResult
 from sparsehomog._followup.trend import TrendResult
 from sparsehomog._functions import test_homogeneity, test_homogeneity_many
-from sparsehomog._kinds.odds_ratios.model import OddsRatioHomogeneityTest
-from sparsehomog._kinds.odds_ratios.result import OddsRatioTestResult
-from sparsehomog._kinds.proportions.model import HomogeneityTest
-from sparsehomog._kinds.proportions.result import TestResult
-from sparsehomog._kinds.rate_ratios.model import RateRatioHomogeneityTest
-from sparsehomog._kinds.rate_ratios.result import RateRatioTestResult
-from sparsehomog._kinds.rates.model import RateHomogeneityTest
-from sparsehomog._kinds.rates.result import RateTestResult
+from sparsehomog._models.odds_ratios import (
+    OddsRatioHomogeneityTest,
+    OddsRatioTestResult,
+)
+from sparsehomog._models.proportions import HomogeneityTest, TestResult
+from sparsehomog._models.rate_ratios import (
+    RateRatioHomogeneityTest,
+    RateRatioTestResult,
+)
+from sparsehomog._models.rates import RateHomogeneityTest, RateTestResult
 from sparsehomog._planning import (
     power_homogeneity,
     simulate_power_homogeneity,
@@ -23,6 +25,7 @@ from sparsehomog._planning import (
 from sparsehomog._power.simulate import SimulatedPower
 from sparsehomog._power.solve import PowerSolution
 from sparsehomog._support.messages import HomogeneityWarning
+from sparsehomog._support.types import _unpickle as _unpickle
 
 __version__ = "0.3.0"
 
@@ -53,5 +56,4 @@ __all__ = [
 ]
 
 
-_stored.publish(globals()[name] for name in __all__)
 _stored.restore_old_modules()

@@ -4,8 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from sparsehomog._kinds.proportions.model import HomogeneityTest
-from sparsehomog._kinds.proportions.result import TestResult
+from sparsehomog._models.proportions import HomogeneityTest, TestResult
 from sparsehomog._pvalues.options import FIT_KEYWORDS
 from sparsehomog._support.checks import check_keywords
 

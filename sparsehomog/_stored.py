@@ -1,36 +1,26 @@
-"""Pickles: public names for new ones, and a way in for those of 0.1.0 and 0.2.0.
+"""Open the pickles of earlier releases.
 
-Those name private modules. Each is put back as an empty module that hands out, for a
+They name private modules. Each is put back as an empty module that hands out, for a
 class, the one it has become or a stand-in that converts its state. The families that an
 old random-effects result holds are still where they were, and only give their sizes.
 """
 
 import functools
-import inspect
 import pkgutil
 import sys
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from types import ModuleType
 from typing import Any, Self
 
 import numpy as np
 
 from sparsehomog._followup.random_effects import RandomEffectsResult
-from sparsehomog._kinds.base_model import Model
-from sparsehomog._kinds.odds_ratios.model import OddsRatioHomogeneityTest
-from sparsehomog._kinds.proportions.model import HomogeneityTest
-from sparsehomog._kinds.rates.model import RateHomogeneityTest
+from sparsehomog._models.base import Model
+from sparsehomog._models.odds_ratios import OddsRatioHomogeneityTest
+from sparsehomog._models.proportions import HomogeneityTest
+from sparsehomog._models.rates import RateHomogeneityTest
 
 State = dict[str, Any]
-
-
-def publish(members: Iterable[Any]) -> None:
-    """Let the classes among these be known, and so pickled, by their public names."""
-    for cls in filter(inspect.isclass, members):
-        # doctest passes over a method whose module is not that of its class.
-        methods = (getattr(member, "__func__", member) for member in vars(cls).values())
-        for member in (cls, *filter(inspect.isfunction, methods)):
-            member.__module__ = "sparsehomog"
 
 
 class _Record:
@@ -135,7 +125,12 @@ _OLD: dict[str, dict[str, type | str]] = {
         "RandomEffectsResult": _becoming(RandomEffectsResult, _random_effects)
     },
     "_results.trend": {"TrendResult": "TrendResult"},
-    "_results.combined": {"CombinedEffects": "_followup.combined.CombinedEffects"},
+    "_followup.combined": {
+        "CombinedEffects": "_followup.combine_results.CombinedEffects"
+    },
+    "_results.combined": {
+        "CombinedEffects": "_followup.combine_results.CombinedEffects"
+    },
     "_results.markup": {
         "LiteralSummary": "_report.markup.LiteralSummary",
         "LiteralTable": "_report.markup.LiteralTable",

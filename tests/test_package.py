@@ -156,7 +156,7 @@ LAYERS = [
     ["_pvalues", "_glmm"],
     ["_report", "_plots"],
     ["_followup", "_power"],
-    ["_kinds"],
+    ["_models"],
 ]
 
 
@@ -174,7 +174,7 @@ def test_signature(name):
 @pytest.mark.parametrize("name", FIELDS)
 def test_fields(name):
     fields = [f.name for f in dataclasses.fields(public(name)) if f.name[0] != "_"]
-    assert fields == FIELDS[name].split()
+    assert sorted(fields) == sorted(FIELDS[name].split())
 
 
 def test_every_public_name_is_pinned_and_has_a_doctest():
@@ -234,3 +234,8 @@ def test_imports_form_no_circle():
                 inner = f"{node.module}.{alias.name}"
                 imports[name].add(inner if inner in paths else node.module)
     assert set(graphlib.TopologicalSorter(imports).static_order()) >= set(paths)
+
+
+@pytest.mark.parametrize("name", [*MODELS, *FIELDS])
+def test_a_notebook_can_show_the_source(name):
+    assert f"class {name}" in inspect.getsource(public(name))

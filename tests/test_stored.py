@@ -10,6 +10,7 @@ import pytest
 
 from sparsehomog import (
     HomogeneityTest,
+    HomogeneityWarning,
     OddsRatioHomogeneityTest,
     PowerSolution,
     RateHomogeneityTest,
@@ -152,3 +153,13 @@ def test_models_and_results_of_0_3():
         assert old.fit(rng=0) == new.fit(rng=0)
     for old, new in zip(results, fresh[1], strict=True):
         assert old.summary().as_text() == new.summary().as_text()
+
+
+@pytest.mark.parametrize("version", ["0.1.0", "0.2.0", "0.3.0"])
+def test_summaries_and_combined_effects(version):
+    old = stored("reports", version)
+    assert [summary.as_text() for summary in old["summaries"]] == old["texts"]
+    assert [summary.as_html() for summary in old["summaries"]] == old["html"]
+    np.testing.assert_allclose(old["combined"].summary_frame(), old["combined_frame"])
+    assert type(old["warning"]) is HomogeneityWarning
+    assert (old["simulated"].k_mc, old["solution"].k) == (100, 2)

@@ -137,7 +137,7 @@ def combine(
 ) -> Any:
     """Return a CombineResults for the transformed proportions."""
     # Importing statsmodels is slow, and a fit does not need it.
-    from sparsehomog._followup.combined import CombinedEffects
+    from sparsehomog._followup.combine_results import CombinedEffects
 
     check_keywords(kwds, _KEYWORDS)
     alpha = check_fraction(kwds.get("alpha", 0.05), "alpha")

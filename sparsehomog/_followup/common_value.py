@@ -14,6 +14,7 @@ from sparsehomog._pvalues.pvalues import BOUND
 from sparsehomog._report import formats
 from sparsehomog._report.summary import Pair, ShownAsSummary, build
 from sparsehomog._support.checks import check_positive, read_side
+from sparsehomog._support.types import Stored
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
@@ -26,7 +27,7 @@ SADDLEPOINT = "The p-value is a saddlepoint approximation, as the counts are lar
 
 
 @dataclass(frozen=True, repr=False)
-class ValueResult(Pair, ShownAsSummary):
+class ValueResult(Pair, ShownAsSummary, Stored):
     """The result of `test_value`. It unpacks as ``(statistic, pvalue)``.
 
     Attributes

@@ -40,7 +40,8 @@ class Tested(Source, Protocol):
     @property
     def method(self) -> str: ...
 
-    def _test_among(self, studies: Array) -> PValue | None: ...
+    @property
+    def _route(self) -> Any: ...
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -104,7 +105,7 @@ class SubgroupResult(Pair, ShownAsSummary, Stored):
 
     @functools.cached_property
     def _own_tests(self) -> list[PValue | None]:
-        return [self._test._test_among(studies) for studies in self._members]
+        return [self._test._route.test_among(studies) for studies in self._members]
 
     def _estimates(self, alpha: Any) -> Interval:
         """Return each subgroup's median study; NaN if none of them is informative."""

@@ -61,11 +61,6 @@ def _check_method(methods: Methods, method: Any) -> str:
             f"Unknown method {method!r}. For the Cochran-Armitage test, and its like "
             "for rates and odds ratios, call fit().test_trend(scores)."
         )
-    if isinstance(method, str) and method == "permutation" and method not in methods:
-        raise ValueError(
-            'method="permutation" needs the events and the exposure of each subject: '
-            "build the test with RateHomogeneityTest.from_observations."
-        )
     return check_choice(method, "method", methods)
 
 
@@ -112,16 +107,12 @@ def read_options(
             'saves time on their many tests. Use pvalue_method="auto" here.'
         )
     check_choice(pvalue_method, "pvalue_method", PVALUE_METHODS + ("screen",) * many)
-    if row.permutes and pvalue_method not in ("auto", "montecarlo"):
-        raise NotApplicableError(
-            f'{row.name} has only resampled p-values. Use pvalue_method="auto".'
-        )
     if pvalue_method == "asymptotic" and not row.law:
         raise NotApplicableError(
             f'{row.name} has no asymptotic p-value. Use pvalue_method="auto".'
         )
     if pvalue_method in ("exact", "screen") and not row.term:
-        other = next(one.name for one in methods.values() if one.term)
+        others = [f', or method="{one.name}"' for one in methods.values() if one.term]
         needed = "" if pvalue_method == "exact" else ' for "screen" to approach'
         floor = many * (
             ' With "montecarlo" no p-value is below 1/(n_resamples + 1), so raise '
@@ -129,8 +120,8 @@ def read_options(
         )
         raise NotApplicableError(
             f"{row.name} has no exact p-value{needed}, as its statistic is not "
-            'a sum over studies. Use pvalue_method="montecarlo", or '
-            f'method="{other}".{floor}'
+            'a sum over studies. Use pvalue_method="montecarlo"'
+            f"{''.join(others[:1])}.{floor}"
         )
     return Options(row.name, pvalue_method, variance, n_resamples, methods)
 

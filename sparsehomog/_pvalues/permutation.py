@@ -14,7 +14,6 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from sparsehomog._pvalues.montecarlo.counting import count_until, resampled_pvalue
 from sparsehomog._pvalues.options import Options
@@ -87,20 +86,43 @@ class Subjects:
         return float(np.sum(self.sums[0] ** 2 - self.sums[1]))
 
     @functools.cached_property
+    def overdispersion_note(self) -> str:
+        """Say how much more than Poisson counts the subjects vary, if they plainly do.
+
+        That is measured within studies, so that differences between them do not count.
+        """
+        count, study = self.count, self.study
+        share = self.exposure / np.bincount(study, self.exposure)[study]
+        mu = np.bincount(study, count)[study] * share
+        # Given its study's total, a Poisson count is binomial.
+        variance = mu * (1 - share)
+        squares, by_chance = np.sum((count - mu) ** 2), variance.sum()
+        margin = 2 * np.sqrt(2 * np.sum(variance**2))
+        if not by_chance or squares < max(1.1 * by_chance, by_chance + margin):
+            return ""
+        factor = squares / by_chance
+        return (
+            f"The subjects' counts are overdispersed, with {factor:,.1f} times the Poisson "
+            "variance. The permutation test and its comparisons between studies allow for "
+            f"that. All else does not: exact intervals should be about {factor**0.5:,.1f} "
+            "times as wide, p-values may be far too small, and tau2 too large."
+        )
+
+    @functools.cached_property
     def strata(self) -> list[Array]:
         """The positions of the subjects that may change places, in each stratum.
 
         If follow-up differs between studies, then so does the skewness of their
         subjects' scores. Subjects then change places only with others of like exposure.
         """
-        n = len(self.study)
-        rank = pd.Series(self.exposure).rank().to_numpy() - (n + 1) / 2
-        between = np.sum(np.bincount(self.study, rank) ** 2 / np.bincount(self.study))
-        # The test of Kruskal and Wallis.
-        chi2 = (n - 1) * between / (rank @ rank or 1)
-        unequal = special.chdtrc(max(self.k - 1, 1), chi2) < _UNEQUAL
+        from scipy import stats
+
+        n, unequal = len(self.study), False
+        if self.k > 1 and np.ptp(self.exposure):
+            by_study = np.split(self.exposure, np.flatnonzero(np.diff(self.study)) + 1)
+            unequal = stats.kruskal(*by_study).pvalue < _UNEQUAL
         number = np.clip(n // _LEAST_STRATUM, 1, _MOST_STRATA) if unequal else 1
-        stratum = np.floor((rank / n + 0.5) * number)
+        stratum = np.floor((stats.rankdata(self.exposure) - 0.5) / n * number)
         return [np.flatnonzero(stratum == one) for one in np.unique(stratum)]
 
 

@@ -84,12 +84,12 @@ def _way_past_floor(options: Options) -> str:
     summed = bool(options.method.term)
     if summed and options.pvalue_method == "montecarlo":
         return 'Use pvalue_method="auto", which has no floor.'
-    if summed or options.method.permutes:
-        return "Raise n_resamples to lower the floor."
     methods = options.methods.values()
-    other = next(row.name for row in methods if row.term and row.min_nobs == 1)
+    others = [row.name for row in methods if row.term and row.min_nobs == 1]
+    if summed or not others:
+        return "Raise n_resamples to lower the floor."
     return (
-        f'Raise n_resamples to lower the floor, or use method="{other}" with '
+        f'Raise n_resamples to lower the floor, or use method="{others[0]}" with '
         'pvalue_method="auto", which has none.'
     )
 

@@ -9,7 +9,7 @@ from sparsehomog._input.cells.keys import group_codes
 from sparsehomog._input.layouts.absent import fill_absent, look_absent
 from sparsehomog._input.layouts.arms import EXPOSURE
 from sparsehomog._input.layouts.rows import read_sheet
-from sparsehomog._kinds.odds_ratios.kind import ODDS_RATIOS
+from sparsehomog._models.odds_ratios import ODDS_RATIOS
 
 FULL = pd.DataFrame(
     {

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-import sparsehomog
 from sparsehomog import (
     HomogeneityTest,
     HomogeneityWarning,
@@ -142,7 +141,7 @@ def test_pickles_name_only_public_classes_and_hold_no_caches(case):
         data = pickle.dumps(one, protocol=2)
         names = {arg for op, arg, _ in pickletools.genops(data) if op.name == "GLOBAL"}
         ours = {name for name in names if name.startswith("sparsehomog")}
-        assert ours <= {f"sparsehomog {name}" for name in sparsehomog.__all__}
+        assert ours == {"sparsehomog _unpickle"}
         assert len(data) < 6000
     for one in found:
         copy = pickle.loads(pickle.dumps(one))

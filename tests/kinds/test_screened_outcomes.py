@@ -13,7 +13,7 @@ from sparsehomog import (
     test_homogeneity,
     test_homogeneity_many,
 )
-from sparsehomog._kinds.proportions.kind import PROPORTIONS
+from sparsehomog._models.proportions import PROPORTIONS
 
 N = np.array([40, 300, 75, 120])
 X = np.array([[8, 1, 0, 1], [1, 4, 2, 1], [0, 0, 0, 0], [32, 299, 75, 119]])

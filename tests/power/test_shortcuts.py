@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 from sparsehomog import HomogeneityWarning, simulate_power_homogeneity, test_homogeneity
-from sparsehomog._kinds.proportions.kind import PROPORTIONS
+from sparsehomog._models.proportions import PROPORTIONS
 from sparsehomog._power import alternatives, plan, simulate
 from sparsehomog._power.alternatives import Proportions
 

@@ -10,7 +10,7 @@ from sparsehomog._families.binomial import Binomial
 from sparsehomog._families.conditional.null import Null
 from sparsehomog._families.hypergeometric import Hypergeometric
 from sparsehomog._families.poisson import Poisson
-from sparsehomog._kinds.proportions.kind import PROPORTIONS
+from sparsehomog._models.proportions import PROPORTIONS
 from sparsehomog._pvalues.screen import inversion, routes, screen
 from sparsehomog._statistics import terms
 

@@ -22,7 +22,7 @@ from sparsehomog._families.conditional.null import Null, condition
 from sparsehomog._families.hypergeometric import Hypergeometric
 from sparsehomog._families.poisson import Poisson
 from sparsehomog._followup.posthoc import against_rest
-from sparsehomog._kinds.proportions.kind import PROPORTIONS
+from sparsehomog._models.proportions import PROPORTIONS
 from sparsehomog._pvalues.conditional import conditional_tests
 from sparsehomog._pvalues.montecarlo.sampler import NullTables
 from sparsehomog._statistics.adaptive import OutlierScore

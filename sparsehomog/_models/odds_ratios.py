@@ -1,18 +1,108 @@
-"""The model for odds ratios."""
+"""Events among the subjects of two arms: the model and result for odds ratios."""
 
+from dataclasses import dataclass
 from typing import Any, Self
 
+from sparsehomog._families.hypergeometric import Hypergeometric
+from sparsehomog._input.cells import numbers
+from sparsehomog._input.cells.numbers import Column
+from sparsehomog._input.layouts.arms import Arm
 from sparsehomog._input.layouts.contrast import Contrast
 from sparsehomog._input.layouts.observations import read_observations
 from sparsehomog._input.layouts.strata import read_strata
 from sparsehomog._input.selection import Selection
-from sparsehomog._kinds.odds_ratios.kind import ODDS_RATIOS
-from sparsehomog._kinds.odds_ratios.result import OddsRatioTestResult
-from sparsehomog._kinds.two_arms import TwoArmModel
-from sparsehomog._support.types import Seed
+from sparsehomog._models import two_arms
+from sparsehomog._models.kind import Kind
+from sparsehomog._models.two_arms import TwoArmModel, TwoArmResult
+from sparsehomog._support.words import Words
 
 
-class OddsRatioHomogeneityTest(TwoArmModel):
+def _arm(number: int) -> Arm:
+    per_subject = (
+        "For one True/False row per subject, use "
+        "OddsRatioHomogeneityTest.from_observations."
+    )
+    no_exposure = (
+        "An odds ratio needs numbers of subjects: for person-time, use "
+        "RateRatioHomogeneityTest."
+    )
+    count = {numbers.BOOLEAN: per_subject, numbers.DURATION: no_exposure}
+    size = dict.fromkeys(
+        [numbers.FRACTIONAL, numbers.PROPORTION, numbers.DURATION],
+        f"{no_exposure} Pass subjects raw, with no weights or continuity correction.",
+    )
+    return Arm(
+        Column(f"count{number}", count),
+        Column(f"nobs{number}", count | size),
+        nothing="no subjects",
+        if_table="For 2 x 2 tables, use "
+        "OddsRatioHomogeneityTest.from_stratified_table; for several outcomes, "
+        "OddsRatioHomogeneityTest.fit_many.",
+        if_excess="OddsRatioHomogeneityTest takes count1, nobs1, count2, nobs2 in that "
+        "order: the subjects with an event, then all subjects, for each arm in turn. "
+        "If the second and fourth are the non-events, add the events to them. "
+        + no_exposure,
+    )
+
+
+ODDS_RATIOS = Kind(
+    (_arm(1), _arm(2)),
+    lambda x1, n1, x2, n2: (Hypergeometric(n1, n2, x1 + x2), x1),
+    two_arms.METHODS,
+    Words(
+        parameter="odds ratio",
+        column="oddsratio",
+        pooled="oddsratio_pooled",
+        theta="log odds ratio",
+        exp_theta="odds ratios",
+        definition="Odds ratio: the odds of an event in arm 1 over those in arm 2.",
+        extremes=(
+            "in every study arm 1 has no events or arm 2 only events",
+            "in every study arm 2 has no events or arm 1 only events",
+        ),
+        own_extremes=("0, from a zero cell", "\N{INFINITY}, from a zero cell"),
+        ratio_of="Odds",
+        no_effect=1.0,
+        axis="log",
+    ),
+    default_method="zelen",
+)
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class OddsRatioTestResult(TwoArmResult):
+    """The result of a test of odds ratios. It unpacks as ``(statistic, pvalue)``.
+
+    Attributes
+    ----------
+    statistic : float
+        The test statistic. Large values are extreme, except for "zelen" (the table's
+        probability) and "adaptive" (the least of several p-values).
+    pvalue, distribution, df, method, pvalue_method, pvalue_bounds, pvalue_se
+        As in `TestResult`. `df` counts only the informative studies.
+    k : int
+        The number of studies, informative or not.
+    oddsratio_pooled : float
+        The conditional maximum likelihood estimate of the common odds ratio, arm 1
+        over arm 2. It is 0 or inf if one arm has all the events that it could have, and
+        NaN if no study is informative; `notes` then says so.
+    dropped : tuple
+        The labels of the studies left out.
+    notes : tuple of str
+        What the reader should know about this result.
+
+    Examples
+    --------
+    >>> from sparsehomog import OddsRatioHomogeneityTest
+    >>> res = OddsRatioHomogeneityTest([1, 9, 2], 100, [6, 2, 3], 100).fit()
+    >>> round(res.pvalue, 3), round(res.oddsratio_pooled, 2)
+    (0.014, 1.09)
+    """
+
+    oddsratio_pooled: float
+
+
+class OddsRatioHomogeneityTest(TwoArmModel[OddsRatioTestResult]):
     """Test whether k two-arm studies share one odds ratio, arm 1 over arm 2.
 
     The test conditions on each study's number of events, so the studies' baseline risks
@@ -146,52 +236,3 @@ class OddsRatioHomogeneityTest(TwoArmModel):
         return cls._of(
             read_strata(cls._kind.arms, table, labels), Selection.of("raise")
         )
-
-    def fit(
-        self,
-        method: str = "zelen",
-        *,
-        pvalue_method: str = "auto",
-        n_resamples: int = 9999,
-        rng: Seed = None,
-        progress: bool = True,
-    ) -> OddsRatioTestResult:
-        """Run one test.
-
-        Parameters
-        ----------
-        method : str, default "zelen"
-            - "zelen" orders tables by their probability, as Fisher's test does.
-            - "score" is the conditional counterpart of the Breslow-Day test, and the
-              only one with an asymptotic p-value.
-            - "liang-self" weights the large studies.
-            - "adaptive" is for when any one study could be too high or too low.
-        pvalue_method : {"auto", "exact", "montecarlo", "asymptotic"}, default "auto"
-            The first three condition on arm 1's total number of events too, and are
-            valid at any size. "auto" answers for any data, exactly where that is quick.
-        n_resamples, rng, progress
-            As in `HomogeneityTest.fit`.
-
-        Returns
-        -------
-        OddsRatioTestResult
-
-        Raises
-        ------
-        ValueError
-            If the method has no such p-value, or an exact one would cost too much.
-
-        Examples
-        --------
-        >>> from sparsehomog import OddsRatioHomogeneityTest
-        >>> model = OddsRatioHomogeneityTest(
-        ...     [8, 14, 25, 39], [9, 16, 28, 42], [11, 18, 42, 22], [12, 18, 44, 28]
-        ... )
-        >>> model.fit()
-        OddsRatioTestResult(statistic=0.008213, pvalue=0.06893, method='zelen',
-                            pvalue_method='exact', k=4)
-        """
-        options = self._kind.options(
-            method, pvalue_method, n_resamples=n_resamples, rng=rng
-        )
-        return self._fit(options, rng, progress)

@@ -2,15 +2,21 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import pandas as pd
 
+from sparsehomog._families.conditional.null import condition
+from sparsehomog._followup.leave_one_out import leave_one_out
+from sparsehomog._followup.null_distribution import resample
+from sparsehomog._followup.posthoc import Comparisons, Tails, against_rest, comparisons
 from sparsehomog._followup.sample import Sample
 from sparsehomog._input.layouts.rows import Layout, read_rows
 from sparsehomog._input.selection import Selection, Studies, select_studies
-from sparsehomog._kinds.kind import Kind
-from sparsehomog._kinds.many import fit_outcomes, read_outcomes
+from sparsehomog._models.kind import Kind
+from sparsehomog._models.many import fit_outcomes, read_outcomes
+from sparsehomog._plots.histogram import Resampled
 from sparsehomog._pvalues.conditional import conditional_test
 from sparsehomog._pvalues.multiplicity import check_multitest
 from sparsehomog._pvalues.options import (
@@ -19,12 +25,14 @@ from sparsehomog._pvalues.options import (
     Options,
     read_method_names,
 )
-from sparsehomog._pvalues.pvalues import Significance
+from sparsehomog._pvalues.permutation import Subjects
+from sparsehomog._pvalues.pvalues import PValue, Significance
 from sparsehomog._pvalues.stack import CERTAIN, NO_EVENTS, Stack
 from sparsehomog._report.formats import amount
 from sparsehomog._support.checks import check_keywords
+from sparsehomog._support.messages import warn
 from sparsehomog._support.progress import progress_bar
-from sparsehomog._support.types import Array, Seed
+from sparsehomog._support.types import Array, Seed, Stored
 
 _COMPARED = ["statistic", "pvalue", "pvalue_method", "df", "note"]
 # Offered in place of a misspelt keyword.
@@ -44,12 +52,83 @@ def _total(values: Array) -> str:
     return amount(values.sum()) if values.dtype.kind == "f" else f"{values.sum():,}"
 
 
-class Model:
+@dataclass(frozen=True)
+class TotalsRoute:
+    """A test that conditions on the studies' totals, and the follow-ups that must match.
+
+    `PermutationRoute` answers the same questions by permuting subjects.
+    """
+
+    model: "Model"
+    options: Options
+    seed: int = 0
+
+    def sample_for(self, use: str) -> Sample:
+        """Return the sample for a `use` that trusts each study's law to be right."""
+        if note := self.model._overdispersion:
+            warn(f"{use} assumes Poisson counts here. {note}")
+        return self.model._sample
+
+    def test(self, rng: Seed, progress: bool) -> tuple[Significance, dict[str, Any]]:
+        """Return the test, and the other fields of its result."""
+        table, options = self.model._table, self.options
+        table.check(options, self.model._studies.labels)
+        limit = table.asymptotic(options)
+        # The model's `_remarks` say why only one table is possible.
+        said = CERTAIN, NO_EVENTS
+        notes = [n for n, applies in limit.notes.items() if applies and n not in said]
+        statistic, pvalue, df = map(_scalar, limit[:3])
+        test = Significance(statistic, pvalue, options.method.law, df, tuple(notes))
+        if options.pvalue_method != "asymptotic":
+            ((_, observed),) = table.by_null()
+            resampled = options.pvalue_method == "montecarlo" or not options.method.term
+            title = "Resampling" if resampled else "Finding the p-value"
+            with progress_bar(1, title, progress) as advance:
+                test = test.conditional(
+                    conditional_test(observed, options, rng, advance)
+                )
+        return test, {name: _scalar(value) for name, value in limit.estimates.items()}
+
+    def test_among(self, studies: Array) -> PValue | None:
+        """Test some studies as "auto" does, repeatably, unless one table is certain."""
+        sample, options = (
+            self.model._sample,
+            replace(self.options, pvalue_method="auto"),
+        )
+        table = condition(sample.family[studies], sample.count[studies])
+        return None if table.null.certain else conditional_test(table, options, rng=0)
+
+    def against_rest(self) -> Tails:
+        """Return each study's two-sided p-value against all the others."""
+        sample = self.model._sample
+        return against_rest(sample.family, sample.count)
+
+    def comparisons(
+        self, compare: Any, reference: Any, side: int, alpha: float
+    ) -> Comparisons:
+        """Return the rows of `posthoc`, before their adjustment at `alpha`."""
+        return comparisons(self.sample_for("posthoc"), compare, reference, side)
+
+    def leave_one_out(
+        self, options: Options, rng: Seed, progress: bool
+    ) -> pd.DataFrame:
+        """Return a row per study: the test with these options, without that study."""
+        sample = self.sample_for("leave_one_out")
+        return leave_one_out(sample, self.model._table, options, rng, progress)
+
+    def resample(self, size: int, rng: Seed) -> Resampled:
+        """Return the statistic of the data, and of `size` draws from the null."""
+        return resample(self.model._sample.table, self.options, size, rng)
+
+
+class Model(Stored):
     """Valid studies of one kind. A subclass names its kind and its result class."""
 
     _kind: Kind
     _result: ClassVar[type]
     _studies: Studies
+    # Each subject's events and exposure, where they are known.
+    _subjects: Subjects | None = None
 
     def _read(
         self, values: Sequence[Any], data: Any, labels: Any, selection: Selection
@@ -89,33 +168,25 @@ class Model:
         """Return the notes on studies that carry little or no information."""
         return ()
 
+    @property
+    def _overdispersion(self) -> str:
+        """The note that the subjects vary more than Poisson counts, if they do."""
+        return self._subjects.overdispersion_note if self._subjects else ""
+
+    def _route(self, options: Options, seed: int = 0) -> TotalsRoute:
+        return TotalsRoute(self, options, seed)
+
     def _fit(self, options: Options, rng: Seed, progress: bool) -> Any:
         """Run one test, and assemble its result."""
-        studies, table = self._studies, self._table
-        remarks = studies.notes
-        if options.fallback and table.unsuitable(options):
+        studies, notes = self._studies, self._studies.notes
+        if options.fallback and self._table.unsuitable(options):
             options, note = options.fall_back()
-            remarks += (note,)
-        table.check(options, studies.labels)
-        limit = table.asymptotic(options)
-        # `_remarks` says why only one table is possible.
-        said = CERTAIN, NO_EVENTS
-        notes = [n for n, applies in limit.notes.items() if applies and n not in said]
-        statistic, pvalue, df = map(_scalar, limit[:3])
-        test = Significance(statistic, pvalue, options.method.law, df, tuple(notes))
-        if options.pvalue_method != "asymptotic":
-            ((_, observed),) = table.by_null()
-            resampled = options.pvalue_method == "montecarlo" or not options.method.term
-            title = "Resampling" if resampled else "Finding the p-value"
-            with progress_bar(1, title, progress) as advance:
-                test = test.conditional(
-                    conditional_test(observed, options, rng, advance)
-                )
-        estimates = {name: _scalar(value) for name, value in limit.estimates.items()}
-        pooled = estimates[self._kind.words.pooled] = estimates.pop("pooled")
+            notes += (note,)
+        test, members = self._route(options).test(rng, progress)
+        pooled = members[self._kind.words.pooled] = members.pop("pooled")
         return self._result(
-            **vars(test) | {"notes": remarks + self._remarks(pooled) + test.notes},
-            **estimates,
+            **vars(test) | {"notes": notes + self._remarks(pooled) + test.notes},
+            **members,
             method=options.name,
             k=len(studies.labels),
             dropped=studies.dropped,

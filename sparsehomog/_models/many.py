@@ -13,7 +13,7 @@ from sparsehomog._input.layouts.absent import CHOICES, absent_note
 from sparsehomog._input.layouts.long import Block, Outcomes, numbers, read_long
 from sparsehomog._input.layouts.wide import read_wide
 from sparsehomog._input.selection import MISSING, Selection, exclusion_note, select
-from sparsehomog._kinds.kind import Kind
+from sparsehomog._models.kind import Kind
 from sparsehomog._pvalues import asymptotic, stack
 from sparsehomog._pvalues.multiplicity import adjust
 from sparsehomog._pvalues.options import Options

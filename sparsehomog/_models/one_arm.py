@@ -9,7 +9,7 @@ import pandas as pd
 from sparsehomog._followup.funnel_limits import Limits, Spread
 from sparsehomog._followup.random_effects import fit_random_effects
 from sparsehomog._followup.sample import Sample
-from sparsehomog._kinds.base_result import Result
+from sparsehomog._models.results import Result
 from sparsehomog._plots import funnel, wording
 from sparsehomog._report.formats import amount, span, whole
 from sparsehomog._report.homogeneity import Description

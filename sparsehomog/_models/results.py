@@ -4,36 +4,30 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Hashable
-from dataclasses import fields, replace
+from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from sparsehomog._families.conditional.null import condition
 from sparsehomog._followup.common_value import ValueResult, any_effect, value_result
-from sparsehomog._followup.leave_one_out import leave_one_out
 from sparsehomog._followup.meta_regression import (
     MetaRegressionResult,
     fit_meta_regression,
 )
-from sparsehomog._followup.null_distribution import resample
 from sparsehomog._followup.overview import overview
 from sparsehomog._followup.posthoc import (
-    Comparisons,
     Tails,
-    against_rest,
     as_frame,
-    comparisons,
 )
 from sparsehomog._followup.random_effects import RandomEffectsResult, fit_random_effects
 from sparsehomog._followup.sample import Sample
 from sparsehomog._followup.subgroups import SubgroupResult, fit_subgroups
 from sparsehomog._followup.trend import TrendResult, trend_result
-from sparsehomog._kinds.base_model import Model
+from sparsehomog._models.base import Model, TotalsRoute
 from sparsehomog._plots import canvas, forest, histogram, power_curve, wording
 from sparsehomog._power.curve import curve_over_tau
 from sparsehomog._power.simulate import SimulatedPower, power_at
-from sparsehomog._pvalues.conditional import conditional_test, quick_test
+from sparsehomog._pvalues.conditional import quick_test
 from sparsehomog._pvalues.multiplicity import check_multitest
 from sparsehomog._pvalues.options import Options
 from sparsehomog._pvalues.pvalues import (
@@ -66,8 +60,9 @@ _INSTEAD = {
 }
 
 
+@dataclass(frozen=True, repr=False, kw_only=True)
 class Result(Pair, ShownAsSummary, Stored):
-    """The methods of a result. Each kind of data adds its fields, as a dataclass."""
+    """The fields and methods of every result. A kind of data adds its estimates."""
 
     statistic: float
     pvalue: float
@@ -80,8 +75,10 @@ class Result(Pair, ShownAsSummary, Stored):
     k: int
     dropped: tuple[Hashable, ...]
     notes: tuple[str, ...]
-    _model: Model
-    _options: Options
+    _model: Model = field(compare=False)
+    _options: Options = field(compare=False)
+    # What the follow-ups of a permutation test draw with. It comes from the fit's rng.
+    _seed: int = field(default=0, compare=False)
 
     def __getstate__(self) -> dict[str, Any]:
         options = dict(vars(self._options))
@@ -89,7 +86,8 @@ class Result(Pair, ShownAsSummary, Stored):
         return super().__getstate__() | {"_options": options}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        options = Options(**state["_options"], methods=state["_model"]._kind.methods)
+        methods = state["_model"]._kind.alternatives(state["method"])
+        options = Options(**state["_options"], methods=methods)
         vars(self).update(state, _options=options)
 
     def __repr__(self) -> str:
@@ -106,9 +104,12 @@ class Result(Pair, ShownAsSummary, Stored):
     def _sample(self) -> Sample:
         return self._model._sample
 
+    @property
+    def _route(self) -> TotalsRoute:
+        return self._model._route(self._options, self._seed)
+
     def _sample_for(self, use: str) -> Sample:
-        """Return the sample for a `use` that trusts each study's law to be right."""
-        return self._sample
+        return self._route.sample_for(use)
 
     def _describe(self, sample: Sample) -> Description:
         """Return the lines of the summary that depend on the kind of data."""
@@ -117,12 +118,6 @@ class Result(Pair, ShownAsSummary, Stored):
     def _own_columns(self, sample: Sample) -> dict[str, Array]:
         """Return the columns that only this kind has in `summary_frame`."""
         return {}
-
-    def _test_among(self, studies: Array) -> PValue | None:
-        """Test some studies as "auto" does, repeatably, unless one table is certain."""
-        sample, options = self._sample, replace(self._options, pvalue_method="auto")
-        table = condition(sample.family[studies], sample.count[studies])
-        return None if table.null.certain else conditional_test(table, options, rng=0)
 
     if not TYPE_CHECKING:
 
@@ -140,21 +135,7 @@ class Result(Pair, ShownAsSummary, Stored):
     @functools.cached_property
     def _against_rest(self) -> Tails:
         """Each study's p-value in `posthoc`, by which a summary ranks them."""
-        sample = self._sample
-        return against_rest(sample.family, sample.count)
-
-    def _comparisons(
-        self, compare: Any, reference: Any, side: int, alpha: float
-    ) -> Comparisons:
-        """Return the rows of `posthoc`, before their adjustment at `alpha`."""
-        return comparisons(self._sample_for("posthoc"), compare, reference, side)
-
-    def _left_out(self, options: Options, rng: Seed, progress: bool) -> pd.DataFrame:
-        sample = self._sample_for("leave_one_out")
-        return leave_one_out(sample, self._model._table, options, rng, progress)
-
-    def _resampled(self, size: int, rng: Seed) -> histogram.Resampled:
-        return resample(self._sample.table, self._options, size, rng)
+        return self._route.against_rest()
 
     def summary(self) -> Summary:
         """Summarize the data and the test on one screen.
@@ -338,7 +319,7 @@ class Result(Pair, ShownAsSummary, Stored):
                 "leave_one_out needs at least three studies, so that two remain, but "
                 "there are two. Use summary_frame() to compare them."
             )
-        return self._left_out(options, rng, progress)
+        return self._route.leave_one_out(options, rng, progress)
 
     def posthoc(
         self,
@@ -396,7 +377,7 @@ class Result(Pair, ShownAsSummary, Stored):
         """
         check_multitest(multitest)
         alpha, side = check_fraction(alpha, "alpha"), read_side(alternative)
-        rows = self._comparisons(compare, reference, side, alpha)
+        rows = self._route.comparisons(compare, reference, side, alpha)
         return as_frame(rows, multitest, alpha)
 
     def test_trend(
@@ -735,5 +716,5 @@ class Result(Pair, ShownAsSummary, Stored):
         'new2 statistic'
         """
         canvas.pyplot()  # Without matplotlib, fail before the wait.
-        found = self._resampled(check_draws(n_resamples, "n_resamples"), rng)
+        found = self._route.resample(check_draws(n_resamples, "n_resamples"), rng)
         return histogram.plot(found, ax)

@@ -1,24 +1,116 @@
-"""The model for rates."""
+"""Events in an exposure: the methods, the result and the model for rates."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
-import numpy as np
-
-from sparsehomog._followup.repeated_events import overdispersion_note
+from sparsehomog._families.poisson import Poisson
+from sparsehomog._followup.sample import Sample
+from sparsehomog._input.layouts import arms
 from sparsehomog._input.layouts.subjects import read_subjects
 from sparsehomog._input.selection import Selection
-from sparsehomog._kinds.base_model import Model
-from sparsehomog._kinds.rates.kind import RATES, SUBJECT_RATES
-from sparsehomog._kinds.rates.result import RateTestResult
-from sparsehomog._pvalues import permutation
+from sparsehomog._models.base import Model, TotalsRoute
+from sparsehomog._models.kind import Kind
+from sparsehomog._models.one_arm import OneArmResult
+from sparsehomog._models.permuted import PermutationRoute
 from sparsehomog._pvalues.options import Options
 from sparsehomog._pvalues.permutation import Subjects
-from sparsehomog._pvalues.pvalues import Significance
-from sparsehomog._pvalues.stack import NO_TEST
-from sparsehomog._support.checks import generator
-from sparsehomog._support.progress import progress_bar
+from sparsehomog._pvalues.stack import NO_EVENTS
+from sparsehomog._report.formats import whole
+from sparsehomog._report.homogeneity import Description
+from sparsehomog._statistics import terms
+from sparsehomog._statistics.adaptive import ADAPTIVE
+from sparsehomog._statistics.method import Method, by_name
 from sparsehomog._support.types import Seed
+from sparsehomog._support.words import Words
+
+# fmt: off
+_METHODS = by_name(
+    Method("potthoff-whittinghill", "Potthoff-Whittinghill test", None, "normal",
+           term=terms.poisson_pairs, from_sum=terms.potthoff_whittinghill),
+    Method("cochran", "Pearson's chi-square test", None, "chi2",
+           term=terms.pearson, from_sum=terms.chi_square),
+    Method("dean", "Dean's score test", None, None,
+           term=terms.squared, from_sum=terms.plain),
+    Method("likelihood-ratio", "Likelihood-ratio test", None, "chi2",
+           term=terms.poisson_deviance, from_sum=terms.chi_square),
+    Method("fisher", "Exact multinomial test", None, None,
+           term=terms.surprisal, from_sum=terms.table_probability, is_probability=True),
+    ADAPTIVE,
+)
+# fmt: on
+
+RATES = Kind(
+    (arms.EXPOSURE,),
+    lambda count, exposure: (Poisson(exposure), count),
+    _METHODS,
+    Words(
+        parameter="rate",
+        column="rate",
+        pooled="rate_pooled",
+        theta="log rate",
+        exp_theta="rates",
+        definition="Rates are events per unit of exposure.",
+        size="Exposure",
+        sizes="Exposures",
+        # The exposure may itself be expected counts, which these are not.
+        expected="At pooled rate",
+        sized="an exposure of {}",
+        unit="units of exposure",
+    ),
+    default_method="potthoff-whittinghill",
+)
+
+_PERMUTATION = Method(
+    "permutation", "subjects permuted among studies", None, None, permutes=True
+)
+# The same, where each subject's events and exposure are known.
+SUBJECT_RATES = replace(
+    RATES,
+    methods=by_name(_PERMUTATION, *_METHODS.values()),
+    default_method="permutation",
+)
+
+
+_TOTALS = "Assumes no repeated events in a subject. For those, see from_observations."
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class RateTestResult(OneArmResult):
+    """The result of a test of rates. It unpacks as ``(statistic, pvalue)``.
+
+    Attributes
+    ----------
+    statistic : float
+        The test statistic. Large values are extreme, except for "fisher" (the table's
+        probability) and "adaptive" (the least of several p-values).
+    pvalue, distribution, df, method, pvalue_method, pvalue_bounds, pvalue_se
+        As in `TestResult`.
+    k : int
+        The number of studies used.
+    rate_pooled : float
+        All events divided by all exposure. With expected counts as the exposure, that
+        is the standardised ratio.
+    dropped : tuple
+        The labels of the studies left out.
+    notes : tuple of str
+        What the reader should know about this result.
+
+    Examples
+    --------
+    >>> from sparsehomog import RateHomogeneityTest
+    >>> res = RateHomogeneityTest([5, 2, 1], [10.0, 20.0, 10.0]).fit("fisher")
+    >>> round(res.pvalue, 4), res.rate_pooled
+    (0.0767, 0.2)
+    """
+
+    rate_pooled: float
+
+    def _describe(self, sample: Sample) -> Description:
+        description = super()._describe(sample)
+        if not (subjects := self._model._subjects):
+            return description._replace(notes=(_TOTALS,))
+        number = "Subjects:", whole(len(subjects.study))
+        return description._replace(data=[number, *description.data])
 
 
 class RateHomogeneityTest(Model):
@@ -60,7 +152,6 @@ class RateHomogeneityTest(Model):
     """
 
     _kind, _result = RATES, RateTestResult
-    _subjects: Subjects | None = None
 
     def __init__(
         self,
@@ -121,7 +212,7 @@ class RateHomogeneityTest(Model):
         studies = model._studies
         assert studies.study is not None
         subjects = Subjects.of(count[used], time[used], studies.study[used])
-        if note := overdispersion_note(subjects):
+        if note := subjects.overdispersion_note:
             model._studies = replace(studies, notes=(*studies.notes, note))
         model._subjects, model._kind = subjects, SUBJECT_RATES
         return model
@@ -138,29 +229,12 @@ class RateHomogeneityTest(Model):
         if columns := state.get("_subjects"):
             self._subjects, self._kind = Subjects(*columns), SUBJECT_RATES
 
-    def _fit(self, options: Options, rng: Seed, progress: bool) -> Any:
-        if not options.method.permutes:
-            return super()._fit(options, rng, progress)
-        assert self._subjects is not None
-        sample, rng = self._sample, generator(rng)
-        seed = int(rng.integers(2**63))
-        with progress_bar(1, "Permuting subjects", progress) as advance:
-            found = permutation.test(self._subjects, options, rng, advance)
-        notes = sample.studies.notes
-        return RateTestResult(
-            **vars(Significance(np.nan, 1.0, None, None, notes).conditional(found)),
-            method=options.name,
-            k=len(sample.count),
-            rate_pooled=sample.pooled,
-            dropped=sample.studies.dropped,
-            _model=self,
-            _options=options,
-            _seed=seed,
-        )
+    def _route(self, options: Options, seed: int = 0) -> TotalsRoute:
+        route = PermutationRoute if options.method.permutes else TotalsRoute
+        return route(self, options, seed)
 
     def _remarks(self, pooled: float) -> tuple[str, ...]:
-        note = f"There are no events at all, so the studies cannot differ: {NO_TEST}"
-        return () if self._studies.columns["count"].any() else (note,)
+        return () if self._studies.columns["count"].any() else (NO_EVENTS,)
 
     def fit(
         self,

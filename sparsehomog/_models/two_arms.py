@@ -3,14 +3,14 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Generic, Self, TypeVar
 
 from sparsehomog._followup.sample import Sample
 from sparsehomog._input.layouts.contrast import Contrast, read_arm_names, read_long_arms
 from sparsehomog._input.layouts.rows import read_rows
 from sparsehomog._input.selection import UNNAMED_ARMS, Selection, select_studies
-from sparsehomog._kinds.base_model import Model
-from sparsehomog._kinds.base_result import Result
+from sparsehomog._models.base import Model
+from sparsehomog._models.results import Result
 from sparsehomog._pvalues.stack import NO_TEST
 from sparsehomog._report.formats import amount, whole
 from sparsehomog._report.homogeneity import Description
@@ -18,7 +18,9 @@ from sparsehomog._statistics import terms
 from sparsehomog._statistics.adaptive import ADAPTIVE
 from sparsehomog._statistics.method import Method, by_name
 from sparsehomog._support.messages import label_text, names, plural
-from sparsehomog._support.types import Array
+from sparsehomog._support.types import Array, Seed
+
+ResultType = TypeVar("ResultType")
 
 # fmt: off
 METHODS = by_name(
@@ -55,7 +57,7 @@ def _unbounded(sample: Sample, pooled: float) -> str:
     )
 
 
-class TwoArmModel(Model):
+class TwoArmModel(Model, Generic[ResultType]):
     """Studies that each compare two arms."""
 
     def _read_arms(
@@ -125,6 +127,59 @@ class TwoArmModel(Model):
         contrast = Contrast(arm, treated, control, cls._kind.arms)
         layout = read_long_arms(count, size, groups, contrast, data, missing)
         return cls._of(layout, selection)
+
+    def fit(
+        self,
+        method: str = "zelen",
+        *,
+        pvalue_method: str = "auto",
+        n_resamples: int = 9999,
+        rng: Seed = None,
+        progress: bool = True,
+    ) -> ResultType:
+        """Run one test.
+
+        Parameters
+        ----------
+        method : str, default "zelen"
+            - "zelen" orders tables by their probability, as Fisher's test does.
+            - "score" is the conditional counterpart of the Breslow-Day test, and the
+              only one with an asymptotic p-value.
+            - "liang-self" weights the large studies.
+            - "adaptive" is for when any one study could be too high or too low.
+        pvalue_method : {"auto", "exact", "montecarlo", "asymptotic"}, default "auto"
+            The first three condition on arm 1's total number of events too, and are
+            valid at any size. "auto" answers for any data, exactly where that is quick.
+        n_resamples, rng, progress
+            As in `HomogeneityTest.fit`.
+
+        Returns
+        -------
+        OddsRatioTestResult or RateRatioTestResult
+
+        Raises
+        ------
+        ValueError
+            If the method has no such p-value, or an exact one would cost too much.
+
+        Examples
+        --------
+        >>> from sparsehomog import OddsRatioHomogeneityTest
+        >>> model = OddsRatioHomogeneityTest(
+        ...     [8, 14, 25, 39], [9, 16, 28, 42], [11, 18, 42, 22], [12, 18, 44, 28]
+        ... )
+        >>> model.fit()
+        OddsRatioTestResult(statistic=0.008213, pvalue=0.06893, method='zelen',
+                            pvalue_method='exact', k=4)
+        >>> from sparsehomog import RateRatioHomogeneityTest
+        >>> model = RateRatioHomogeneityTest([1, 9], 80.0, [6, 2], 160.0)
+        >>> round(model.fit().pvalue, 4)
+        0.0128
+        """
+        options = self._kind.options(
+            method, pvalue_method, n_resamples=n_resamples, rng=rng
+        )
+        return self._fit(options, rng, progress)
 
     def _remarks(self, pooled: float) -> tuple[str, ...]:
         sample = self._sample

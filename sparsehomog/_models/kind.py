@@ -56,6 +56,19 @@ class Kind:
         }
         return tuple(key for key, is_needed in needed.items() if is_needed)
 
+    def alternatives(self, name: Any) -> Methods:
+        """Return the methods that could stand in for one: they assume the same."""
+        if not isinstance(name, str):
+            return self.methods
+        if name not in self.methods and name.startswith("permutation"):
+            raise ValueError(
+                f'method="{name}" needs the events and the exposure of each subject: '
+                "build the test with RateHomogeneityTest.from_observations."
+            )
+        if name in self.methods and self.methods[name].permutes:
+            return {key: row for key, row in self.methods.items() if row.permutes}
+        return self.methods
+
     def options(
         self,
         method: Any,
@@ -68,7 +81,9 @@ class Kind:
         """Validate the options of a fit, or of `many`. No method is the default."""
         name = self.default_method if method is None else method
         given = name, pvalue_method, variance, n_resamples, rng
-        options = read_options(self.methods, *given, self.default_route, many)
+        options = read_options(
+            self.alternatives(name), *given, self.default_route, many
+        )
         if method is None and pvalue_method != "asymptotic":
             return replace(options, fallback=self.fallback)
         return options

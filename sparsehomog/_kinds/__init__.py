@@ -1,1 +1,0 @@
-"""What is particular to a kind of data? A folder each, on one model and result."""

@@ -1,1 +1,0 @@
-"""Events among the subjects of two arms."""

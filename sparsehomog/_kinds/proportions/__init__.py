@@ -1,1 +1,0 @@
-"""Events among subjects."""

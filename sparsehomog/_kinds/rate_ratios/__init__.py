@@ -1,1 +1,0 @@
-"""Events in the exposures of two arms."""

@@ -1,0 +1,151 @@
+"""Events in the exposures of two arms: the model and result for rate ratios."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from sparsehomog._families.conditional_binomial import ConditionalBinomial
+from sparsehomog._input.cells import numbers
+from sparsehomog._input.cells.numbers import Column
+from sparsehomog._input.layouts.arms import EXPOSURE, Arm
+from sparsehomog._models import two_arms
+from sparsehomog._models.kind import Kind
+from sparsehomog._models.two_arms import TwoArmModel, TwoArmResult
+from sparsehomog._support.words import Words
+
+_ORDER = (
+    "RateRatioHomogeneityTest takes count1, exposure1, count2, exposure2 in that "
+    "order: the events, with no weights or continuity correction, then the exposure, "
+    "for each arm in turn."
+)
+_ADD_UP = (
+    "For one row per subject, first add up the events and the exposure of each arm, as "
+    'with data.groupby(["study", "arm"])[["event", "time"]].sum(), and pass that to '
+    "RateRatioHomogeneityTest.from_long."
+)
+
+
+def _arm(number: int) -> Arm:
+    own = {numbers.FRACTIONAL: _ORDER, numbers.BOOLEAN: _ADD_UP}
+    return replace(
+        EXPOSURE,
+        count=Column(f"count{number}", {**EXPOSURE.count.advice, **own}),
+        size=Column(f"exposure{number}", {**EXPOSURE.size.advice, **own}, whole=False),
+        if_table="For several outcomes use RateRatioHomogeneityTest.fit_many.",
+    )
+
+
+RATE_RATIOS = Kind(
+    (_arm(1), _arm(2)),
+    lambda x1, t1, x2, t2: (ConditionalBinomial.of(t1, t2, x1 + x2), x1),
+    two_arms.METHODS,
+    Words(
+        parameter="rate ratio",
+        column="rateratio",
+        pooled="rateratio_pooled",
+        theta="log rate ratio",
+        exp_theta="rate ratios",
+        definition="Rate ratio: the events per unit of exposure in arm 1 over those in "
+        "arm 2.",
+        size="Exposure",
+        sizes="Exposures",
+        sized="an exposure of {}",
+        out_of="in",
+        extremes=("arm 1 has no events", "arm 2 has no events"),
+        own_extremes=("no events in arm 1", "no events in arm 2"),
+        informative="events and two arms",
+        uninformative="no events or an empty arm",
+        ratio_of="Rate",
+        no_effect=1.0,
+        axis="log",
+    ),
+    default_method="zelen",
+)
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class RateRatioTestResult(TwoArmResult):
+    """The result of a test of rate ratios. It unpacks as ``(statistic, pvalue)``.
+
+    Attributes
+    ----------
+    statistic : float
+        The test statistic. Large values are extreme, except for "zelen" (the table's
+        probability) and "adaptive" (the least of several p-values).
+    pvalue, distribution, df, method, pvalue_method, pvalue_bounds, pvalue_se
+        As in `TestResult`. `df` counts only the informative studies.
+    k : int
+        The number of studies, informative or not.
+    rateratio_pooled : float
+        The conditional maximum likelihood estimate of the common rate ratio, arm 1
+        over arm 2. It is 0 or inf if one arm has all the events that it could have, and
+        NaN if no study is informative; `notes` then says so.
+    dropped : tuple
+        The labels of the studies left out.
+    notes : tuple of str
+        What the reader should know about this result.
+
+    Examples
+    --------
+    >>> from sparsehomog import RateRatioHomogeneityTest
+    >>> res = RateRatioHomogeneityTest([1, 9, 2], 80.0, [6, 2, 3], 160.0).fit()
+    >>> round(res.rateratio_pooled, 2)
+    2.18
+    """
+
+    rateratio_pooled: float
+
+
+class RateRatioHomogeneityTest(TwoArmModel[RateRatioTestResult]):
+    """Test whether k two-arm studies share one rate ratio, arm 1 over arm 2.
+
+    The test conditions on each study's number of events, so the studies' baseline rates
+    may differ freely, and no zero is ever corrected. A study with no events or an empty
+    arm is uninformative: it is shown, and changes nothing.
+
+    Parameters
+    ----------
+    count1, exposure1 : array_like or str
+        The events and the exposure, such as person-time, of arm 1, usually the treated
+        one; or the names of columns of `data`. `exposure1` may be one number for all.
+    count2, exposure2 : array_like or str
+        The same for arm 2, with the exposure in the same unit.
+    data, labels, missing, arms
+        As in `OddsRatioHomogeneityTest`.
+
+    Raises
+    ------
+    ValueError or TypeError
+        If the input cannot be counts and exposures. The message names the studies.
+
+    Warns
+    -----
+    HomogeneityWarning
+        As in `RateHomogeneityTest`.
+
+    Examples
+    --------
+    >>> from sparsehomog import RateRatioHomogeneityTest, datasets
+    >>> res = RateRatioHomogeneityTest(
+    ...     "infections_treated", "days_treated", "infections_control", "days_control",
+    ...     data=datasets.load_catheter_days(),
+    ... ).fit()
+    >>> round(res.rateratio_pooled, 2), round(res.pvalue, 2)
+    (0.66, 0.17)
+    """
+
+    _kind, _result = RATE_RATIOS, RateRatioTestResult
+
+    def __init__(
+        self,
+        count1: Any,
+        exposure1: Any,
+        count2: Any,
+        exposure2: Any,
+        *,
+        data: Any = None,
+        labels: Any = None,
+        missing: str = "raise",
+        arms: tuple[str, str] | None = None,
+    ) -> None:
+        values = [count1, exposure1, count2, exposure2]
+        self._read_arms(values, data, labels, missing, arms)
