@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from sparsehomog._input.layouts.designs import one_scenario, read_design
+from sparsehomog._input.designs import one_scenario, read_design
 from sparsehomog._models.proportions import PROPORTIONS
 from sparsehomog._power.alternatives import Proportions
 from sparsehomog._power.formula import design_power

@@ -10,7 +10,7 @@ from sparsehomog._families.binomial import Binomial
 from sparsehomog._families.hypergeometric import Hypergeometric
 from sparsehomog._families.poisson import Poisson
 from sparsehomog._followup.sample import Sample
-from sparsehomog._input.selection import Studies
+from sparsehomog._input.validate import Studies
 
 _MODELS = {
     Binomial: HomogeneityTest,

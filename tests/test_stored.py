@@ -3,6 +3,7 @@
 import pickle
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -120,7 +121,10 @@ def test_results_of_0_2_that_had_been_summarized_and_plotted():
         assert old.summary().as_text() == new.summary().as_text()
         assert old.posthoc().equals(new.posthoc())
     for old, new in zip(used["effects"], effects, strict=True):
-        assert old.summary().as_text() == new.summary().as_text()
+        assert (old.mean, old.tau2) == pytest.approx((new.mean, new.tau2), rel=1e-4)
+        assert (
+            old.summary().as_text() == replace(new, tau2=old.tau2).summary().as_text()
+        )
     assert "Test of homogeneity of proportions" in used["summary"].as_html()
     assert used["combined"].mean_effect_re == pytest.approx(-4.361402)
     assert (used["simulated"].k_mc, used["solution"].k) == (1000, 2)

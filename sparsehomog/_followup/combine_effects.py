@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsehomog._input.selection import Studies
+from sparsehomog._input.validate import Studies
 from sparsehomog._statistics.classical import typical_variance
 from sparsehomog._support.checks import (
     check_choice,

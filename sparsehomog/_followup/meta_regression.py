@@ -11,7 +11,7 @@ import pandas as pd
 
 from sparsehomog._followup.sample import Sample, Source
 from sparsehomog._glmm.fit import FTest, Regression, capped_note, check_estimable
-from sparsehomog._input.layouts.moderators import Coding, read_moderators
+from sparsehomog._input.moderators import Coding, read_moderators
 from sparsehomog._plots import bubble, canvas, wording
 from sparsehomog._report import formats
 from sparsehomog._report.summary import Listing, ShownAsSummary, build

@@ -9,8 +9,8 @@ import pandas as pd
 
 from sparsehomog._families.conditional.null import Observed, condition
 from sparsehomog._families.family import Family
-from sparsehomog._input.layouts.per_study import read_order
-from sparsehomog._input.selection import Studies
+from sparsehomog._input.per_study import read_order
+from sparsehomog._input.validate import Studies
 from sparsehomog._plots.forest import Forest, Interval
 from sparsehomog._plots.wording import check_scale
 from sparsehomog._support.checks import check_choice, check_fraction, check_whole

@@ -13,7 +13,7 @@ import pandas as pd
 from sparsehomog._followup.meta_regression import ACROSS_STUDIES, Moderated
 from sparsehomog._followup.random_effects import fit_random_effects
 from sparsehomog._followup.sample import Source
-from sparsehomog._input.layouts.moderators import read_groups
+from sparsehomog._input.moderators import read_groups
 from sparsehomog._plots import forest, wording
 from sparsehomog._plots.forest import Block, Interval, Overall
 from sparsehomog._pvalues.pvalues import PValue

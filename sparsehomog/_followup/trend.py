@@ -21,7 +21,7 @@ from sparsehomog._families.conditional.null import Observed, Score, condition
 from sparsehomog._families.family import Family
 from sparsehomog._followup.sample import Sample, Source
 from sparsehomog._glmm.fit import scatters
-from sparsehomog._input.layouts.per_study import read_scores
+from sparsehomog._input.per_study import read_scores
 from sparsehomog._pvalues import asymptotic, pvalues
 from sparsehomog._pvalues.conditional import ConditionalTest
 from sparsehomog._pvalues.options import NotApplicableError, Options, read_options

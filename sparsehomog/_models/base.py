@@ -12,8 +12,9 @@ from sparsehomog._followup.leave_one_out import leave_one_out
 from sparsehomog._followup.null_distribution import resample
 from sparsehomog._followup.posthoc import Comparisons, Tails, against_rest, comparisons
 from sparsehomog._followup.sample import Sample
-from sparsehomog._input.layouts.rows import Layout, read_rows
-from sparsehomog._input.selection import Selection, Studies, select_studies
+from sparsehomog._input.outcomes import Outcomes
+from sparsehomog._input.table import Table, read_rows
+from sparsehomog._input.validate import Selection, Studies, select_studies
 from sparsehomog._models.kind import Kind
 from sparsehomog._models.many import fit_outcomes, read_outcomes
 from sparsehomog._plots.histogram import Resampled
@@ -54,7 +55,7 @@ def _total(values: Array) -> str:
 
 @dataclass(frozen=True)
 class TotalsRoute:
-    """A test that conditions on the studies' totals, and the follow-ups that must match.
+    """A test on the studies' totals, and the follow-ups that have to match it.
 
     `PermutationRoute` answers the same questions by permuting subjects.
     """
@@ -133,13 +134,13 @@ class Model(Stored):
     def _read(
         self, values: Sequence[Any], data: Any, labels: Any, selection: Selection
     ) -> None:
-        layout = read_rows(self._kind.arms, values, data, labels)
-        self._studies = select_studies(layout, selection)
+        table = read_rows(self._kind.arms, values, data, labels)
+        self._studies = select_studies(table, selection)
 
     @classmethod
-    def _of(cls, layout: Layout, selection: Selection) -> Self:
+    def _of(cls, table: Table, selection: Selection) -> Self:
         model = cls.__new__(cls)
-        model._studies = select_studies(layout, selection)
+        model._studies = select_studies(table, selection)
         return model
 
     def __getstate__(self) -> dict[str, Any]:
@@ -291,8 +292,9 @@ class Model(Stored):
             many=True,
             **options,
         )
-        outcomes = read_outcomes(kind, values, data, by, labels, absent, axis)
-        return fit_outcomes(kind, outcomes, selection, test, multitest, rng, progress)
+        table = read_outcomes(kind, values, data, by, labels, absent, axis)
+        outcomes = Outcomes(table, selection, absent)
+        return fit_outcomes(kind, outcomes, test, multitest, rng, progress)
 
     def compare(
         self, methods: Sequence[str] | None = None, **fit_options: Any

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from sparsehomog._followup.sample import Sample
-from sparsehomog._input.layouts.arms import Arm
-from sparsehomog._input.selection import Studies
+from sparsehomog._input.table import Arm
+from sparsehomog._input.validate import Studies
 from sparsehomog._pvalues.options import Options, read_options
 from sparsehomog._pvalues.stack import Stack, ToLaws
 from sparsehomog._statistics.method import Methods

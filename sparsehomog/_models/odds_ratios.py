@@ -4,13 +4,13 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from sparsehomog._families.hypergeometric import Hypergeometric
-from sparsehomog._input.cells import numbers
-from sparsehomog._input.cells.numbers import Column
-from sparsehomog._input.layouts.arms import Arm
-from sparsehomog._input.layouts.contrast import Contrast
-from sparsehomog._input.layouts.observations import read_observations
-from sparsehomog._input.layouts.strata import read_strata
-from sparsehomog._input.selection import Selection
+from sparsehomog._input import cells
+from sparsehomog._input.cells import Column
+from sparsehomog._input.crosstabs import read_strata
+from sparsehomog._input.grouped import Contrast
+from sparsehomog._input.subjects import read_observations
+from sparsehomog._input.table import Arm
+from sparsehomog._input.validate import Selection
 from sparsehomog._models import two_arms
 from sparsehomog._models.kind import Kind
 from sparsehomog._models.two_arms import TwoArmModel, TwoArmResult
@@ -26,9 +26,9 @@ def _arm(number: int) -> Arm:
         "An odds ratio needs numbers of subjects: for person-time, use "
         "RateRatioHomogeneityTest."
     )
-    count = {numbers.BOOLEAN: per_subject, numbers.DURATION: no_exposure}
+    count = {cells.BOOLEAN: per_subject, cells.DURATION: no_exposure}
     size = dict.fromkeys(
-        [numbers.FRACTIONAL, numbers.PROPORTION, numbers.DURATION],
+        [cells.FRACTIONAL, cells.PROPORTION, cells.DURATION],
         f"{no_exposure} Pass subjects raw, with no weights or continuity correction.",
     )
     return Arm(
@@ -202,10 +202,10 @@ class OddsRatioHomogeneityTest(TwoArmModel[OddsRatioTestResult]):
         """
         selection = Selection.of(missing)
         contrast = Contrast(arm, treated, control, cls._kind.arms)
-        layout = read_observations(
+        table = read_observations(
             outcome, groups, data, missing, weights, event, contrast
         )
-        return cls._of(layout, selection)
+        return cls._of(table, selection)
 
     @classmethod
     def from_stratified_table(cls, table: Any, *, labels: Any = None) -> Self:

@@ -13,16 +13,11 @@ from sparsehomog._families import logpmf
 from sparsehomog._families.binomial import Binomial
 from sparsehomog._followup.combine_effects import combine
 from sparsehomog._followup.sample import Sample
-from sparsehomog._input.layouts import arms, crosstabs
-from sparsehomog._input.layouts.designs import (
-    Design,
-    one_scenario,
-    read_design,
-    without,
-)
-from sparsehomog._input.layouts.observations import read_observations
-from sparsehomog._input.layouts.strata import read_one_arm
-from sparsehomog._input.selection import Selection
+from sparsehomog._input import crosstabs, table
+from sparsehomog._input.crosstabs import read_one_arm
+from sparsehomog._input.designs import Design, one_scenario, read_design, without
+from sparsehomog._input.subjects import read_observations
+from sparsehomog._input.validate import Selection
 from sparsehomog._models.base import Model
 from sparsehomog._models.kind import Kind
 from sparsehomog._models.one_arm import OneArmResult
@@ -83,7 +78,7 @@ _METHODS = by_name(
 # fmt: on
 
 PROPORTIONS = Kind(
-    (arms.SUBJECTS,),
+    (table.SUBJECTS,),
     lambda count, nobs: (Binomial(nobs), count),
     _METHODS,
     Words(
@@ -462,8 +457,8 @@ class HomogeneityTest(Model):
         <HomogeneityTest: 2 studies, 11 events in 28 ...>
         """
         selection = Selection.of(missing, min_nobs)
-        layout = read_observations(outcome, groups, data, missing, weights, event)
-        return cls._of(layout, selection)
+        table = read_observations(outcome, groups, data, missing, weights, event)
+        return cls._of(table, selection)
 
     @classmethod
     def from_stratified_table(
@@ -497,8 +492,8 @@ class HomogeneityTest(Model):
         >>> HomogeneityTest.from_stratified_table(table, row=1)
         <HomogeneityTest: 2 studies, 2 events in 150 subjects>
         """
-        layout = read_one_arm(table, row, labels)
-        return cls._of(layout, Selection.of("raise", min_nobs))
+        table = read_one_arm(table, row, labels)
+        return cls._of(table, Selection.of("raise", min_nobs))
 
     def fit(
         self,

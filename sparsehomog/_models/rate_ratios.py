@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from sparsehomog._families.conditional_binomial import ConditionalBinomial
-from sparsehomog._input.cells import numbers
-from sparsehomog._input.cells.numbers import Column
-from sparsehomog._input.layouts.arms import EXPOSURE, Arm
+from sparsehomog._input import cells
+from sparsehomog._input.cells import Column
+from sparsehomog._input.table import EXPOSURE, Arm
 from sparsehomog._models import two_arms
 from sparsehomog._models.kind import Kind
 from sparsehomog._models.two_arms import TwoArmModel, TwoArmResult
@@ -25,7 +25,7 @@ _ADD_UP = (
 
 
 def _arm(number: int) -> Arm:
-    own = {numbers.FRACTIONAL: _ORDER, numbers.BOOLEAN: _ADD_UP}
+    own = {cells.FRACTIONAL: _ORDER, cells.BOOLEAN: _ADD_UP}
     return replace(
         EXPOSURE,
         count=Column(f"count{number}", {**EXPOSURE.count.advice, **own}),

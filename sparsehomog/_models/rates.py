@@ -5,9 +5,9 @@ from typing import Any, Self
 
 from sparsehomog._families.poisson import Poisson
 from sparsehomog._followup.sample import Sample
-from sparsehomog._input.layouts import arms
-from sparsehomog._input.layouts.subjects import read_subjects
-from sparsehomog._input.selection import Selection
+from sparsehomog._input import table
+from sparsehomog._input.subjects import read_subjects
+from sparsehomog._input.validate import Selection
 from sparsehomog._models.base import Model, TotalsRoute
 from sparsehomog._models.kind import Kind
 from sparsehomog._models.one_arm import OneArmResult
@@ -40,7 +40,7 @@ _METHODS = by_name(
 # fmt: on
 
 RATES = Kind(
-    (arms.EXPOSURE,),
+    (table.EXPOSURE,),
     lambda count, exposure: (Poisson(exposure), count),
     _METHODS,
     Words(
@@ -207,8 +207,8 @@ class RateHomogeneityTest(Model):
         (1.0, 0.0015)
         """
         selection, (arm,) = Selection.of(missing), RATES.arms
-        layout, count, time = read_subjects(arm, count, exposure, groups, data, missing)
-        model, used = cls._of(layout, selection), time > 0
+        table, count, time = read_subjects(arm, count, exposure, groups, data, missing)
+        model, used = cls._of(table, selection), time > 0
         studies = model._studies
         assert studies.study is not None
         subjects = Subjects.of(count[used], time[used], studies.study[used])

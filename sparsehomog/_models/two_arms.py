@@ -6,9 +6,9 @@ from dataclasses import replace
 from typing import Any, Generic, Self, TypeVar
 
 from sparsehomog._followup.sample import Sample
-from sparsehomog._input.layouts.contrast import Contrast, read_arm_names, read_long_arms
-from sparsehomog._input.layouts.rows import read_rows
-from sparsehomog._input.selection import UNNAMED_ARMS, Selection, select_studies
+from sparsehomog._input.grouped import Contrast, read_arm_names, read_long_arms
+from sparsehomog._input.table import read_rows
+from sparsehomog._input.validate import UNNAMED_ARMS, Selection, select_studies
 from sparsehomog._models.base import Model
 from sparsehomog._models.results import Result
 from sparsehomog._pvalues.stack import NO_TEST
@@ -64,8 +64,8 @@ class TwoArmModel(Model, Generic[ResultType]):
         self, values: Sequence[Any], data: Any, labels: Any, missing: Any, arms: Any
     ) -> None:
         selection, arm_names = Selection.of(missing), read_arm_names(arms)
-        layout = read_rows(self._kind.arms, values, data, labels)
-        self._studies = select_studies(replace(layout, arm_names=arm_names), selection)
+        table = read_rows(self._kind.arms, values, data, labels)
+        self._studies = select_studies(replace(table, arm_names=arm_names), selection)
 
     @classmethod
     def from_long(
@@ -125,8 +125,8 @@ class TwoArmModel(Model, Generic[ResultType]):
         """
         selection = Selection.of(missing)
         contrast = Contrast(arm, treated, control, cls._kind.arms)
-        layout = read_long_arms(count, size, groups, contrast, data, missing)
-        return cls._of(layout, selection)
+        table = read_long_arms(count, size, groups, contrast, data, missing)
+        return cls._of(table, selection)
 
     def fit(
         self,

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sparsehomog._followup.sample import Sample
-from sparsehomog._input.layouts.designs import Design
+from sparsehomog._input.designs import Design
 from sparsehomog._plots import power_curve
 from sparsehomog._plots.power_curve import Curve
 from sparsehomog._power.alternatives import Alternative, Proportions, no_spread

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from sparsehomog._input.layouts.designs import Design
+from sparsehomog._input.designs import Design
 from sparsehomog._pvalues.options import NotApplicableError, Options, check_sizes
 from sparsehomog._statistics.power_functions import Scenario, signal_events
 from sparsehomog._support.checks import check_fraction

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsehomog._input.layouts.designs import Design
+from sparsehomog._input.designs import Design
 from sparsehomog._power.formula import asymptotic_power, check_has_power, checked_power
 from sparsehomog._pvalues.options import Options, check_sizes
 from sparsehomog._statistics.power_functions import Scenario

@@ -102,10 +102,11 @@ class Subjects:
             return ""
         factor = squares / by_chance
         return (
-            f"The subjects' counts are overdispersed, with {factor:,.1f} times the Poisson "
-            "variance. The permutation test and its comparisons between studies allow for "
-            f"that. All else does not: exact intervals should be about {factor**0.5:,.1f} "
-            "times as wide, p-values may be far too small, and tau2 too large."
+            f"The subjects' counts are overdispersed, with {factor:,.1f} times the "
+            "Poisson variance. The permutation test and its comparisons between "
+            "studies allow for that. All else does not: exact intervals should be "
+            f"about {factor**0.5:,.1f} times as wide, p-values may be far too small, "
+            "and tau2 too large."
         )
 
     @functools.cached_property

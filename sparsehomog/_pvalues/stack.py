@@ -24,6 +24,7 @@ from sparsehomog._pvalues.options import NotApplicableError, Options
 from sparsehomog._pvalues.screen import screen
 from sparsehomog._statistics import terms
 from sparsehomog._statistics.batches import Counts
+from sparsehomog._support.messages import add_note
 from sparsehomog._support.progress import Advance
 from sparsehomog._support.types import Array, PerTable, Seed
 
@@ -194,12 +195,6 @@ def fill(columns: Columns, rows: Array, part: Columns) -> None:
     """Write `part` into some rows of `columns`."""
     for key, values in part.items():
         columns[key][rows] = values
-
-
-def add_note(notes: Array, where: Array, note: str | Array) -> None:
-    """Append a sentence to some of the notes."""
-    before = notes[where]
-    notes[where] = np.where(before == "", before, before + " ") + note
 
 
 def as_columns(found: Asymptotic, shown: Sequence[str]) -> Columns:

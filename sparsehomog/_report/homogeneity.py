@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import pandas as pd
 
-from sparsehomog._input.selection import Studies
+from sparsehomog._input.validate import Studies
 from sparsehomog._pvalues.asymptotic import DOUBTFUL, INFLATED
 from sparsehomog._pvalues.options import Options
 from sparsehomog._pvalues.pvalues import (

@@ -41,6 +41,13 @@ def warn(message: str) -> None:
     warnings.warn(message, HomogeneityWarning, stacklevel=level)
 
 
+def warned(*messages: str) -> list[str]:
+    """Warn of each message, and return them all, to be kept as notes."""
+    for message in messages:
+        warn(message)
+    return list(messages)
+
+
 def label_text(label: Any) -> str:
     """Return a lone label as one short line. For studies, use `short_labels`."""
     return both_ends(one_line(label))
@@ -77,6 +84,12 @@ def join(items: Sequence[str], total: int = 0) -> str:
     if total > len(items):
         items = [*items, f"{total - len(items):,} more"]
     return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
+
+
+def listed(values: Any) -> str:
+    """Return the first few values of a list or an Index, and count the others."""
+    first = values[:6].tolist() if isinstance(values, pd.Index) else values[:6]
+    return join([show(value) for value in first] or ["none"], len(values))
 
 
 def names(
@@ -116,3 +129,15 @@ def having(labels: pd.Index, mask: Array, values: Array, noun: str = "study") ->
 def plural(number: int, one: str, many: str) -> str:
     """Return "1 study" or "2 studies"."""
     return f"{number:,} {one if number == 1 else many}"
+
+
+def add_note(notes: Array, where: Array, note: str | Array) -> None:
+    """Append a sentence to some of the notes."""
+    before = notes[where]
+    notes[where] = np.where(before == "", before, before + " ") + note
+
+
+def note_numbers(notes: Array, number: Array, note: Callable[[int], str]) -> None:
+    """Add a note wherever the number of studies that it concerns is not 0."""
+    for studies in np.unique(number[number > 0]).tolist():
+        add_note(notes, number == studies, note(studies))

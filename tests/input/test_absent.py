@@ -5,10 +5,9 @@ import pandas as pd
 import pytest
 
 from sparsehomog import HomogeneityWarning, test_homogeneity_many
-from sparsehomog._input.cells.keys import group_codes
-from sparsehomog._input.layouts.absent import fill_absent, look_absent
-from sparsehomog._input.layouts.arms import EXPOSURE
-from sparsehomog._input.layouts.rows import read_sheet
+from sparsehomog._input.containers import group_codes
+from sparsehomog._input.outcomes import fill_absent, look_absent
+from sparsehomog._input.table import EXPOSURE, read_rows
 from sparsehomog._models.odds_ratios import ODDS_RATIOS
 
 FULL = pd.DataFrame(
@@ -96,7 +95,7 @@ def test_options():
 )
 def test_other_kinds(kinds, columns):
     full = FULL.assign(t=[0.1, 2.5, 7.25] * 3, m=[70, 60, 50] * 3)
-    sheet = read_sheet(kinds, columns, full[full["x"] > 0], "arm", "term")
+    sheet = read_rows(kinds, columns, full[full["x"] > 0], "arm", "term")
     codes, terms = group_codes(sheet.keys)
     given = sheet.arms, codes, len(terms), sheet.arms[0].labels
     assert look_absent(*given).tolist() == [False, True, True]

@@ -106,7 +106,9 @@ def test_poisson_methods_remain_and_totals_name_the_route():
     assert "no repeated events in a subject" in totals.fit().summary().as_text()
     with pytest.raises(ValueError, match="from_observations"):
         totals.fit("permutation")
-    with pytest.raises(ValueError, match="only resampled"):
+    with pytest.raises(
+        ValueError, match='no exact p-value.* Use pvalue_method="montecarlo".$'
+    ):
         model.fit(pvalue_method="exact")
     with pytest.raises(ValueError, match="no subjects to permute"):
         model.fit().simulate_power(0.5)

@@ -55,7 +55,7 @@ def test_working_in_parts_changes_no_row_and_no_input(monkeypatch):
     counts = np.vstack([X, [41, 0, 0, 0], X[::-1]])
     counts.flags.writeable = False
     whole = test_homogeneity_many(counts, N, **SCREEN)
-    monkeypatch.setattr("sparsehomog._kinds.many._CELLS_AT_ONCE", 8)
+    monkeypatch.setattr("sparsehomog._models.many._CELLS_AT_ONCE", 8)
     pd.testing.assert_frame_equal(test_homogeneity_many(counts, N, **SCREEN), whole)
 
 

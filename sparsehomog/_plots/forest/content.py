@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from sparsehomog._input.selection import Studies
+from sparsehomog._input.validate import Studies
 from sparsehomog._support.types import Array
 from sparsehomog._support.words import Words
 

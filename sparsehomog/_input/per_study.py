@@ -13,23 +13,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sparsehomog._input.cells import containers
-from sparsehomog._input.cells.containers import made_by
-from sparsehomog._input.cells.numbers import NEGATIVE, Fault, State, read_cell
-from sparsehomog._input.selection import Studies
+from sparsehomog._input import containers
+from sparsehomog._input.cells import NEGATIVE, Fault, State, read_cell
+from sparsehomog._input.containers import made_by
+from sparsehomog._input.validate import Studies
 from sparsehomog._support.labels import clean_text, one_line
 from sparsehomog._support.messages import (
     having,
     is_nameless,
-    join,
+    listed,
     name,
     names,
     show,
     warn,
 )
 from sparsehomog._support.types import Array
-
-_LISTED = 6
 
 
 def _are_row_numbers(labels: pd.Index, dropped: tuple[Hashable, ...]) -> bool:
@@ -42,10 +40,6 @@ def _are_row_numbers(labels: pd.Index, dropped: tuple[Hashable, ...]) -> bool:
 def _left_out(dropped: tuple[Hashable, ...]) -> str:
     labels = pd.Index(dropped, tupleize_cols=False).unique()
     return names(labels, np.ones(len(labels), bool))
-
-
-def _order(labels: pd.Index) -> str:
-    return join([show(label) for label in labels[:_LISTED].tolist()], len(labels))
 
 
 def _by_label(have: pd.Index, studies: Studies, what: str) -> Array:
@@ -133,7 +127,7 @@ def _in_order(values: Any, studies: Studies, what: str) -> Any:
     labels, dropped, k = studies.labels, studies.dropped, len(studies.labels)
     if len(values) == k and studies.sorted_as_text:
         warn(
-            f"The studies were put in alphabetical order, {_order(labels)}, and {what} "
+            f"The studies were put in alphabetical order, {listed(labels)}, and {what} "
             "was matched to them in that order. To be sure of which gets which, pass a "
             "dict by label."
         )
@@ -274,7 +268,7 @@ def _places(studies: Studies) -> Array:
     else:
         return np.arange(k)
     warn(
-        f"The studies {cause}: {_order(labels)} got the scores 0, 1, 2, ... in turn. "
+        f"The studies {cause}: {listed(labels)} got the scores 0, 1, 2, ... in turn. "
         f"Pass each study's own dose, year or grade, as a dict by label.{confirm}"
     )
     return np.arange(k)

@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sparsehomog._input.cells import containers
-from sparsehomog._input.cells.numbers import (
+from sparsehomog._input import containers
+from sparsehomog._input.cells import (
     BOOLEAN,
     DURATION,
     FRACTIONAL,
     NEGATIVE,
     PROPORTION,
     Column,
+    check_total,
     read_cells,
 )
-from sparsehomog._input.selection import check_total
 from sparsehomog._support.messages import having, names
 from sparsehomog._support.types import Array
 

@@ -7,22 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sparsehomog._input.cells import containers
-from sparsehomog._input.cells.keys import key_columns, to_index
-from sparsehomog._input.cells.numbers import Cells, State, read_cells
-from sparsehomog._input.diagnostics.files import file_notes
-from sparsehomog._input.diagnostics.misreadings import warn_of_labels
-from sparsehomog._input.diagnostics.separators import separator_notes
-from sparsehomog._input.diagnostics.totals import (
-    groupby_line,
-    labelled_margin,
-    labelled_total,
-    repeats,
-)
-from sparsehomog._input.layouts.arms import Arm
-from sparsehomog._input.layouts.headers import non_event_notes, percentage_notes
-from sparsehomog._input.layouts.long import Block, Outcomes, numbers
-from sparsehomog._input.layouts.rows import Rows, empty_rows
+from sparsehomog._input import containers
+from sparsehomog._input.cells import Cells, State, read_cells
+from sparsehomog._input.containers import key_columns, to_index
+from sparsehomog._input.table import Arm, Rows, Table, empty_rows
 from sparsehomog._support.types import Array
 
 
@@ -149,52 +137,6 @@ def _empty_studies(
     return np.broadcast_to(empty, blank[0].shape)
 
 
-def _block(arms: list[Rows]) -> Block:
-    labels, shape = arms[0].labels, arms[0].count.values.shape
-    study = np.broadcast_to(np.arange(shape[1]), shape)
-    total = np.broadcast_to(labelled_total(labels), shape)
-    repeated = repeats(labels, *(values.T for values in numbers(arms)))
-    copies = np.broadcast_to(repeated, shape) if repeated.any() else None
-    return Block(np.arange(shape[0]), arms, study, total, copies)
-
-
-def _separator_notes(rows: Rows, outcomes: pd.Index, shared: bool) -> list[str]:
-    """Judge the exposures by the events of all outcomes."""
-    count, size, labels = rows.count, rows.nobs, rows.labels
-    if rows.arm.size.whole or not count.values.size:
-        return []
-    if shared:
-        events = count.values.sum(axis=0, dtype=float)
-        count, size = Cells(events, None, events), size[0]
-    else:
-        every = np.ones(count.values.shape, bool)
-        count, size = count[every], size[every]
-        # A cell is named by its study and its outcome.
-        both = [outcomes.to_flat_index(), labels.to_flat_index()]
-        labels = pd.MultiIndex.from_product(both).swaplevel()
-    return separator_notes(Rows(count, size, labels, arm=rows.arm))
-
-
-def _header_notes(arms: list[Rows], headers: list[list[Any]]) -> list[str]:
-    """Warn of the listed columns that are named as something else."""
-    notes = []
-    for rows, counts, sizes in zip(arms, headers[::2], headers[1::2], strict=True):
-        notes += percentage_notes(*counts)
-        if rows.arm.size.whole:
-            for pair in zip(counts, sizes, strict=False):
-                notes += non_event_notes(*pair)
-    return notes
-
-
-def _margins(outcomes: pd.Index, count: Array) -> Array:
-    """Return the mask of the outcomes that look like the margin of a crosstab."""
-    margins = labelled_margin(outcomes)
-    # A margin may have any name, but comes last.
-    if len(outcomes) > 3 and isinstance(outcomes[-1], str) and count[-1].any():
-        margins[-1] |= np.array_equal(count[:-1].sum(axis=0), count[-1])
-    return margins
-
-
 def _fits_only_down(count: Any, data: pd.DataFrame | None) -> bool:
     """Tell whether a nested list fits the rows of data with its rows alone."""
     if data is None or not isinstance(count, list) or len(count) != len(data):
@@ -221,13 +163,12 @@ def _lined_up(grids: list[_Grid], axis: int) -> tuple[list[Array], _Grid]:
 
 def read_wide(
     wanted: Sequence[Arm], values: Sequence[Any], data: Any, labels: Any, axis: Any
-) -> Outcomes:
+) -> Table:
     """Read tables of outcomes by studies, or of studies by outcomes.
 
     `values` are the events and the sizes of each arm in turn.
     """
     axis, data = _read_axis(axis), containers.to_frame(data, *values, labels)
-    notes = [*file_notes(data, *values)]
     columns = [column for arm in wanted for column in (arm.count, arm.size)]
     tables, named = zip(
         *(_from_columns(v, data, c.name) for v, c in zip(values, columns, strict=True)),
@@ -257,16 +198,10 @@ def read_wide(
     if cells[0].state is not None and isinstance(tables[0], pd.DataFrame):
         empty = _empty_studies(arms, [size.ndim == 0 for size in matched[1::2]], data)
         arms = [replace(rows, empty=empty) for rows in arms]
-    block = _block(arms)
-
-    line = ""
     if named[0]:
         headers = [given if isinstance(given, list) else [given] for given in values]
-        notes += _header_notes(arms, headers)
-        if all(rows.summable for rows in arms):
-            line = groupby_line(studies.names, [h for some in headers for h in some])
-    for rows, size in zip(arms, matched[1::2], strict=True):
-        notes += _separator_notes(rows, outcomes, shared=size.shape != shape)
-    copies = np.zeros(k, bool) if block.repeated is None else block.repeated[0]
-    notes += warn_of_labels(arms, studies, copies, line)
-    return Outcomes(outcomes, [block], _margins(outcomes, cells[0].values), (*notes,))
+        pairs = zip(arms, headers[::2], headers[1::2], strict=True)
+        arms = [replace(rows, headers=(counts, sizes)) for rows, counts, sizes in pairs]
+    return Table(
+        arms, frame=data, named=containers.column_names(values), outcomes=outcomes
+    )

@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sparsehomog._input.cells import containers
-from sparsehomog._input.cells.keys import blanks, to_index, warn_of_spelling
-from sparsehomog._input.cells.numbers import State, read_cell
-from sparsehomog._input.layouts.per_study import as_numbers, per_study
-from sparsehomog._input.selection import Studies
+from sparsehomog._input import containers
+from sparsehomog._input.cells import State, read_cell
+from sparsehomog._input.containers import blanks, to_index, warn_of_spelling
+from sparsehomog._input.per_study import as_numbers, per_study
+from sparsehomog._input.validate import Studies
 from sparsehomog._support.labels import clean_text, one_line
 from sparsehomog._support.messages import having, join, names, show, warn
 from sparsehomog._support.types import Array

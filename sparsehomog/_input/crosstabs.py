@@ -1,19 +1,17 @@
-"""Read a table of events and non-events."""
+"""Read a table of events and non-events, or a statsmodels StratifiedTable."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sparsehomog._input.cells import containers
-from sparsehomog._input.cells.numbers import SUPPRESSED, TEXT, Cells, read_cell
-from sparsehomog._input.diagnostics.files import shift_notes
-from sparsehomog._input.diagnostics.totals import is_total
-from sparsehomog._input.layouts import headers
-from sparsehomog._input.layouts.arms import TABLE
-from sparsehomog._input.layouts.rows import Layout, Rows, read_rows
-from sparsehomog._support.messages import show, warn
+from sparsehomog._input import containers, headers
+from sparsehomog._input.cells import SUPPRESSED, TEXT, Cells, read_cell
+from sparsehomog._input.containers import is_total, key_columns, to_index
+from sparsehomog._input.table import TABLE, Arm, Rows, Table, read_rows
+from sparsehomog._support.messages import names, show, warn, warned
 from sparsehomog._support.types import Array
 
 _TURNED = (
@@ -33,7 +31,7 @@ def _without_margins(table: pd.DataFrame) -> tuple[pd.DataFrame, tuple[Any, ...]
     lone = table.shape[1] == 2 and headers.event_flags(table.columns[:1]) is None
     if lone or not (twin or is_total(margin)):
         return table, ()
-    cells = headers.numbers(table).values
+    cells = headers.table_cells(table).values
     if not np.array_equal(cells[:, :-1].sum(axis=1), cells[:, -1]):
         return table, ()
     if (twin or is_total(last)) and (cells[:-1].sum(axis=0) == cells[-1]).all():
@@ -54,7 +52,7 @@ def _other_columns(table: Any) -> str:
                 f"Move the names into the index with table.set_index({show(header)}), "
                 "and keep only the two columns of counts."
             )
-    values = headers.numbers(table).values
+    values = headers.table_cells(table).values
     largest = (values == values.max(axis=1, keepdims=True)).all(axis=0)
     for header in table.columns[largest]:
         if headers.is_size(header):
@@ -109,13 +107,13 @@ def table_rows(table: Any, labels: Any) -> Rows:
     return replace(rows, nobs=Cells(total, rows.nobs.state, total))
 
 
-def read_table(table: Any, labels: Any) -> Layout:
+def read_table(table: Any, labels: Any) -> Table:
     """Read a k x 2 table of events and non-events, or a 2 x k one."""
     table = containers.to_pandas(table, "table")
     notes: list[str] = []
+    frame = table if isinstance(table, pd.DataFrame) else None
     dropped: tuple[Any, ...] = ()
     if isinstance(table, pd.DataFrame):
-        notes += shift_notes(table)
         table, dropped = _without_margins(table)
         if dropped:
             notes.append(f"Left out the margins ({show(dropped[0])}): they are totals.")
@@ -130,10 +128,11 @@ def read_table(table: Any, labels: Any) -> Layout:
     rows = table_rows(table, labels)
     if turned and len(rows.labels) == 3:
         notes += _third_column_notes(rows)
-    return Layout(
+    return Table(
         [rows],
         tuple(notes),
         dropped,
+        frame=frame,
         index=table.index if isinstance(table, pd.DataFrame) else None,
     )
 
@@ -142,9 +141,88 @@ def _third_column_notes(rows: Rows) -> list[str]:
     """Warn if a 2 x 3 table is more likely two studies and their totals."""
     if any(c.values[:2].sum() != c.values[2] for c in (rows.count, rows.nobs)):
         return []
-    note = (
+    return warned(
         "The table's last column is the sum of the other two, but was counted as a "
         "study. If it holds totals, remove it."
     )
-    warn(note)
-    return [note]
+
+
+# With a larger share of events, a StratifiedTable more likely has its non-events first.
+_NEARLY_ALL = 0.8
+
+
+def _cells(table: Any, labels: Any, otherwise: str) -> Array:
+    """Return the raw cells of a StratifiedTable, by arm, outcome and stratum."""
+    cube = getattr(table, "table", None)
+    if not isinstance(cube, np.ndarray) or cube.shape[:-1] != (2, 2):
+        raise TypeError(
+            f"table must be a statsmodels StratifiedTable, not {type(table).__name__}. "
+            + otherwise
+        )
+    if (shifted := (np.modf(cube)[0] == 0.5).all(axis=(0, 1))).any():
+        strata = pd.RangeIndex(len(shifted))
+        if labels is not None:
+            columns = key_columns(labels, None, "labels")
+            strata = to_index(columns, "table", len(strata))
+        raise ValueError(
+            f"0.5 was added to the cells of {names(strata, shifted)}. Build the "
+            "StratifiedTable again from the raw counts, with shift_zeros=False: these "
+            "tests need no correction."
+        )
+    return cube
+
+
+def _first_column_note(count: Array, nobs: Array, instead: str) -> str:
+    """Say which column of a StratifiedTable held the events, and warn if in doubt."""
+    note = "The events are the first column of each table in the StratifiedTable."
+    if count.sum() > _NEARLY_ALL * nobs.sum():
+        note += (
+            f" So {count.sum():,} of {nobs.sum():,} subjects had the event. "
+            "StratifiedTable.from_data puts outcome 0 first: if those are the "
+            f"non-events, use {instead}. If they are the events, pass the counts and "
+            "sizes themselves to avoid this warning."
+        )
+        warn(note)
+    return note
+
+
+def read_strata(wanted: Sequence[Arm], table: Any, labels: Any) -> Table:
+    """Read a StratifiedTable: row 0 is arm 1, and column 0 holds the events."""
+    (x1, rest1), (x2, rest2) = _cells(
+        table,
+        labels,
+        "Wrap a list of 2 x 2 tables as StratifiedTable(tables), or pass columns to "
+        "OddsRatioHomogeneityTest(count1, nobs1, count2, nobs2).",
+    )
+    values = x1, x1 + rest1, x2, x2 + rest2
+    arms = read_rows(wanted, values, labels=labels).arms
+    note = _first_column_note(
+        np.array([rows.count.values for rows in arms]),
+        np.array([rows.nobs.values for rows in arms]),
+        "OddsRatioHomogeneityTest.from_observations(outcome, arm, groups, treated=...)",
+    )
+    return Table(arms, (f"{note} Arm 1 is the first row.",))
+
+
+def read_one_arm(table: Any, row: Any, labels: Any) -> Table:
+    """Read one row of each 2 x 2 table in a statsmodels StratifiedTable."""
+    cube = _cells(
+        table,
+        labels,
+        "For a table of events and non-events, use HomogeneityTest.from_table.",
+    )
+    if not isinstance(row, int | np.integer) or row not in (0, 1):
+        raise ValueError(f"row must be 0 or 1, the arm to test, not {row!r}.")
+    note = (
+        f"This compares the strata in the {('first', 'second')[row]} arm alone "
+        f"(row={int(row)} of the StratifiedTable), and is no test of the treatment "
+        "effect. To ask whether that effect differs between strata, use "
+        "OddsRatioHomogeneityTest.from_stratified_table."
+    )
+    rows = table_rows(cube[int(row)].T, labels)
+    events = _first_column_note(
+        rows.count.values,
+        rows.nobs.values,
+        "HomogeneityTest.from_observations(outcome, groups) on that arm's subjects",
+    )
+    return Table([rows], (note, events))

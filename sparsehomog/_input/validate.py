@@ -1,4 +1,4 @@
-"""Judge the rows: refuse bad ones, leave some out on request, keep the studies."""
+"""Validate a table: refuse bad rows, leave some out on request, keep the studies."""
 
 import functools
 from collections.abc import Hashable, Sequence
@@ -8,10 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sparsehomog._input.cells.numbers import LARGEST, State
-from sparsehomog._input.diagnostics import gaps
-from sparsehomog._input.diagnostics.misreadings import warn_of_rows
-from sparsehomog._input.layouts.rows import Layout, Rows
+from sparsehomog._input import diagnostics
+from sparsehomog._input.cells import State, check_total, too_large
+from sparsehomog._input.containers import sorted_as_text
+from sparsehomog._input.diagnostics import (
+    diagnose_columns,
+    diagnose_file,
+    diagnose_studies,
+)
+from sparsehomog._input.table import Rows, Table
 from sparsehomog._support.checks import check_choice, check_whole
 from sparsehomog._support.messages import is_nameless, names, plural
 from sparsehomog._support.types import Array
@@ -88,7 +93,7 @@ class Selection:
                 bad |= cells.having(State.FAULTY)
         if self.missing == "raise" and MISSING in exclusions:
             bad |= exclusions[MISSING]
-        return bad.any(axis=-1) | _too_large(rows.nobs.values)
+        return bad.any(axis=-1) | too_large(rows.nobs.values)
 
 
 def exclusion_note(number: int, reason: str, who: str = "") -> str:
@@ -106,22 +111,8 @@ def _left_out(labels: pd.Index, mask: Array, reason: str) -> str:
 
 def _impossible(rows: Rows) -> Array:
     """Return the mask of the rows with more events than their size allows."""
-    count, size = rows.count.values, rows.nobs.values
-    above = count > size if rows.arm.size.whole else (count > 0) & (size == 0)
+    above = rows.arm.impossible(rows.count.values, rows.nobs.values)
     return above if rows.nobs.state is None else above & ~rows.nobs.missing
-
-
-def _too_large(nobs: Array) -> Any:
-    """Tell, per table, whether the sizes add up to more than a float holds exactly."""
-    return nobs.sum(axis=-1, dtype=np.float64) > LARGEST
-
-
-def check_total(values: Array, what: str = "nobs") -> None:
-    """Refuse whole numbers whose total is too large."""
-    if _too_large(values):
-        raise ValueError(
-            f"{what} must add up to less than 9e15. Check that it is the right column."
-        )
 
 
 def check_rows(rows: Rows, noun: str = "study") -> None:
@@ -130,33 +121,29 @@ def check_rows(rows: Rows, noun: str = "study") -> None:
     rows.count.raise_faults(arm.count, rows.labels, noun)
     rows.nobs.raise_faults(arm.size, rows.labels, noun)
     if np.count_nonzero(above := _impossible(rows)):
-        if arm.size.whole:
-            rule = f"{arm.count.name} must not exceed {arm.size.name}"
-            cell = "{} of {}"
-        else:
-            rule, cell = (
-                "Events need an exposure above 0",
-                "{} in an exposure of 0",
+
+        def culprits(cell: str) -> str:
+            return names(
+                rows.labels, above, noun, lambda i: cell.format(count[i], nobs[i])
             )
-        culprits = names(
-            rows.labels, above, noun, has=lambda i: cell.format(count[i], nobs[i])
-        )
-        raise ValueError(f"{rule}, but {culprits}. {arm.if_excess}")
+
+        raise ValueError(arm.excess_error(culprits))
 
 
 def _check_totals(arms: Sequence[Rows]) -> None:
     """Refuse subjects or, where there are none, events that add up to too many."""
-    if arms[0].arm.size.whole:
-        whole = {rows.arm.names[1]: rows.nobs.values for rows in arms}
-    else:
-        whole = {rows.arm.names[0]: rows.count.values for rows in arms}
-        for rows in arms:
-            with np.errstate(over="ignore"):
-                if rows.nobs.values.sum() == np.inf:
-                    name = rows.arm.size.name
-                    raise ValueError(
-                        f"{name} must have a finite sum. Use a larger unit."
-                    )
+    whole = {}
+    for rows in arms:
+        (count_name, size_name), size = rows.arm.names, rows.nobs.values
+        if size.dtype.kind != "f":
+            whole[size_name] = size
+            continue
+        whole[count_name] = rows.count.values
+        with np.errstate(over="ignore"):
+            if size.sum() == np.inf:
+                raise ValueError(
+                    f"{size_name} must have a finite sum. Use a larger unit."
+                )
     check_total(functools.reduce(np.add, whole.values()), " + ".join(whole))
 
 
@@ -181,13 +168,13 @@ def select(arms: Sequence[Rows], selection: Selection) -> Kept:
         columns += [rows.count.values, rows.nobs.values]
     exclusions = selection.exclusions(*arms)
     if MISSING in exclusions and selection.missing == "raise":
-        raise ValueError(gaps.missing_error(arms, exclusions[MISSING]))
+        raise ValueError(diagnostics.missing_error(arms, exclusions[MISSING]))
     notes = [_left_out(labels, mask, reason) for reason, mask in exclusions.items()]
     dropped: tuple[Hashable, ...] = ()
     out = None
     if exclusions:
-        if MISSING in exclusions and any(gaps.lost_zeros(rows) for rows in arms):
-            notes.append(gaps.LOST_ZEROS)
+        if MISSING in exclusions and any(diagnostics.lost_zeros(rows) for rows in arms):
+            notes.append(diagnostics.LOST_ZEROS)
         out = np.any(list(exclusions.values()), axis=0)
         dropped = tuple(labels[out].tolist())
         columns, labels = [values[~out] for values in columns], labels[~out]
@@ -197,7 +184,7 @@ def select(arms: Sequence[Rows], selection: Selection) -> Kept:
     _check_totals(arms)
     for values in columns:
         values.flags.writeable = False
-    return Kept(columns, labels, dropped, (*arms[0].notes, *notes), out)
+    return Kept(columns, labels, dropped, tuple(notes), out)
 
 
 def _arm_names(headers: list[Any]) -> tuple[str, str]:
@@ -220,21 +207,24 @@ def _study_of_rows(study: Array | None, out: Array | None) -> Array | None:
     return None if study is None else study.astype(np.min_scalar_type(-study.max() - 1))
 
 
-def select_studies(layout: Layout, selection: Selection) -> Studies:
-    """Return the studies of a layout, and warn of what may have been misread."""
-    arms, kept = layout.arms, select(layout.arms, selection)
-    titles = [name for rows in arms for name in rows.arm.names]
-    arm_names = layout.arm_names
+def select_studies(table: Table, selection: Selection) -> Studies:
+    """Validate and diagnose a table of one outcome, and return its studies."""
+    arms, file_notes = table.arms, diagnose_file(table)
+    for rows in table.parts:
+        check_rows(rows, "study" if len(arms) > 1 else "row")
+    kept = select(arms, selection)
+    doubts = diagnose_studies(table, kept.columns, kept.labels, kept.out)
+    arm_names = table.arm_names
     if len(arms) > 1 and arm_names is None:
-        arm_names = _arm_names([rows.headers[0] for rows in arms])
-    doubts = warn_of_rows(arms, kept.columns, kept.labels, kept.out)
+        arm_names = _arm_names([rows.headers[0][0] for rows in arms])
+    titles = [name for rows in arms for name in rows.arm.names]
     return Studies(
         dict(zip(titles, kept.columns, strict=True)),
         kept.labels,
-        (*kept.dropped, *layout.dropped),
-        (*doubts, *layout.notes, *kept.notes),
+        (*kept.dropped, *table.dropped),
+        (*doubts, *diagnose_columns(table), *table.notes, *file_notes, *kept.notes),
         arm_names,
-        layout.index,
-        _study_of_rows(layout.study, kept.out),
-        layout.sorted_as_text,
+        table.index,
+        _study_of_rows(table.study, kept.out),
+        table.study is not None and sorted_as_text(arms[0].labels),
     )

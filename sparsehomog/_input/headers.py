@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sparsehomog._input.cells.containers import to_array
-from sparsehomog._input.cells.numbers import Cells, State, read_cell, read_cells
-from sparsehomog._input.diagnostics.totals import is_total
+from sparsehomog._input.cells import Cells, State, read_cell, read_cells
+from sparsehomog._input.containers import is_total, to_array
 from sparsehomog._support.labels import clean_text, one_line
-from sparsehomog._support.messages import show, warn
+from sparsehomog._support.messages import show, warn, warned
 
 _YES_NO = {"false": 0, "true": 1, "no": 0, "yes": 1, "n": 0, "y": 1}
 _FILLERS = {"number", "num", "no", "nr", "of", "at", "risk", "group", "study", "sample"}
@@ -137,23 +136,21 @@ def non_event_notes(count: Any, size: Any) -> list[str]:
     named = isinstance(count, str) and isinstance(size, str)
     if not (named and _names_non_events(count, size)):
         return []
-    note = (
+    return warned(
         f"{show(size)} is named like the non-events, but was read as all subjects. If "
         f"it holds the non-events, pass data[{count!r}] + data[{size!r}] in its place. "
         "If not, rename it."
     )
-    warn(note)
-    return [note]
 
 
-def numbers(table: pd.DataFrame) -> Cells:
+def table_cells(table: pd.DataFrame) -> Cells:
     """Read the cells of a table."""
     return read_cells(to_array(table, "table"))
 
 
 def _may_be_size(table: pd.DataFrame, i: int) -> bool:
     """Tell whether column `i` of two is nowhere below the other."""
-    cells = numbers(table)
+    cells = table_cells(table)
     known = cells.having(State.NUMBER).all(axis=1)
     return bool((cells.values[known, i] >= cells.values[known, 1 - i]).all())
 

@@ -1,26 +1,132 @@
-"""Two arms from a column that names them, and from a row per study and arm."""
+"""Read a table with several rows per study, such as one for each arm."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from sparsehomog._input.cells.keys import group_codes, to_index, warn_of_spelling
-from sparsehomog._input.cells.numbers import Cells, read_cells
-from sparsehomog._input.diagnostics.totals import groupby_line
-from sparsehomog._input.layouts.arms import SUBJECTS, Arm
-from sparsehomog._input.layouts.grouped import Grouped, line_up, per_row
-from sparsehomog._input.layouts.rows import Layout, Rows
-from sparsehomog._input.selection import check_rows
+from sparsehomog._input import containers
+from sparsehomog._input.cells import Cells, read_cells
+from sparsehomog._input.containers import (
+    blanks,
+    group_codes,
+    groupby_line,
+    key_columns,
+    to_index,
+    warn_of_spelling,
+)
+from sparsehomog._input.table import SUBJECTS, Arm, Rows, Table, empty_rows, header
 from sparsehomog._support.checks import suggestion
 from sparsehomog._support.labels import one_line
-from sparsehomog._support.messages import join, names, plural, show
+from sparsehomog._support.messages import listed, names, plural, show
 from sparsehomog._support.types import Array
 
+# For each column: why it may have gaps that are no missing values, and the fix.
+_GAPS = {
+    "outcome": "If a gap means that there was no event, fill it in as a non-event.",
+    "groups": "If only the first row of each group names it, use .ffill().",
+    "weights": "If a gap stands for 0, use .fillna(0).",
+    "arm": "If only the first row of each arm names it, use .ffill().",
+    "count": "If a gap means that there were no events, use .fillna(0).",
+}
+
+
+def per_row(values: Any, what: str) -> Array:
+    """Return a column as an array."""
+    array = containers.to_array(values, what)
+    if array.ndim != 1:
+        raise ValueError(
+            f"{what} must hold one value per row, but has shape {array.shape}."
+        )
+    return array
+
+
+def _refuse_gaps(gaps: dict[str, Array], empty: Array, rows: pd.Index) -> None:
+    problems = [
+        f"{what} is missing for {names(rows, mask & ~empty, 'row')}. "
+        + _GAPS.get(what, "Fill it in.")
+        for what, mask in gaps.items()
+        if (mask & ~empty).any()
+    ]
+    if problems:
+        raise ValueError(
+            " ".join(problems) + " Only for values that are unknown, pass "
+            'missing="drop" to leave those rows out.'
+        )
+
+
+@dataclass(frozen=True)
+class Grouped:
+    """Columns of one length, by the names of their arguments.
+
+    `group` is each row's position in `labels`, or -1. `index` is None if no column came
+    with one. `named` are the columns of `data` that hold values, and `spare` those that
+    no argument uses.
+    """
+
+    columns: dict[str, Any]
+    group: Array
+    labels: pd.Index
+    index: pd.Index | None
+    data: pd.DataFrame | None
+    spare: list[Any]
+    named: list[str]
+
+    @property
+    def rows(self) -> pd.Index:
+        """The rows' names, for messages."""
+        return pd.RangeIndex(len(self.group)) if self.index is None else self.index
+
+    def incomplete(
+        self, gaps: dict[str, Array], missing: str
+    ) -> tuple[Array, list[str]]:
+        """Return the mask of the rows with a gap and a note on them, or refuse them."""
+        lacking = np.any(list(gaps.values()), axis=0)
+        if not lacking.any():
+            return lacking, []
+        if missing == "raise":
+            blank = np.all(list(gaps.values()), axis=0) & (self.index is not None)
+            what, first = next(iter(self.columns.items()))
+            blank[blank] = blanks(pd.Index(per_row(first, what)[blank], dtype=object))
+            _refuse_gaps(gaps, empty_rows(blank, self.rows, self.data), self.rows)
+        what = " or ".join(f"no {name.removesuffix('s')}" for name in gaps)
+        return lacking, [
+            f"Left out {plural(lacking.sum(), 'row', 'rows')} with {what}."
+        ]
+
+    def table(self, arms: list[Rows], notes: Sequence[str], **more: Any) -> Table:
+        """Return the table of `arms`, which have a row for each of `labels`."""
+        source: dict[str, Any] = {
+            "frame": self.data,
+            "named": self.named,
+            "index": self.index,
+        }
+        return Table(arms, notes, study=self.group, **source, **more)
+
+
+def line_up(arguments: dict[str, Any], groups: Any, data: Any) -> Grouped:
+    """Resolve the arguments, which are values or names of columns, and the groups."""
+    given = list(arguments.values())
+    data = containers.to_frame(data, *given, groups)
+    keys = key_columns(groups, data, "groups")
+    columns = {
+        what: containers.column(key, data, what) for what, key in arguments.items()
+    }
+    columns, index = containers.align(columns | keys)
+    lengths = {what: len(per_row(columns[what], what)) for what in arguments}
+    first, length = next(iter(lengths.items()))
+    for what in arguments:
+        containers.check_length(what, lengths[what], first, length)
+    by = to_index({key: columns.pop(key) for key in keys}, first, length)
+    named = containers.column_names(given)
+    used = [*named, *containers.column_names([groups])]
+    spare = [] if data is None else [key for key in data if key not in used]
+    return Grouped(columns, *group_codes(by), index, data, spare, named)
+
+
 _UNKNOWN, _OTHER = -1, -2
-_LISTED = 6
 
 
 def read_arm_names(arms: Any) -> tuple[str, str] | None:
@@ -63,10 +169,6 @@ class Sides(NamedTuple):
         return kept | {"arm": self.side == _UNKNOWN}
 
 
-def _listed(values: list[Any]) -> str:
-    return join([show(value) for value in values[:_LISTED]] or ["none"], len(values))
-
-
 def _position(value: Any, option: str, levels: list[Any]) -> int:
     found = [
         i for i, level in enumerate(levels) if np.ndim(value) == 0 and level == value
@@ -74,7 +176,7 @@ def _position(value: Any, option: str, levels: list[Any]) -> int:
     if not found:
         raise ValueError(
             f"{option}={show(value)} is not among the arms, which are "
-            f"{_listed(levels)}.{suggestion(value, levels)}"
+            f"{listed(levels)}.{suggestion(value, levels)}"
         )
     return found[0]
 
@@ -96,7 +198,7 @@ class Contrast:
         several = pd.api.types.is_list_like(self.treated)
         given = list(self.treated) if several else [self.treated]
         if not given:
-            raise ValueError(f"treated must name some of the arms: {_listed(levels)}.")
+            raise ValueError(f"treated must name some of the arms: {listed(levels)}.")
         first = [*dict.fromkeys(_position(one, "treated", levels) for one in given)]
         treated = [levels[i] for i in first]
         rest = [i for i in range(len(levels)) if i not in first]
@@ -104,8 +206,8 @@ class Contrast:
             second = _position(self.control, "control", levels)
         elif len(rest) > 1:
             raise ValueError(
-                f"There are {len(levels):,} arms, {_listed(levels)}. Name the one to "
-                f"compare {_listed(treated)} with, as control=. To add up several "
+                f"There are {len(levels):,} arms, {listed(levels)}. Name the one to "
+                f"compare {listed(treated)} with, as control=. To add up several "
                 "treated arms, pass them all in a list, as treated=. If one arm is "
                 "spelt in several ways, give it one name first."
             )
@@ -114,17 +216,17 @@ class Contrast:
         if second in first:
             raise ValueError(
                 f"A ratio needs two arms, but {show(levels[second])} would be compared "
-                f"with itself. The arms are {_listed(levels)}."
+                f"with itself. The arms are {listed(levels)}."
             )
         roles = np.full(len(levels), _OTHER)
         roles[first], roles[second] = 0, 1
         side = np.append(roles, _UNKNOWN)[codes]
         notes = warn_of_spelling(distinct, "arms", roles)
         if len(first) > 1:
-            notes.append(f"Added up the arms {_listed(treated)} in each study.")
+            notes.append(f"Added up the arms {listed(treated)} in each study.")
         if others := [levels[i] for i in rest if i != second]:
             rows = plural(int(np.sum(side == _OTHER)), "row", "rows")
-            notes.append(f"Left out {rows} of other arms: {_listed(others)}.")
+            notes.append(f"Left out {rows} of other arms: {listed(others)}.")
         arm_names = " + ".join(map(one_line, treated)), one_line(levels[second])
         return Sides(side, codes, self.arms, arm_names, tuple(notes))
 
@@ -183,7 +285,7 @@ def _refuse_repeats(table: Grouped, sides: Sides, used: Array, *cells: Cells) ->
 
 def read_long_arms(
     count: Any, size: Any, groups: Any, contrast: Contrast, data: Any, missing: str
-) -> Layout:
+) -> Table:
     """Read a row per study and arm. An arm that has no row is empty."""
     table = line_up({"count": count, "size": size, "arm": contrast.arm}, groups, data)
     sides, k, arm = contrast.sides(table), len(table.labels), contrast.arms[0]
@@ -193,26 +295,20 @@ def read_long_arms(
     events = read_cells(per_row(given[0], "count"))
     sizes = read_cells(per_row(given[1], "size"), arm.size.whole)
     _refuse_repeats(table, sides, used, events, sizes)
-    headers = getattr(given[0], "name", None), getattr(given[1], "name", None)
-    arms = []
+    headers, arms, parts = (header(given[0]), header(given[1])), [], []
     for side, arm in enumerate(contrast.arms):
         rows = np.flatnonzero(own := used & (sides.side == side))
         if len(np.unique(table.group[rows])) < len(rows):
             # A sum could hide a row with more events than its size allows.
-            parts = _only(events, own), _only(sizes, own)
-            check_rows(Rows(*parts, table.labels[table.group], arm=arm))
-        both = [_add_up(cells, rows, table.group, k) for cells in (events, sizes)]
-        # Both arms come from the same two columns, so only one has their headers.
-        arms.append(
-            Rows(
-                both[0],
-                both[1],
-                table.labels,
-                arm=arm,
-                headers=(None, None) if side else headers,
-            )
+            labels = table.labels[table.group]
+            parts.append(Rows(_only(events, own), _only(sizes, own), labels, arm=arm))
+        count, size = (
+            _add_up(cells, rows, table.group, k) for cells in (events, sizes)
         )
-    notes = [*table.notes, *left_out, *sides.notes]
+        arms.append(Rows(count, size, table.labels, arm=arm))
+    # Both arms come from the same two columns, so only one has their headers.
+    arms[0] = replace(arms[0], headers=headers)
+    notes = [*left_out, *sides.notes]
     present = np.zeros((2, k), bool)
     present[sides.side[used], table.group[used]] = True
     if (absent := present[0] != present[1]).any():
@@ -220,4 +316,4 @@ def read_long_arms(
             f"There is no row for one arm of {names(table.labels, absent)}. If that "
             "arm had no events, add its row: it then counts in full."
         )
-    return table.layout(arms, notes, sides.names)
+    return table.table(arms, notes, arm_names=sides.names, parts=parts)

@@ -296,3 +296,16 @@ def _read_objects(raw: Array, whole: bool, dtype: Any) -> Cells:
             values[i] = read
     states = state.reshape(raw.shape) if state.any() else None
     return Cells(values.reshape(raw.shape), states, raw)
+
+
+def too_large(nobs: Array) -> Any:
+    """Tell, per table, whether the sizes add up to more than a float holds exactly."""
+    return nobs.sum(axis=-1, dtype=np.float64) > LARGEST
+
+
+def check_total(values: Array, what: str = "nobs") -> None:
+    """Refuse whole numbers whose total is too large."""
+    if too_large(values):
+        raise ValueError(
+            f"{what} must add up to less than 9e15. Check that it is the right column."
+        )

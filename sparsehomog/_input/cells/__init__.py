@@ -1,1 +1,0 @@
-"""One cell or column, as users' containers and files deliver it."""

@@ -1,1 +1,0 @@
-"""The signs that valid numbers answer another question than the user's."""

@@ -1,1 +1,0 @@
-"""The shapes that data come in, each read into rows of events and sizes."""

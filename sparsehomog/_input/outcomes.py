@@ -1,0 +1,370 @@
+"""Validate and diagnose a table of many outcomes, in blocks of outcomes.
+
+A fault in one outcome becomes its note, and does not stop the others.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sparsehomog._input import diagnostics, totals
+from sparsehomog._input.cells import LARGEST, UNITS, Cells, State, is_unit
+from sparsehomog._input.containers import group_codes, unlabelled, warn_of_spelling
+from sparsehomog._input.diagnostics import (
+    diagnose_columns,
+    diagnose_file,
+    diagnose_labels,
+)
+from sparsehomog._input.table import Rows, Table, columns_of
+from sparsehomog._input.validate import MISSING, Selection, exclusion_note, select
+from sparsehomog._support.messages import (
+    add_note,
+    names,
+    note_numbers,
+    plural,
+    sentence,
+    warn,
+)
+from sparsehomog._support.types import Array
+
+# Find the rows that a long table lacks, and fill them in with no events. Counting
+# events with `groupby` gives no row for a study that had none. Testing the other
+# studies alone would leave out just those with the lowest rates.
+
+
+ABSENT_CHOICES = ("warn", "zero", "skip")
+# Where every count is above this, a study without a row is not one without events.
+_FEW_EVENTS = 10
+
+
+def absent_note(who: str) -> str:
+    """Return the warning about outcomes that seem to lack their rows of zeros."""
+    return (
+        f"{who} has no row for some studies, which its test leaves out. If they had no "
+        'events, as when groupby made the table, pass absent="zero", with labels= '
+        'naming the studies. If they did not record the outcome, pass absent="skip".'
+    )
+
+
+def _pairs(outcome: Array, study: Array) -> tuple[Array, Array]:
+    """Return the outcome and the study of each distinct pair of the two."""
+    width = study.max() + 1
+    return np.divmod(pd.unique(outcome * width + study), width)
+
+
+def look_absent(
+    arms: Sequence[Rows], outcome: Array, outcomes: int, studies: pd.Index | None
+) -> Array:
+    """Return the mask of the outcomes that seem to lack rows with no events.
+
+    The signs are that outcomes share their studies, that events are few, and that a
+    study which some outcome lacks never has a row of zeros. `outcome` numbers each
+    row's outcome, or is -1. `studies` names each row's study, if anything does.
+    """
+    none = np.zeros(outcomes, bool)
+    if studies is None:  # then a study is known only by its size
+        study = pd.factorize(sum(rows.nobs.values for rows in arms))[0]
+    else:
+        study = group_codes(studies)[0]
+    if not (used := (outcome >= 0) & (study >= 0)).any():
+        return none
+    events = np.sum([rows.count.values for rows in arms], axis=0)[used]
+    known = np.all([rows.count.having(State.NUMBER) for rows in arms], axis=0)[used]
+    outcome, study, zero = outcome[used], study[used], known & (events == 0)
+    if studies is None and zero.any():
+        return none
+
+    pair_outcome, pair_study = _pairs(outcome, study)
+    appearances = np.bincount(pair_study)
+    if studies is None:
+        lengths = np.bincount(outcome, minlength=outcomes)
+        lacking = lengths < lengths.max()
+    else:
+        never_zero = appearances > 0
+        never_zero[study[zero]] = False
+        listed = np.bincount(pair_outcome, never_zero[pair_study], outcomes)
+        lacking = listed < never_zero.sum()
+    shared = appearances[pair_study[lacking[pair_outcome]]] > 1
+    rare = (known & (events <= _FEW_EVENTS)).any()
+    return lacking if rare and 2 * shared.sum() > len(shared) else none
+
+
+def _study_sizes(rows: Rows, study: Array, labels: pd.Index, needed: Array) -> Array:
+    """Return each study's one size, or refuse if a `needed` one has none or several."""
+    known = rows.nobs.having(State.NUMBER) & (study >= 0)
+    given = pd.Series(rows.nobs.values[known]).groupby(study[known]).agg(["min", "max"])
+    low, high = np.zeros((2, len(labels)), rows.nobs.values.dtype)
+    low[given.index], high[given.index] = given["min"], given["max"]
+    size = rows.arm.size
+    rule = f'absent="zero" takes a study\'s {size.name} from its other outcomes, but'
+    fix = 'Or add the rows with no events yourself, and pass absent="skip".'
+    if (unsized := needed & ~np.isin(np.arange(len(labels)), given.index)).any():
+        raise ValueError(
+            f"{rule} none has it for {names(labels, unsized)}. Fill it in. {fix}"
+        )
+    # Exposures that were summed in another order differ in their last digits.
+    if (unequal := needed & (high - low > (0 if size.whole else 1e-9 * high))).any():
+        culprits = names(labels, unequal, has=lambda i: f"from {low[i]} to {high[i]}")
+        raise ValueError(
+            f"{rule} those disagree: {culprits}. Check that labels tells all studies "
+            f"and arms apart; it may be a list of columns. {fix}"
+        )
+    return high
+
+
+def _extended(cells: Cells, values: Array) -> Cells:
+    state = None if cells.state is None else np.pad(cells.state, (0, len(values)))
+    return Cells(np.append(cells.values, values), state, np.append(cells.raw, values))
+
+
+def fill_absent(
+    arms: Sequence[Rows], outcome: Array, outcomes: int, studies: pd.Index | None
+) -> tuple[list[Rows], Array]:
+    """Append a row with no events wherever an outcome lacks a study.
+
+    Takes what `look_absent` does, and returns the longer `arms` and `outcome`.
+    """
+    if studies is None:
+        raise ValueError(
+            'absent="zero" needs to know which study each row belongs to. Pass the '
+            "column that names the studies as labels=."
+        )
+    study, labels = group_codes(studies)
+    if (nameless := (study < 0) & (outcome >= 0)).any():
+        first = sentence(names(pd.RangeIndex(len(study)), nameless, "row"))
+        raise ValueError(
+            f'absent="zero" needs a label in every row. {first}, counted from 0, must '
+            "be given one; for merged cells, use .ffill()."
+        )
+    lacking = np.ones((outcomes, len(labels)), bool)
+    lacking[outcome[outcome >= 0], study[outcome >= 0]] = False
+    new_outcome, new_study = np.nonzero(lacking)
+    needed = np.bincount(new_study, minlength=len(labels)) > 0
+    sizes = [_study_sizes(rows, study, labels, needed) for rows in arms]
+    longer = studies.append(labels[new_study])
+    filled = [
+        replace(
+            rows,
+            count=_extended(rows.count, np.zeros(len(new_study), np.int64)),
+            nobs=_extended(rows.nobs, size[new_study]),
+            labels=longer,
+            empty=None
+            if rows.empty is None
+            else np.pad(rows.empty, (0, len(new_study))),
+        )
+        for rows, size in zip(arms, sizes, strict=True)
+    ]
+    return filled, np.append(outcome, new_outcome)
+
+
+# Validate and diagnose a table of many outcomes, in blocks of outcomes. A fault in one
+# outcome becomes its note, and does not stop the others.
+
+
+class _Block(NamedTuple):
+    """Outcomes with equally many rows of data: arrays of shape (outcomes, studies).
+
+    `outcomes` are their positions, and `study` has each cell's position in the labels.
+    """
+
+    outcomes: Array
+    arms: list[Rows]
+    study: Array
+
+    def parts(self, most_cells: int | None) -> Iterator["_Block"]:
+        """Yield smaller blocks, in which outcomes with like totals stay together."""
+        if most_cells is None:
+            yield self
+            return
+        cells = self.arms[0].count.values
+        order = np.argsort(cells.sum(axis=1), kind="stable")
+        step = max(most_cells // max(cells.shape[1], 1), 1)
+        for start in range(0, len(order), step):
+            at = order[start : start + step]
+            arms = [rows.taken(at) for rows in self.arms]
+            yield _Block(self.outcomes[at], arms, self.study[at])
+
+
+def _long_blocks(arms: list[Rows], codes: Array) -> Iterator[_Block]:
+    order = np.argsort(codes, kind="stable")[np.count_nonzero(codes < 0) :]
+    lengths = np.bincount(codes[order])
+    starts = lengths.cumsum() - lengths
+    for length in np.unique(lengths):
+        outcomes = np.flatnonzero(lengths == length)
+        study = order[starts[outcomes, None] + np.arange(length)]
+        yield _Block(outcomes, [rows.taken(study) for rows in arms], study)
+
+
+def _study_names(labels: pd.Index, keys: pd.Index, given: bool) -> pd.Index | None:
+    """Return what names each row's study, apart from its outcome, if anything does."""
+    # After set_index("term") or groupby(["term", "arm"]), the index has the outcome.
+    outcome = [name for name in labels.names if name is not None and name in keys.names]
+    if len(outcome) == labels.nlevels:
+        return None
+    labels = labels.droplevel(outcome)
+    if given or outcome:
+        return labels
+    return None if labels.is_unique or unlabelled(labels.unique()).all() else labels
+
+
+def _keyless_reason(rows: Rows, keyless: Array) -> str:
+    fix = "Fill in the `by` column; for merged cells, use .ffill()."
+    if all(map(is_unit, rows.count.raw[keyless])):
+        fix = UNITS.advice
+    number = plural(int(keyless.sum()), "row", "rows")
+    return f"The outcome is missing in {number}, which no test includes. {fix}"
+
+
+class Valid(NamedTuple):
+    """Valid outcomes with equally many studies. `study` is as in a block."""
+
+    outcomes: Array
+    columns: list[Array]
+    study: Array
+
+
+class Outcomes:
+    """The outcomes of a table: their `index`, numbers of studies `k`, and `notes`.
+
+    `valid` hands them out to be tested, and `warn` then reports what was doubtful.
+    """
+
+    def __init__(self, table: Table, selection: Selection, absent: str) -> None:
+        self._selection, self._common = selection, diagnose_file(table)
+        self._common += diagnose_columns(table)
+        if table.keys is None:
+            self._from_wide(table)
+        else:
+            self._from_long(table, table.keys, absent)
+        self._is_total = totals.labelled_total(self.labels)
+        self.k = np.zeros(len(self.index), np.int64)
+        self._doubts = np.zeros((3, len(self.index)), bool)
+
+    def _from_wide(self, table: Table) -> None:
+        assert table.outcomes is not None
+        self.index, self.labels = table.outcomes, table.arms[0].labels
+        self._copies, label_notes = diagnose_labels(table, self.labels)
+        self._common += label_notes
+        m, k = (count := table.arms[0].count.values).shape
+        study = np.broadcast_to(np.arange(k), (m, k))
+        self._blocks = [_Block(np.arange(m), table.arms, study)]
+        self.notes, self._lacking = np.full(m, "", object), np.zeros(m, bool)
+        self._margins = totals.labelled_margin(self.index)
+        # The margin of a crosstab may have any name, but comes last.
+        if m > 3 and isinstance(self.index[-1], str) and count[-1].any():
+            self._margins[-1] |= np.array_equal(count[:-1].sum(axis=0), count[-1])
+
+    def _from_long(self, table: Table, keys: pd.Index, absent: str) -> None:
+        arms, rows, (codes, index) = table.arms, table.arms[0], group_codes(keys)
+        studies = _study_names(rows.labels, keys, table.labelled)
+        self._common += warn_of_spelling(index, "outcomes")
+        copies = np.zeros(len(codes), bool)
+        if studies is not None:
+            copies, label_notes = diagnose_labels(table, studies, within=codes)
+            self._common += warn_of_spelling(studies, "labels") + label_notes
+        keyless = codes < 0 if rows.empty is None else (codes < 0) & ~rows.empty
+
+        lacking, notes = np.zeros(len(index), bool), [""] * len(index)
+        if absent == "warn":
+            lacking = look_absent(arms, codes, len(index), studies)
+        elif absent == "zero":
+            arms, codes = fill_absent(arms, codes, len(index), studies)
+        if keyless.any():  # they become a last outcome, which is not tested
+            index, lacking = index.append(keys[keyless][:1]), np.append(lacking, False)
+            notes.append(_keyless_reason(rows, keyless))
+        self.index, self.labels = index, arms[0].labels
+        self._copies = np.pad(copies, (0, len(codes) - len(copies)))
+        self._blocks = list(_long_blocks(arms, codes))
+        self.notes, self._lacking = np.array(notes, object), lacking
+        self._margins = totals.labelled_margin(index)
+
+    def valid(self, most_cells: int | None) -> Iterator[Valid]:
+        """Yield the valid outcomes, with at most so many cells at a time if given."""
+        for whole in self._blocks:
+            for block in whole.parts(most_cells):
+                yield from self._checked(block)
+
+    def _checked(self, block: _Block) -> Iterator[Valid]:
+        with np.errstate(over="ignore"):
+            exclusions = self._selection.exclusions(*block.arms)
+        keep = np.ones(block.study.shape, bool)
+        for mask in exclusions.values():
+            keep &= ~mask
+        k = self.k[block.outcomes] = keep.sum(axis=1)
+        good = ~self._refuse(block, exclusions, k < 2)
+        self._note_exclusions(block, exclusions, good)
+        # Outcomes that keep equally many studies form a rectangle again.
+        for number in np.unique(k[good]):
+            rows, cells = good & (k == number), [*columns_of(block.arms), block.study]
+            if not rows.all():
+                cells = [values[rows] for values in cells]
+            if exclusions:
+                cells = [values[keep[rows]].reshape(-1, number) for values in cells]
+            *columns, study = cells
+            columns[1::2] = [n[0] if (n == n[0]).all() else n for n in columns[1::2]]
+            self._find_sums_and_copies(
+                found := Valid(block.outcomes[rows], columns, study)
+            )
+            yield found
+
+    def _refuse(self, block: _Block, exclusions: dict[str, Array], few: Array) -> Array:
+        """Note the error that each outcome's single fit would raise, and mark those."""
+        with np.errstate(over="ignore"):
+            bad = [self._selection.refuses(rows, exclusions) for rows in block.arms]
+            total = sum(a.sum(axis=1, dtype=float) for a in columns_of(block.arms))
+        refused = np.zeros(len(few), bool)
+        for i in np.flatnonzero(few | np.any(bad, axis=0) | (total > LARGEST)):
+            labels = self.labels[block.study[i]]
+            arms = [replace(rows.taken(i), labels=labels) for rows in block.arms]
+            try:
+                select(arms, self._selection)
+            except ValueError as error:
+                refused[i], self.notes[block.outcomes[i]] = True, str(error)
+        return refused
+
+    def _note_exclusions(
+        self, block: _Block, exclusions: dict[str, Array], good: Array
+    ) -> None:
+        notes = self.notes[block.outcomes]
+        for reason, mask in exclusions.items():
+            note = partial(exclusion_note, reason=reason)
+            note_numbers(notes, mask.sum(axis=1) * good, note)
+        if MISSING in exclusions:
+            lost = np.any([diagnostics.lost_zeros(rows) for rows in block.arms], axis=0)
+            add_note(notes, lost & good, diagnostics.LOST_ZEROS)
+            floor = np.any(
+                [diagnostics.stops_at_floor(rows) for rows in block.arms], axis=0
+            )
+            self._doubts[2, block.outcomes] = floor & good
+        self.notes[block.outcomes] = notes
+
+    def _find_sums_and_copies(self, valid: Valid) -> None:
+        sums = totals.sums_the_rest(*valid.columns).any(axis=1)
+        sums |= totals.have_subtotals(valid.columns, len(self.index))
+        self._doubts[0, valid.outcomes] = sums
+        for doubt, marked in enumerate([self._is_total, self._copies]):
+            if marked.any():
+                self._doubts[doubt, valid.outcomes] |= marked[valid.study].any(axis=1)
+
+    def warn(self) -> None:
+        """Note each doubt on the outcomes that it concerns, and warn of it once."""
+        total, repeat, floor = self._doubts
+        lacking = "Each of {}" if self._lacking.sum() > 1 else "{}"
+        # Where a doubt holds, its sentence, and its subject in a note and in a warning.
+        doubts: list[tuple[Array, Callable[[str], str], str, str]] = [
+            (total, totals.totals_note, "One row", "A row of {}"),
+            (repeat, totals.repeat_note, "One row", "A row of {}"),
+            (floor, lambda who: who + diagnostics.FLOOR, "", "{}: "),
+            (self._margins, totals.margin_note, "This", "The outcome {}"),
+            (self._lacking, absent_note, "This outcome", lacking),
+        ]
+        for where, note, this, those in doubts:
+            if where.any():
+                add_note(self.notes, where, note(this))
+                warn(note(sentence(those.format(names(self.index, where, "outcome")))))
+        for common in self._common:
+            add_note(self.notes, np.arange(len(self.notes)), common)

@@ -1,0 +1,339 @@
+"""The table that every reader returns, and the reader for a row per study."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from sparsehomog._input import cells, containers
+from sparsehomog._input.cells import Cells, Column, State, read_cells
+from sparsehomog._input.containers import blanks, key_columns, to_index, unlabelled
+from sparsehomog._support.types import Array
+
+
+@dataclass(frozen=True)
+class Arm:
+    """A column of events and a column of sizes. A kind of data has one or two.
+
+    `nothing` describes a study of size 0. `if_table` is the advice for a column that
+    has two dimensions, and `if_excess` for more events than the size allows. If
+    `sums_cells`, the sizes were made by adding the non-events to the events.
+    """
+
+    count: Column
+    size: Column
+    nothing: str
+    if_table: str
+    if_excess: str
+    sums_cells: bool = False
+
+    @property
+    def names(self) -> tuple[str, str]:
+        """The arguments that take the events and the sizes."""
+        return (
+            ("count", "nobs") if self.sums_cells else (self.count.name, self.size.name)
+        )
+
+    # The error for more events than a size allows, and how it shows a row.
+    _EXCESS: ClassVar = "{count} must not exceed {size}", "{} of {}"
+
+    def impossible(self, count: Array, size: Array) -> Array:
+        """Return the mask of the counts that their sizes do not allow."""
+        return count > size
+
+    def excess_error(self, culprits: Callable[[str], str]) -> str:
+        """Return the error about such counts. `culprits` lists them in a format."""
+        rule = self._EXCESS[0].format(count=self.count.name, size=self.size.name)
+        return f"{rule}, but {culprits(self._EXCESS[1])}. {self.if_excess}"
+
+    def variance(self, size: Any, rate: Any) -> Any:
+        """Return the variance of a count."""
+        return size * rate * (1 - rate)
+
+    def at_least(self, count: Any, size: Array, rate: Array) -> Array:
+        """Return the probability of this many events or more."""
+        return special.betainc(count, size - count + 1, rate)
+
+
+class ExposureArm(Arm):
+    """An arm whose sizes are exposures, which put no limit on the events."""
+
+    _EXCESS = "Events need an exposure above 0", "{} in an exposure of 0"
+
+    def impossible(self, count: Array, size: Array) -> Array:
+        return (count > 0) & (size == 0)
+
+    def variance(self, size: Any, rate: Any) -> Any:
+        return size * rate
+
+    def at_least(self, count: Any, size: Array, rate: Array) -> Array:
+        return special.gammainc(count, rate * size)
+
+
+_IF_EXPOSURE = (
+    "If the sizes are person-time or expected counts, use RateHomogeneityTest(count, "
+    "exposure)."
+)
+_FRACTIONAL_SIZE = f"{_IF_EXPOSURE} Otherwise pass the raw numbers of subjects."
+SUBJECTS = Arm(
+    Column("count"),
+    Column(
+        "nobs",
+        dict.fromkeys([cells.FRACTIONAL, cells.PROPORTION], _FRACTIONAL_SIZE),
+    ),
+    nothing="no subjects",
+    if_table="For several outcomes use test_homogeneity_many; for a table of events "
+    "and non-events, HomogeneityTest.from_table.",
+    if_excess="Pass the events first and the subjects (with and without an event) "
+    "second; if the second are the non-events, add the events to them. If they are "
+    "person-time or expected counts, or a subject can have several events, use "
+    "RateHomogeneityTest(count, exposure).",
+)
+
+_RAW_TABLE = dict.fromkeys(
+    [cells.FRACTIONAL, cells.PROPORTION],
+    "Pass a table of raw counts: not normalized, and with no weights or continuity "
+    "correction. For events and person-time or expected counts, use "
+    "RateHomogeneityTest(count, exposure).",
+)
+TABLE = replace(
+    SUBJECTS,
+    count=Column("The number of events", _RAW_TABLE),
+    size=Column("The number of non-events", _RAW_TABLE),
+    sums_cells=True,
+)
+
+_PER_SUBJECT = (
+    "For one row per subject, use RateHomogeneityTest.from_observations(count, "
+    "exposure, groups)."
+)
+EXPOSURE = ExposureArm(
+    Column(
+        "count",
+        {
+            cells.FRACTIONAL: "RateHomogeneityTest takes the observed events first, "
+            "with no weights or continuity correction, and the exposure or the "
+            "expected counts second.",
+            cells.PROPORTION: "These look like rates: pass the numbers of events, "
+            "which are round(rate * exposure) if the rates have enough digits.",
+            cells.RATIO: "That looks like events/exposure in one cell: split it into "
+            "two columns.",
+            cells.BOOLEAN: _PER_SUBJECT,
+            cells.DURATION: "Pass the events first and the exposure second.",
+        },
+    ),
+    Column(
+        "exposure",
+        {
+            cells.COMMA: "The comma may be a decimal comma: if so, read the file "
+            'with decimal=",", and with thousands="." if dots group its digits. If it '
+            "is a misplaced thousands separator, retype the number.",
+            cells.SUPPRESSED: "That is suppressed, a bound or an approximation: "
+            "enter the exposure itself.",
+            cells.RATIO: "That looks like events/exposure in one cell: split it into "
+            "two columns.",
+            cells.BOOLEAN: "Pass the events first and the exposure second. "
+            + _PER_SUBJECT,
+            cells.DURATION: "Give the durations a unit, as with "
+            "pd.to_timedelta(exposure) / pd.Timedelta(days=365.25) for years. The "
+            "unit changes no p-value.",
+            cells.DATE: "Pass the time at risk, as with (end - start).dt.days. If a "
+            "spreadsheet turned a number into a date, retype it.",
+        },
+        whole=False,
+    ),
+    nothing="no exposure",
+    if_table="RateHomogeneityTest takes one column of events and one of exposure. For "
+    "several outcomes use RateHomogeneityTest.fit_many.",
+    if_excess="Enter the true exposure, with more digits if it was rounded to 0, or "
+    'set it to NaN and pass missing="drop" if it is unknown.',
+)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """One arm's events and sizes, with the studies on their last axis.
+
+    `empty` marks wholly empty rows, if there are any. `headers` are the user's names
+    for the events and for the sizes: one each, or one for each outcome.
+    """
+
+    count: Cells
+    nobs: Cells
+    labels: pd.Index
+    empty: Array | None = None
+    arm: Arm = SUBJECTS
+    headers: tuple[Sequence[Any], Sequence[Any]] = ((None,), (None,))
+
+    def taken(self, at: Any) -> "Rows":
+        """Return some cells, with all the labels."""
+        empty = None if self.empty is None else self.empty[at]
+        return Rows(self.count[at], self.nobs[at], self.labels, empty, self.arm)
+
+
+def columns_of(arms: Sequence[Rows]) -> list[Array]:
+    """Return the events and the sizes of each arm in turn."""
+    return [cells.values for rows in arms for cells in (rows.count, rows.nobs)]
+
+
+@dataclass(frozen=True)
+class Table:
+    """What every reader returns. Nothing in it has been validated or diagnosed yet.
+
+    Attributes
+    ----------
+    arms
+        The rows of each arm.
+    notes, dropped, arm_names
+        What the reader decided, the labels that it left out, and the names of two arms
+        if the layout gives them.
+    frame, named, index
+        The user's DataFrame, the columns of it that were asked for, and its index.
+    study, parts
+        If the user's rows were added up: each one's study, or -1, and the rows
+        themselves where a sum could hide a fault.
+    outcomes, keys, labelled
+        For many outcomes: their names in a wide table, or each row's outcome in a long
+        one, and whether the user said what labels its studies.
+    """
+
+    arms: list[Rows]
+    notes: Sequence[str] = ()
+    dropped: tuple[Any, ...] = ()
+    arm_names: tuple[str, str] | None = None
+    frame: pd.DataFrame | None = None
+    named: Sequence[str] = ()
+    index: pd.Index | None = None
+    study: Array | None = None
+    parts: Sequence[Rows] = ()
+    outcomes: pd.Index | None = None
+    keys: pd.Index | None = None
+    labelled: bool = False
+
+
+@functools.lru_cache(maxsize=16)
+def _positions(length: int) -> pd.Index:
+    """Return the default labels; making an Index is a tenth of a small fit's time."""
+    return pd.RangeIndex(length)
+
+
+def _flat(values: Any, what: str, arm: Arm) -> Array:
+    array = containers.to_array(values, what)
+    if array.ndim > 1:
+        raise ValueError(
+            f"{what} must hold one value per study, but has shape {array.shape}. "
+            + ("Pass the column itself." if array.shape[1] == 1 else arm.if_table)
+        )
+    return array
+
+
+def empty_rows(blank: Array, labels: pd.Index, data: pd.DataFrame | None) -> Array:
+    """Narrow the mask `blank` to the rows with no label and nothing else in `data`."""
+    empty = blank.copy()
+    empty[empty] = unlabelled(labels[empty])
+    if data is not None and len(data) == len(empty):
+        for _, values in data.items():
+            empty[empty] = blanks(values.iloc[empty])
+    return empty
+
+
+def _read_numbers(
+    columns: dict[str, Any], wanted: Sequence[Arm]
+) -> tuple[dict[str, Cells], list[Cells]]:
+    """Return every column of numbers, and those that are not one size for all."""
+    cells: dict[str, Cells] = {}
+    own: list[Cells] = []
+    for arm in wanted:
+        for column in (arm.count, arm.size):
+            array = _flat(columns[column.name], column.name, arm)
+            if shared := array.ndim == 0 and column is arm.size:
+                array = np.broadcast_to(array, own[0].raw.shape)
+            cells[column.name] = read_cells(np.atleast_1d(array), column.whole)
+            if not shared:
+                own.append(cells[column.name])
+                containers.check_length(
+                    column.name, array.size, wanted[0].count.name, own[0].raw.size
+                )
+    return cells, own
+
+
+def header(values: Any) -> list[Any]:
+    """Return the name of a column, or None, as the `headers` of `Rows` hold it."""
+    return [getattr(values, "name", None)]
+
+
+def _plain(values: Any) -> Any:
+    """Return a list of Python integers as an array, and anything else as it is."""
+    integers = type(values) is list and set(map(type, values)) == {int}
+    return np.array(values) if integers else values
+
+
+def read_rows(
+    wanted: Sequence[Arm],
+    values: Sequence[Any],
+    data: Any = None,
+    labels: Any = None,
+    by: Any = None,
+) -> Table:
+    """Read a row per study, or with `by` a row per outcome and study.
+
+    `values` are the events and the sizes of each arm in turn.
+    """
+    values = [_plain(column) for column in values]
+    if len(wanted) == 1 and data is None and labels is None and by is None:
+        (arm,), (count, nobs) = wanted, values
+        plain = type(count) is type(nobs) is np.ndarray
+        # Two plain arrays have nothing to line up.
+        if plain and count.ndim == 1 and count.shape == nobs.shape:
+            both = read_cells(count), read_cells(nobs, arm.size.whole)
+            return Table([Rows(*both, _positions(len(count)), None, arm)])
+    data = containers.to_frame(data, *values, labels, by)
+    keys = {
+        what: key_columns(given, data, what)
+        for what, given in (("labels", labels), ("by", by))
+        if given is not None
+    }
+    titles = [column.name for arm in wanted for column in (arm.count, arm.size)]
+    columns = {
+        what: containers.column(given, data, what)
+        for what, given in zip(titles, values, strict=True)
+    }
+    for named in keys.values():
+        columns |= named
+    columns, index = containers.align(columns)
+
+    cells, own = _read_numbers(columns, wanted)
+    length = len(own[0].raw)
+    indexes = {
+        what: to_index({k: columns[k] for k in cols}, titles[0], length)
+        for what, cols in keys.items()
+    }
+    names = indexes.get("labels", index)
+    if names is None:
+        names = _positions(length)
+
+    empty = None
+    # In a bare array, or a lone column, a gap is a missing value, not an empty row.
+    tabular = index is not None and (data is not None or len(own) > 1)
+    if own[0].state is not None and tabular:
+        blank = np.all([column.having(State.BLANK) for column in own], axis=0)
+        if "by" in indexes:
+            blank[blank] = unlabelled(indexes["by"][blank])
+        empty = empty_rows(blank, names, data)
+    arms = []
+    for arm in wanted:
+        count, size = arm.count.name, arm.size.name
+        headers = header(columns[count]), header(columns[size])
+        arms.append(Rows(cells[count], cells[size], names, empty, arm, headers))
+    return Table(
+        arms,
+        frame=data,
+        named=containers.column_names(values),
+        index=index,
+        keys=indexes.get("by"),
+        labelled=labels is not None,
+    )
