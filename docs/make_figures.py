@@ -1,4 +1,4 @@
-"""Redraw the manual's plots. examples/reproduce_paper.py draws variances.png."""
+"""Redraw the manual's plots, except variances.png, which reproduce_paper.py draws."""
 
 from pathlib import Path
 

@@ -6,7 +6,13 @@ from sparsehomog._followup.meta_regression import MetaRegressionResult
 from sparsehomog._followup.random_effects import RandomEffectsResult
 from sparsehomog._followup.subgroups import SubgroupResult
 from sparsehomog._followup.trend import TrendResult
-from sparsehomog._functions import test_homogeneity, test_homogeneity_many
+from sparsehomog._functions import (
+    power_homogeneity,
+    simulate_power_homogeneity,
+    solve_power_homogeneity,
+    test_homogeneity,
+    test_homogeneity_many,
+)
 from sparsehomog._models.odds_ratios import (
     OddsRatioHomogeneityTest,
     OddsRatioTestResult,
@@ -17,13 +23,8 @@ from sparsehomog._models.rate_ratios import (
     RateRatioTestResult,
 )
 from sparsehomog._models.rates import RateHomogeneityTest, RateTestResult
-from sparsehomog._planning import (
-    power_homogeneity,
-    simulate_power_homogeneity,
-    solve_power_homogeneity,
-)
+from sparsehomog._power.formula import PowerSolution
 from sparsehomog._power.simulate import SimulatedPower
-from sparsehomog._power.solve import PowerSolution
 from sparsehomog._support.messages import HomogeneityWarning
 from sparsehomog._support.types import _unpickle as _unpickle
 

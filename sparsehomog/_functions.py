@@ -1,12 +1,23 @@
-"""The tests of proportions as functions: of one outcome, and of many."""
+"""The public functions: the tests of proportions, and their power."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
-from sparsehomog._models.proportions import HomogeneityTest, TestResult
-from sparsehomog._pvalues.options import FIT_KEYWORDS
-from sparsehomog._support.checks import check_keywords
+from sparsehomog._input.designs import one_scenario, read_design
+from sparsehomog._models.proportions import PROPORTIONS, HomogeneityTest, TestResult
+from sparsehomog._power.alternatives import GivenProportions
+from sparsehomog._power.formula import SOLVE_FOR, PowerSolution, design_power, solve
+from sparsehomog._power.simulate import SimulatedPower, simulate, simulate_one
+from sparsehomog._pvalues.options import FIT_KEYWORDS, check_sizes, read_method_names
+from sparsehomog._support.checks import (
+    check_choice,
+    check_fraction,
+    check_keywords,
+)
+from sparsehomog._support.types import Array, Seed
 
 _DATA_KEYWORDS = ("data", "labels", "missing", "min_nobs")
 
@@ -30,6 +41,10 @@ def test_homogeneity(
     Returns
     -------
     TestResult
+
+    References
+    ----------
+    Park, doi:10.1007/s10463-018-0652-2.
 
     Examples
     --------
@@ -117,3 +132,214 @@ def test_homogeneity_many(
 
 # Or pytest would collect it in every test module that imports it.
 test_homogeneity_many.__test__ = False  # type: ignore[attr-defined]
+
+
+def power_homogeneity(
+    props: Any,
+    nobs: Any,
+    *,
+    alpha: float = 0.05,
+    method: str = "new2",
+    variance: str = "published",
+) -> float | Array:
+    """Return the asymptotic power of a homogeneity test.
+
+    Parameters
+    ----------
+    props : array_like
+        The true event probability of each study. In two dimensions, a row per
+        scenario. A Series is matched to a Series of `nobs` by label.
+    nobs : array_like or int
+        The size of each study, or one size for all.
+    alpha : float, default 0.05
+        The level of the test.
+    method : str, default "new2"
+        One of "new1", "new2", "new2-mle", "cochran", "cochran-normal" and
+        "cochran-modified". The others have no power function: simulate them.
+    variance : {"published", "corrected"}, default "published"
+        The variance formula of Park's tests.
+
+    Returns
+    -------
+    float or ndarray
+        The power, or for two-dimensional `props` a power per row.
+
+    Warns
+    -----
+    HomogeneityWarning
+        If a few small studies decide the result, where the formula can be far off.
+
+    See Also
+    --------
+    simulate_power_homogeneity : Power at any number of studies, for every method.
+
+    Notes
+    -----
+    This is a limit for many studies. Even without a warning it can miss by 0.1 when
+    a single study differs from the others, so confirm a final design by simulation.
+
+    References
+    ----------
+    Park, doi:10.1007/s10463-018-0652-2.
+
+    Examples
+    --------
+    Forty sites of 500 subjects, with rates spread from 0.5% to 1.5%:
+
+    >>> import numpy as np
+    >>> from sparsehomog import power_homogeneity
+    >>> round(power_homogeneity(np.linspace(0.005, 0.015, 40), 500), 2)
+    0.59
+    """
+    options = PROPORTIONS.options(method, variance=variance)
+    return design_power(read_design(props, nobs), options, alpha)
+
+
+def simulate_power_homogeneity(
+    props: Any,
+    nobs: Any,
+    *,
+    alpha: float = 0.05,
+    method: str | Sequence[str] = "new2",
+    pvalue_method: str | None = None,
+    k_mc: int = 10_000,
+    rng: Seed = None,
+    variance: str = "published",
+    n_resamples: int = 9999,
+    progress: bool = True,
+) -> SimulatedPower:
+    """Estimate the power of a homogeneity test, or its true size, by simulation.
+
+    Parameters
+    ----------
+    props : array_like or float
+        The true event probability of each study. With one value for all, the result
+        is the test's true size on this design.
+    nobs : array_like or int
+        The size of each study, or one size for all.
+    alpha : float, default 0.05
+        A p-value of at most `alpha` rejects.
+    method : str or list of str, default "new2"
+        Any method of `HomogeneityTest.fit`. Several are run on the same tables.
+    pvalue_method : {None, "asymptotic", "exact", "montecarlo", "auto"}
+        As in `HomogeneityTest.fit`. Of the conditional ones, "auto" is the quickest on
+        a large design: it may resample in place of exact p-values, and simulate at a
+        random sample of the total numbers of events. Both estimate the same power.
+    k_mc : int, default 10_000
+        The number of tables to simulate.
+    rng : int or numpy.random.Generator, optional
+        The source of randomness.
+    variance : {"published", "corrected"}, default "published"
+        The variance formula of Park's tests.
+    n_resamples : int, default 9999
+        The size of each resampled null distribution. Tables with the same number of
+        events share theirs.
+    progress : bool, default True
+        Show a progress bar once the run passes two seconds.
+
+    Returns
+    -------
+    SimulatedPower
+        With `power` and `power_se`: floats, or Series for a list of methods.
+
+    Warns
+    -----
+    HomogeneityWarning
+        Before a run of about half a minute or more, with advice on a quicker
+        one; and if `n_resamples` is too small for a p-value to reach `alpha`.
+
+    Examples
+    --------
+    How often do two tests raise a false alarm on the rosiglitazone control arms?
+
+    >>> from sparsehomog import datasets, simulate_power_homogeneity
+    >>> sizes = datasets.load_rosiglitazone()["nobs_control"]
+    >>> sim = simulate_power_homogeneity(
+    ...     0.0017, sizes, method=["cochran", "new2"], k_mc=50_000, rng=0
+    ... )
+    >>> sim.power.round(2).to_dict()
+    {'cochran': 0.12, 'new2': 0.06}
+    """
+    names = read_method_names(PROPORTIONS.methods, method)
+    tests = [
+        PROPORTIONS.options(name, pvalue_method, variance, n_resamples)
+        for name in names
+    ]
+    design = one_scenario(read_design(props, nobs))
+    for test in tests:
+        check_sizes(test, design.nobs, design.labels, planned=True)
+    truth = GivenProportions(design.props, design.nobs, PROPORTIONS.table_set)
+    if isinstance(method, str):
+        return simulate_one(truth, tests[0], alpha, k_mc, rng, progress)
+    found = simulate(truth, tests, alpha, k_mc, rng, progress)
+    index = pd.Index(names, name="method")
+    power = pd.Series(found.power, index, name="power")
+    return replace(
+        found, power=power, power_se=pd.Series(found.power_se, index, name="power_se")
+    )
+
+
+def solve_power_homogeneity(
+    props: Any,
+    nobs: Any,
+    *,
+    power: float = 0.8,
+    solve_for: str = "nobs",
+    alpha: float = 0.05,
+    method: str = "new2",
+    variance: str = "published",
+) -> PowerSolution:
+    """Find the smallest design with a given asymptotic power.
+
+    Parameters
+    ----------
+    props : array_like
+        The true event probability of each study.
+    nobs : array_like or int
+        The size of each study, or one size for all.
+    power : float, default 0.8
+        The power to reach.
+    solve_for : {"nobs", "k", "effect"}, default "nobs"
+        "nobs" scales the sizes, up or down: the largest study moves one subject at a
+        time, and the others keep their ratio to it, rounded up. "k" repeats the whole
+        design. "effect" scales the departures of `props` from their weighted mean.
+    alpha : float, default 0.05
+        The level of the test.
+    method : str, default "new2"
+        A method that `power_homogeneity` accepts.
+    variance : {"published", "corrected"}, default "published"
+        The variance formula of Park's tests.
+
+    Returns
+    -------
+    PowerSolution
+        The design (`props`, `nobs`, `k`), the `scale` applied and the `power` reached.
+
+    Raises
+    ------
+    ValueError
+        If no design reaches the power. The message gives the most that can be had.
+
+    Notes
+    -----
+    Power need not grow with the design, so the search does not bisect the whole
+    range. It climbs from the smallest design in steps of 2%, and narrows the first
+    step that reaches the power. For "nobs", where rounding makes the power jump, it
+    then tries every smaller design too, up to ``1e7 / k`` of them.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sparsehomog import solve_power_homogeneity
+    >>> plan = solve_power_homogeneity(np.linspace(0.005, 0.015, 40), 500)
+    >>> int(plan.nobs[0]), round(plan.power, 3)
+    (747, 0.8)
+    """
+    options = PROPORTIONS.options(method, variance=variance)
+    return solve(
+        one_scenario(read_design(props, nobs)),
+        check_fraction(power, "power"),
+        check_choice(solve_for, "solve_for", SOLVE_FOR),
+        check_fraction(alpha, "alpha"),
+        options,
+    )

@@ -112,6 +112,7 @@ _OLD: dict[str, dict[str, type | str]] = {
     "_inference.pvalues": {"Conditional": _Record},
     "_inference.simulate": {"SimulatedPower": "SimulatedPower"},
     "_inference.solve": {"PowerSolution": "PowerSolution"},
+    "_power.solve": {"PowerSolution": "PowerSolution"},
     "_input.messages": {"HomogeneityWarning": "HomogeneityWarning"},
     "_followup.random_effects.model": {"Model": _Record},
     "_followup.random_effects.likelihood": {"Likelihood": _Record, "Points": _Tuple},

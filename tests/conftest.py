@@ -2,8 +2,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from sparsehomog import datasets
-from sparsehomog._pvalues import exact
-from sparsehomog._pvalues.exact import listing
+from sparsehomog._pvalues import enumeration, exact
 
 settings.register_profile(
     "seeded",
@@ -32,5 +31,5 @@ def arm(trials):
 @pytest.fixture
 def grid_alone(monkeypatch):
     """Leave exact p-values to the grid, and spare it the long work on large ties."""
-    monkeypatch.setattr(listing, "bracket", lambda problem: None)
+    monkeypatch.setattr(enumeration, "bracket", lambda problem: None)
     monkeypatch.setattr(exact, "EXACT_LIMIT", 1e8)

@@ -194,7 +194,7 @@ def conditional_law(weights, total):
 
 
 def marginal_weights(weights, total, study):
-    """Return one study's law given the total, up to a factor, by convolution."""
+    """Return one study's probabilities given the total, up to a factor."""
     rest = {0: 1}
     for b in weights[:study] + weights[study + 1 :]:
         sums = {}

@@ -9,7 +9,7 @@ from sparsehomog import HomogeneityTest, OddsRatioHomogeneityTest, RateHomogenei
 from sparsehomog._families.binomial import Binomial
 from sparsehomog._families.hypergeometric import Hypergeometric
 from sparsehomog._families.poisson import Poisson
-from sparsehomog._followup.sample import Sample
+from sparsehomog._followup.model_data import ModelData
 from sparsehomog._input.validate import Studies
 
 _MODELS = {
@@ -22,7 +22,7 @@ _MODELS = {
 def sample(family, count, labels=None, dropped=()):
     labels = pd.RangeIndex(len(count)) if labels is None else labels
     words = _MODELS[type(family)]._kind.words
-    return Sample(Studies({}, labels, dropped), family, np.array(count), words)
+    return ModelData(Studies({}, labels, dropped), family, np.array(count), words)
 
 
 def studies(model):

@@ -239,3 +239,11 @@ def test_imports_form_no_circle():
 @pytest.mark.parametrize("name", [*MODELS, *FIELDS])
 def test_a_notebook_can_show_the_source(name):
     assert f"class {name}" in inspect.getsource(public(name))
+
+
+def test_two_levels_and_no_two_classes_with_one_name():
+    paths = list((ROOT / "sparsehomog").rglob("*.py"))
+    assert max(len(path.relative_to(ROOT).parts) for path in paths) == 3
+    text = "".join(path.read_text(encoding="utf-8") for path in paths)
+    names = re.findall(r"^class _?(\w+)", text, re.MULTILINE)
+    assert [name for name in set(names) if names.count(name) > 1] == []

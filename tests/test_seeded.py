@@ -93,8 +93,9 @@ def test_screen():
     ("size", "power"), [(20, 0.881), (2000, 0.172 if NEW_BINOMIAL else 0.174)]
 )
 def test_tables_with_a_given_total(size, power, monkeypatch):
-    """Small studies are drawn from their laws, and large ones moved to the total."""
+    """Small studies are drawn exactly, and large ones moved to the total."""
     monkeypatch.setattr(simulate, "QUICK", 0.0)
+    monkeypatch.setattr(simulate, "warn_if_long", lambda *_: None)
     props = 0.1 + 0.12 * np.sin(np.arange(150)) / np.sqrt(size)
     options = {"pvalue_method": "auto", "k_mc": 1000, "n_resamples": 199, "rng": 1}
     sim = simulate_power_homogeneity(

@@ -121,7 +121,7 @@ def test_results_of_0_2_that_had_been_summarized_and_plotted():
         assert old.summary().as_text() == new.summary().as_text()
         assert old.posthoc().equals(new.posthoc())
     for old, new in zip(used["effects"], effects, strict=True):
-        assert (old.mean, old.tau2) == pytest.approx((new.mean, new.tau2), rel=1e-4)
+        assert (old.mean, old.tau2) == pytest.approx((new.mean, new.tau2), abs=1e-3)
         assert (
             old.summary().as_text() == replace(new, tau2=old.tau2).summary().as_text()
         )

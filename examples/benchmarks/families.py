@@ -1,8 +1,8 @@
 """Tests of rates and of odds ratios."""
 
 import numpy as np
+from timing import TRIALS, best, peak_memory, race, report, resampled_fisher
 
-from benchmarks.timing import TRIALS, best, peak_memory, race, report, resampled_fisher
 from sparsehomog import OddsRatioHomogeneityTest, RateHomogeneityTest, datasets
 
 

@@ -4,8 +4,8 @@ import itertools
 
 import numpy as np
 from scipy import stats
+from timing import TRIALS, best, in_turn, race, report, resampled_fisher
 
-from benchmarks.timing import TRIALS, best, in_turn, race, report, resampled_fisher
 from sparsehomog import HomogeneityTest, OddsRatioHomogeneityTest, RateHomogeneityTest
 
 RNG = np.random.default_rng(0)

@@ -3,9 +3,9 @@
 import functools
 
 import numpy as np
+from random_effects import distinct_studies
+from timing import TRIALS, best, race, report, resampled_fisher
 
-from benchmarks.random_effects import distinct_studies
-from benchmarks.timing import TRIALS, best, race, report, resampled_fisher
 from sparsehomog import HomogeneityTest, OddsRatioHomogeneityTest, datasets
 
 

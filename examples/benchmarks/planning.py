@@ -6,8 +6,8 @@ import numpy as np
 from scipy import stats
 from screen_check import MODELS, some
 from screen_check import simulate as simulate_outcomes
+from timing import best, race, report
 
-from benchmarks.timing import best, race, report
 from sparsehomog import simulate_power_homogeneity
 
 TABLES = 10_000

@@ -8,9 +8,9 @@ import warnings
 
 import numpy as np
 from statsmodels.stats.proportion import proportions_chisquare
+from timing import TRIALS, best, in_turn, race, report, resampled_fisher
 
 import sparsehomog
-from benchmarks.timing import TRIALS, best, in_turn, race, report, resampled_fisher
 from sparsehomog import test_homogeneity, test_homogeneity_many
 
 RNG = np.random.default_rng(0)

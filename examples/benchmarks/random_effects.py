@@ -4,9 +4,7 @@ import numpy as np
 from scipy import special
 from screen_check import MODELS
 from statsmodels.stats.proportion import proportions_chisquare
-from unusual_studies import Design, simulate
-
-from benchmarks.timing import (
+from timing import (
     TRIALS,
     best,
     in_turn,
@@ -15,6 +13,8 @@ from benchmarks.timing import (
     report,
     resampled_fisher,
 )
+from unusual_studies import Design, simulate
+
 from sparsehomog import HomogeneityTest, OddsRatioHomogeneityTest, datasets
 
 

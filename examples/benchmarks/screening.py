@@ -6,8 +6,8 @@ import numpy as np
 from screen_check import SIZES, fit, simulate
 from statsmodels.stats.contingency_tables import StratifiedTable
 from statsmodels.stats.proportion import proportions_chisquare
+from timing import best, peak_memory, race, report, resampled_fisher
 
-from benchmarks.timing import best, peak_memory, race, report, resampled_fisher
 from sparsehomog import OddsRatioHomogeneityTest, datasets
 
 OUTCOMES = 100_000

@@ -4,8 +4,8 @@ import functools
 
 import numpy as np
 from repeated_events import Design, simulate
+from timing import best, peak_memory, race, report, resampled_fisher
 
-from benchmarks.timing import best, peak_memory, race, report, resampled_fisher
 from sparsehomog import RateHomogeneityTest
 
 SITES = 200

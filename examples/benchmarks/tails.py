@@ -2,8 +2,8 @@
 
 import numpy as np
 from scipy import special
+from timing import best, report, resampled_fisher
 
-from benchmarks.timing import best, report, resampled_fisher
 from sparsehomog import HomogeneityTest, OddsRatioHomogeneityTest, RateHomogeneityTest
 
 

@@ -1,1 +1,1 @@
-"""What is one study's law? Binomial, Poisson or noncentral hypergeometric."""
+"""What is one study's distribution? Binomial, Poisson or noncentral hypergeometric."""

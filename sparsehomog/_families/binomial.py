@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from sparsehomog._families import logpmf, quantiles
-from sparsehomog._families.family import Laws, OneArmFamily, Unimodal
+from sparsehomog._families.family import Distributions, OneArmFamily, Unimodal
 from sparsehomog._support.types import Array
 
 
@@ -27,16 +27,18 @@ class Binomial(OneArmFamily):
     def inverse(theta: Any) -> Any:
         return special.expit(theta)
 
-    def _laws(self, theta: Any, common: Any) -> Laws:
+    def _distributions(self, theta: Any, common: Any) -> Distributions:
         mean = self.size * common
-        return Laws(self, theta, common, mean, mean * special.expit(-theta))
+        return Distributions(self, theta, common, mean, mean * special.expit(-theta))
 
-    def surprisal(self, x: Any, laws: Laws) -> Array:
-        return logpmf.surprisal(x, self.size, laws.common, special.expit(-laws.theta))
+    def neg_logpmf(self, x: Any, dists: Distributions) -> Array:
+        return logpmf.neg_logpmf(
+            x, self.size, dists.common, special.expit(-dists.theta)
+        )
 
-    def log_kernel(self, x: Any, laws: Laws) -> Array:
-        others = special.expit(-laws.theta)
-        return -logpmf.half_deviance(x, self.size, laws.common, others)
+    def log_kernel(self, x: Any, dists: Distributions) -> Array:
+        others = special.expit(-dists.theta)
+        return -logpmf.half_deviance(x, self.size, dists.common, others)
 
     def draw(self, theta: Array, rng: np.random.Generator) -> Array:
         """Draw the rarer outcome, whose chance does not round to 1."""
@@ -44,14 +46,14 @@ class Binomial(OneArmFamily):
         rarer = rng.binomial(nobs, special.expit(-np.abs(theta)))
         return np.where(theta > 0, nobs - rarer, rarer)
 
-    def cdf(self, x: Any, laws: Laws) -> Array:
+    def cdf(self, x: Any, dists: Distributions) -> Array:
         from scipy import stats
 
-        return stats.binom.cdf(x, self.size, laws.common)
+        return stats.binom.cdf(x, self.size, dists.common)
 
     @staticmethod
     def _given_sum(size: Array, rest: Array, total: Array) -> Unimodal:
-        """Return hypergeometric laws, as two binomial counts of the rarer outcome."""
+        """Write the hypergeometric as two binomial counts of the rarer outcome."""
         everyone = size + rest
         flip = 2 * total > everyone
         rarer = np.where(flip, everyone - total, total)
@@ -59,8 +61,10 @@ class Binomial(OneArmFamily):
 
         def log_weight(x: Any, row: Any) -> Array:
             x, p = np.where(flip[row], size[row] - x, x), chance[row]
-            surprisal = logpmf.surprisal
-            return -surprisal(x, size[row], p) - surprisal(rarer[row] - x, rest[row], p)
+            neg_logpmf = logpmf.neg_logpmf
+            return -neg_logpmf(x, size[row], p) - neg_logpmf(
+                rarer[row] - x, rest[row], p
+            )
 
         low, high = np.maximum(total - rest, 0), np.minimum(size, total)
         mode = np.floor((rarer + 1) * ((size + 1) / (everyone + 2)))

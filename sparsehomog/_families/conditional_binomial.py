@@ -8,7 +8,7 @@ from scipy import special
 
 from sparsehomog._families import logpmf, quantiles
 from sparsehomog._families.binomial import Binomial
-from sparsehomog._families.family import Laws
+from sparsehomog._families.family import Distributions
 from sparsehomog._families.ratio import RatioFamily
 from sparsehomog._support.types import Array
 
@@ -16,8 +16,8 @@ from sparsehomog._support.types import Array
 class ConditionalBinomial(RatioFamily):
     """b(x) = C(events, x) exp(offset x), where `offset` is log(exposure1 / exposure2).
 
-    That is the law of one of two Poisson counts, given their sum. An infinite offset is
-    an empty arm.
+    That is the distribution of one of two Poisson counts, given their sum. An infinite
+    offset is an empty arm.
     """
 
     def __init__(self, offset: Array, events: Array) -> None:
@@ -25,7 +25,7 @@ class ConditionalBinomial(RatioFamily):
 
     @classmethod
     def of(cls, exposure1: Array, exposure2: Array, events: Array) -> Self:
-        """Return the laws. Swapping the arms changes only the offset's sign."""
+        """Return the family. Swapping the arms changes only the offset's sign."""
         less, more = np.minimum(exposure1, exposure2), np.maximum(exposure1, exposure2)
         with np.errstate(all="ignore"):
             size = np.where(more > 0, np.log(more / less), 0.0)
@@ -56,25 +56,27 @@ class ConditionalBinomial(RatioFamily):
         """Return the log odds that an event is in arm 1, if it could be in either."""
         return theta + np.where(np.isinf(self.offset), 0.0, self.offset)
 
-    def _laws(self, theta: Any, common: Any) -> Laws:
+    def _distributions(self, theta: Any, common: Any) -> Distributions:
         room, logit = self.highest - self.lowest, self._logit(theta)
         excess = room * special.expit(logit)
         variance, normaliser = (
             excess * special.expit(-logit),
             room * np.logaddexp(0, logit),
         )
-        return Laws(self, theta, common, self.lowest + excess, variance, normaliser)
+        return Distributions(
+            self, theta, common, self.lowest + excess, variance, normaliser
+        )
 
-    def _binomial(self, function: Any, x: Any, laws: Laws) -> Array:
-        room, logit = self.highest - self.lowest, self._logit(laws.theta)
+    def _binomial(self, function: Any, x: Any, dists: Distributions) -> Array:
+        room, logit = self.highest - self.lowest, self._logit(dists.theta)
         chances = special.expit(logit), special.expit(-logit)
         return function(x - self.lowest, np.maximum(room, 1), *chances) * (room > 0)
 
-    def surprisal(self, x: Any, laws: Laws) -> Array:
-        return self._binomial(logpmf.surprisal, x, laws)
+    def neg_logpmf(self, x: Any, dists: Distributions) -> Array:
+        return self._binomial(logpmf.neg_logpmf, x, dists)
 
-    def log_kernel(self, x: Any, laws: Laws) -> Array:
-        return -self._binomial(logpmf.half_deviance, x, laws)
+    def log_kernel(self, x: Any, dists: Distributions) -> Array:
+        return -self._binomial(logpmf.half_deviance, x, dists)
 
     def draw(self, theta: Array, rng: np.random.Generator) -> Array:
         return Binomial(self.events).draw(theta + self.offset, rng)

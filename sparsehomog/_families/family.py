@@ -1,8 +1,9 @@
-"""What the engines may ask of a family of laws.
+"""What the engines may ask of a family of distributions.
 
-In every family a study's count has the law P(x) proportional to b(x) exp(theta x), and
-the null hypothesis is that all studies share theta. Given the total count, theta drops
-out, so one exact engine, one resampler and one set of follow-ups serve them all.
+In every family a study's count has the distribution P(x) proportional to b(x) exp(theta
+x), and the null hypothesis is that all studies share theta. Given the total count,
+theta drops out, so one exact engine, one resampler and one set of follow-ups serve them
+all.
 """
 
 from abc import ABC, abstractmethod
@@ -21,7 +22,8 @@ SMALLEST = 1e-280
 FULL_DEPTH = 30 - np.log(SMALLEST)
 
 
-# log_weight(x, row): the log probability of x in the laws `row`, plus a constant each.
+# log_weight(x, row): the log probability of x in the distributions `row`, plus a
+# constant each.
 LogWeight: TypeAlias = Callable[[Any, Any], Array]
 
 
@@ -30,7 +32,7 @@ OfParts: TypeAlias = Callable[[Array], Array]
 
 
 class Unimodal(NamedTuple):
-    """Laws on the counts from `low` to `high`, with their modes if these are known."""
+    """Distributions on the counts from `low` to `high`, with their modes if known."""
 
     log_weight: LogWeight
     low: Array
@@ -54,8 +56,8 @@ def of_others(values: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Laws:
-    """Each study's law at given values of the parameter, with its mean and variance.
+class Distributions:
+    """Each study's distribution at given values of theta, with its mean and variance.
 
     `common` is `theta` on the user's scale. `normaliser` is log sum b(x) exp(theta x),
     kept only by a family that has no formula for it.
@@ -68,27 +70,29 @@ class Laws:
     variance: Array
     normaliser: Any = 0.0
 
-    def __getitem__(self, studies: Any) -> "Laws":
+    def __getitem__(self, studies: Any) -> "Distributions":
         values = (self.theta, self.common, self.mean, self.variance, self.normaliser)
         taken = (value[studies] if np.ndim(value) else value for value in values)
-        return Laws(self.family[studies], *taken)
+        return Distributions(self.family[studies], *taken)
 
-    def surprisal(self, x: Any) -> Array:
+    def neg_logpmf(self, x: Any) -> Array:
         """Return -log P(x), for counts that are possible."""
-        return self.family.surprisal(x, self)
+        return self.family.neg_logpmf(x, self)
 
     def unimodal(self, observed: Array) -> Unimodal:
-        """Return the laws in the form that gives the p-values of `observed` counts."""
+        """Return the form that gives the p-values of `observed` counts."""
         # An endless range stops where it no longer matters to the observed count.
         high = np.minimum(
             self.family.highest, 4 * (self.mean + observed + FULL_DEPTH) // 1
         )
-        own = Unimodal(lambda x, row: -self[row].surprisal(x), self.family.lowest, high)
+        own = Unimodal(
+            lambda x, row: -self[row].neg_logpmf(x), self.family.lowest, high
+        )
         return own.with_mode(self.mean)
 
 
 class Family(ABC):
-    """The laws of k studies' counts, as functions of theta. Indexing takes studies.
+    """The distributions of k counts, as functions of theta. Indexing takes studies.
 
     Arrays hold floats, with the studies on their last axis.
     """
@@ -96,7 +100,7 @@ class Family(ABC):
     @property
     @abstractmethod
     def parameters(self) -> tuple[Array, ...]:
-        """The arguments of the constructor: studies with equal ones have one law."""
+        """The arguments of the constructor, which determine a study's distribution."""
 
     @property
     @abstractmethod
@@ -115,7 +119,7 @@ class Family(ABC):
 
     @property
     def costly(self) -> bool:
-        """Whether the laws at each theta take long sums, for want of a formula."""
+        """Whether each theta takes long sums, for want of a formula."""
         return False
 
     @property
@@ -141,16 +145,16 @@ class Family(ABC):
         with np.errstate(over="ignore"):
             return np.exp(theta)
 
-    def at(self, theta: Any) -> Laws:
-        """Return the laws at a finite theta: one number, or of shape (..., k)."""
-        return self._laws(theta, self.inverse(theta))
+    def at(self, theta: Any) -> Distributions:
+        """Return the distributions at a finite theta: a number, or shaped (..., k)."""
+        return self._distributions(theta, self.inverse(theta))
 
-    def at_value(self, value: float) -> Laws:
-        """Return the laws at one value on the user's scale, which is not rounded."""
-        return self._laws(self.link(value), value)
+    def at_value(self, value: float) -> Distributions:
+        """Return the distributions at a value on the user's scale, without rounding."""
+        return self._distributions(self.link(value), value)
 
-    def fitted(self, total: float) -> Laws:
-        """Return the laws whose means add up to `total`, which is inside its range."""
+    def fitted(self, total: float) -> Distributions:
+        """Return the distributions whose means add up to a `total` inside its range."""
         return self.at_value(self.pooled(total))
 
     def expected(self, total: float) -> Array:
@@ -161,23 +165,23 @@ class Family(ABC):
         return self.fitted(total).mean
 
     @abstractmethod
-    def _laws(self, theta: Any, common: Any) -> Laws:
-        """Return the laws at a value given on both scales, so that none is rounded."""
+    def _distributions(self, theta: Any, common: Any) -> Distributions:
+        """Return the distributions at a value that is given on both scales."""
 
     @abstractmethod
-    def surprisal(self, x: Any, laws: Laws) -> Array:
+    def neg_logpmf(self, x: Any, dists: Distributions) -> Array:
         """Return -log P(x)."""
 
-    def log_kernel(self, x: Any, laws: Laws) -> Array:
+    def log_kernel(self, x: Any, dists: Distributions) -> Array:
         """Return log P(x) less any term that is free of theta, to save its cost."""
-        return -self.surprisal(x, laws)
+        return -self.neg_logpmf(x, dists)
 
     @abstractmethod
     def draw(self, theta: Array, rng: np.random.Generator) -> Array:
         """Return a table for each row of `theta`. The studies must be informative."""
 
     @abstractmethod
-    def total_probability(self, total: int, laws: Laws) -> float:
+    def total_probability(self, total: int, dists: Distributions) -> float:
         """Return the probability that independent counts add up to `total`."""
 
     @abstractmethod
@@ -205,24 +209,24 @@ class Family(ABC):
         returned with it is -1.
         """
 
-    # Sums of counts. Below, `laws` are at the pooled value unless the total is free,
+    # Sums of counts. Below, `dists` are at the pooled value unless the total is free,
     # and the studies are informative.
 
     @abstractmethod
-    def of_total(self, laws: Laws, observed: int) -> tuple[Unimodal, bool]:
-        """Return the law of the free total, and whether it is an approximation."""
+    def of_total(self, dists: Distributions, observed: int) -> tuple[Unimodal, bool]:
+        """Return the free total's distribution, and whether it is approximate."""
 
     @abstractmethod
-    def given_total(self, laws: Laws, total: int) -> Unimodal:
-        """Return each study's law, given a total that allows several tables."""
+    def given_total(self, dists: Distributions, total: int) -> Unimodal:
+        """Return each study's distribution given a total that is not certain."""
 
     @abstractmethod
     def given_pair(self, first: Array, second: Array, total: Array) -> Unimodal:
-        """Return the law of each study `first`, given its total with study `second`."""
+        """Return the distribution of each `first`, given its total with `second`."""
 
     @abstractmethod
-    def mean_shifts(self, laws: Laws, total: int) -> Array:
-        """Return each count's mean given the total, less its mean under `laws`."""
+    def mean_shifts(self, dists: Distributions, total: int) -> Array:
+        """Return each count's mean given the total, less its mean under `dists`."""
 
     @abstractmethod
     def pooled_without(self, count: Array) -> Array:
@@ -230,15 +234,22 @@ class Family(ABC):
 
     @abstractmethod
     def window(
-        self, laws: Laws, total: int, of_parts: OfParts, ends: Window, depth: float
+        self,
+        dists: Distributions,
+        total: int,
+        of_parts: OfParts,
+        ends: Window,
+        depth: float,
     ) -> Window:
         """Return the window of each part's count given the total, within its `ends`."""
 
-    def log_bounds(self, laws: Laws, count: Array, studies: Array) -> Array | None:
+    def log_bounds(
+        self, dists: Distributions, count: Array, studies: Array
+    ) -> Array | None:
         """Bound log p-values below SMALLEST, if `given_total` does not reach so far."""
         return None
 
-    def approximations(self, laws: Laws, total: int) -> "Approximations":
+    def approximations(self, dists: Distributions, total: int) -> "Approximations":
         """Tell which results are approximate, because the counts are too large."""
         return Approximations()
 
@@ -247,7 +258,8 @@ class Approximations(NamedTuple):
     """What is approximate for a table with very large counts.
 
     `saddlepoint` is about `given_total`, and `normal_interval` about `pooled_interval`.
-    `smoothed` says that some laws are too wide to tabulate for a test's p-value.
+    `smoothed` says that some distributions are too wide to tabulate for a test's
+    p-value.
     """
 
     saddlepoint: bool = False
@@ -258,7 +270,7 @@ class Approximations(NamedTuple):
 class OneArmFamily(Family):
     """Counts whose sum is the count of one study of their total size.
 
-    So every law of a sum, or given a sum, has a closed form.
+    So every distribution of a sum, or given a sum, has a closed form.
     """
 
     # Whether sizes are whole numbers.
@@ -274,10 +286,10 @@ class OneArmFamily(Family):
     @staticmethod
     @abstractmethod
     def _given_sum(size: Array, rest: Array, total: Array) -> Unimodal:
-        """Return the law of a study's count, given its sum with the count of a rest."""
+        """Return the distribution of a count, given its sum with that of the rest."""
 
     @abstractmethod
-    def cdf(self, x: Any, laws: Laws) -> Array:
+    def cdf(self, x: Any, dists: Distributions) -> Array:
         """Return P(count <= x), for funnel plots."""
 
     @property
@@ -301,30 +313,35 @@ class OneArmFamily(Family):
     def estimates(self, count: Array) -> Array:
         return count / self.size
 
-    def total_probability(self, total: int, laws: Laws) -> float:
-        merged = self._merged()._laws(laws.theta, laws.common)
-        return np.exp(-merged.surprisal(float(total))).item()
+    def total_probability(self, total: int, dists: Distributions) -> float:
+        merged = self._merged()._distributions(dists.theta, dists.common)
+        return np.exp(-merged.neg_logpmf(float(total))).item()
 
-    def of_total(self, laws: Laws, observed: int) -> tuple[Unimodal, bool]:
-        return self._merged().at_value(laws.common).unimodal(
+    def of_total(self, dists: Distributions, observed: int) -> tuple[Unimodal, bool]:
+        return self._merged().at_value(dists.common).unimodal(
             np.array([observed])
         ), False
 
-    def given_total(self, laws: Laws, total: int) -> Unimodal:
+    def given_total(self, dists: Distributions, total: int) -> Unimodal:
         totals = np.full(len(self), float(total))
         return self._given_sum(self.size, of_others(self.size), totals)
 
     def given_pair(self, first: Array, second: Array, total: Array) -> Unimodal:
         return self._given_sum(self.size[first], self.size[second], total * 1.0)
 
-    def mean_shifts(self, laws: Laws, total: int) -> Array:
+    def mean_shifts(self, dists: Distributions, total: int) -> Array:
         return np.zeros(len(self))
 
     def pooled_without(self, count: Array) -> Array:
         return of_others(count) / of_others(self.size)
 
     def window(
-        self, laws: Laws, total: int, of_parts: OfParts, ends: Window, depth: float
+        self,
+        dists: Distributions,
+        total: int,
+        of_parts: OfParts,
+        ends: Window,
+        depth: float,
     ) -> Window:
         low, high = binomial_window(total, of_parts(self.size) / self.size.sum(), depth)
         return np.maximum(low, ends[0]), np.minimum(high, ends[1])

@@ -9,21 +9,21 @@ from scipy import special
 
 from sparsehomog._families import logpmf
 from sparsehomog._families.binomial import Binomial
-from sparsehomog._families.conditional.convolution import Ragged, blocks
-from sparsehomog._families.family import Laws
+from sparsehomog._families.convolution import Ragged, blocks
+from sparsehomog._families.family import Distributions
 from sparsehomog._families.ratio import RatioFamily
 from sparsehomog._support.types import Array
 
 _POINTS, _COSTLY_WIDTH = 128, 20
 _MOST_TABULATED, _TABULATED_AT_ONCE = 2_000_000, 50_000
-# A search asks for the laws about this often, which a table must repay.
+# A search asks for the distributions about this often, which a table must repay.
 _REUSES = 6
 # A cell that is expected to hold less than this is as good as empty.
 _LEAST_CELL = 1e-3
 
 
 class Hypergeometric(RatioFamily):
-    """Fisher's noncentral law: b(x) = C(nobs1, x) C(nobs2, events - x)."""
+    """Fisher's noncentral distribution: b(x) = C(nobs1, x) C(nobs2, events - x)."""
 
     def __init__(self, nobs1: Array, nobs2: Array, events: Array) -> None:
         self.nobs1, self.nobs2, self.events = (
@@ -62,9 +62,9 @@ class Hypergeometric(RatioFamily):
         with np.errstate(all="ignore"):
             risk = self.events / subjects, (subjects - self.events) / subjects
             logs = (
-                logpmf.surprisal(self.events, subjects, *risk)
-                - logpmf.surprisal(x, self.nobs1, *risk)
-                - logpmf.surprisal(self.events - x, self.nobs2, *risk)
+                logpmf.neg_logpmf(self.events, subjects, *risk)
+                - logpmf.neg_logpmf(x, self.nobs1, *risk)
+                - logpmf.neg_logpmf(self.events - x, self.nobs2, *risk)
             )
         return np.where(self.informative, logs, 0.0)
 
@@ -104,7 +104,7 @@ class Hypergeometric(RatioFamily):
     def _spacing(self, theta: Any) -> tuple[Array, Array]:
         """Return the first of the counts to sum over, less the lowest, and their step.
 
-        A law with a standard deviation of 300 is so smooth that every 100th
+        A distribution with a standard deviation of 300 is so smooth that every 100th
         probability, times 100, adds up to the same as all of them, to the last digit.
         So 128 points around the mean serve a study of any size.
         """
@@ -115,7 +115,7 @@ class Hypergeometric(RatioFamily):
         last_start = np.maximum(room - (_POINTS - 1) * step, 0)
         return np.clip(np.rint(y) - _POINTS // 2 * step, 0, last_start), step
 
-    def _laws(self, theta: Any, common: Any) -> Laws:
+    def _distributions(self, theta: Any, common: Any) -> Distributions:
         each = theta + np.zeros(len(self))
         first, step = self._spacing(each)
         needed = self._widths * math.prod(each.shape[:-1])
@@ -126,7 +126,9 @@ class Hypergeometric(RatioFamily):
             where = each[..., some], first[..., some], step[..., some]
             sums[..., some] = self._sums(some, tabulated, *where)
         mean, variance, normaliser = sums
-        return Laws(self, theta, common, self.lowest + mean, variance, normaliser)
+        return Distributions(
+            self, theta, common, self.lowest + mean, variance, normaliser
+        )
 
     def _sums(
         self, some: slice, tabulated: bool, theta: Array, first: Array, step: Array
@@ -148,11 +150,11 @@ class Hypergeometric(RatioFamily):
         variance = points.sum(weights * (excess - mean[..., study]) ** 2) / mass
         return mean, variance, peak + np.log(mass * step)
 
-    def surprisal(self, x: Any, laws: Laws) -> Array:
-        return -self.log_kernel(x, laws) - self._log_base(x)
+    def neg_logpmf(self, x: Any, dists: Distributions) -> Array:
+        return -self.log_kernel(x, dists) - self._log_base(x)
 
-    def log_kernel(self, x: Any, laws: Laws) -> Array:
-        return laws.theta * (x - self.lowest) - laws.normaliser
+    def log_kernel(self, x: Any, dists: Distributions) -> Array:
+        return dists.theta * (x - self.lowest) - dists.normaliser
 
     def draw(self, theta: Array, rng: np.random.Generator) -> Array:
         """Draw two binomial arms, given their sum, by rejection.
@@ -175,13 +177,13 @@ class Hypergeometric(RatioFamily):
 
         other = np.array([other_size, *special.expit([other_logit, -other_logit])])
         mode = np.minimum(np.floor((other_size + 1) * other[1]), other_size)
-        at_mode = logpmf.surprisal(mode, *other)
+        at_mode = logpmf.neg_logpmf(mode, *other)
         count, left = np.empty(theta.size, np.int64), np.arange(theta.size)
         while len(left):
             count[left] = Binomial(size[left]).draw(logit[left], rng)
             rest = total[left] - count[left]
             possible = np.clip(rest, 0, other_size[left])
-            excess = logpmf.surprisal(possible, *other[:, left]) - at_mode[left]
+            excess = logpmf.neg_logpmf(possible, *other[:, left]) - at_mode[left]
             left = left[(rest != possible) | (rng.exponential(size=len(left)) < excess)]
         return np.where(first.ravel(), count, total - count).reshape(theta.shape)
 

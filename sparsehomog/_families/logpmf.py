@@ -45,7 +45,7 @@ def half_deviance(x: Any, n: Any, p: Any, q: Any = None) -> Any:
     return _x_log_ratio(x, mean, excess) + _x_log_ratio(n - x, others, -excess)
 
 
-def surprisal(x: Any, n: Any, p: Any, q: Any = None) -> Any:
+def neg_logpmf(x: Any, n: Any, p: Any, q: Any = None) -> Any:
     """Return -log P(X = x) for X ~ Binomial(n, p), with n > 0 and 0 < p < 1."""
     choose = _stirling_remainder(n) - _stirling_remainder(x)
     return half_deviance(x, n, p, q) - choose + _stirling_remainder(n - x)
@@ -57,7 +57,7 @@ def poisson_half_deviance(x: Any, mean: Any) -> Any:
     return _x_log_ratio(x, mean, excess) - excess
 
 
-def poisson_surprisal(x: Any, mean: Any) -> Any:
+def poisson_neg_logpmf(x: Any, mean: Any) -> Any:
     """Return -log P(X = x) for a Poisson count with a positive mean."""
     return poisson_half_deviance(x, mean) + _stirling_remainder(x)
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from sparsehomog._families import logpmf, quantiles
-from sparsehomog._families.family import Laws, OneArmFamily, Unimodal
+from sparsehomog._families.family import Distributions, OneArmFamily, Unimodal
 from sparsehomog._support.types import Array
 
 # A share of the exposure below this could underflow once squared. An event in such a
@@ -25,31 +25,31 @@ class Poisson(OneArmFamily):
     def highest(self) -> Array:
         return np.full(self.size.shape, np.inf)
 
-    def _laws(self, theta: Any, common: Any) -> Laws:
+    def _distributions(self, theta: Any, common: Any) -> Distributions:
         mean = self.size * common
-        return Laws(self, theta, common, mean, mean)
+        return Distributions(self, theta, common, mean, mean)
 
-    def surprisal(self, x: Any, laws: Laws) -> Array:
-        return logpmf.poisson_surprisal(x, laws.mean)
+    def neg_logpmf(self, x: Any, dists: Distributions) -> Array:
+        return logpmf.poisson_neg_logpmf(x, dists.mean)
 
-    def log_kernel(self, x: Any, laws: Laws) -> Array:
-        return -logpmf.poisson_half_deviance(x, laws.mean)
+    def log_kernel(self, x: Any, dists: Distributions) -> Array:
+        return -logpmf.poisson_half_deviance(x, dists.mean)
 
     def draw(self, theta: Array, rng: np.random.Generator) -> Array:
         return rng.poisson(np.minimum(self.at(theta).mean, _MOST_DRAWN / len(self)))
 
-    def cdf(self, x: Any, laws: Laws) -> Array:
-        return np.where(x < 0, 0.0, special.gammaincc(x + 1, laws.mean))
+    def cdf(self, x: Any, dists: Distributions) -> Array:
+        return np.where(x < 0, 0.0, special.gammaincc(x + 1, dists.mean))
 
     @staticmethod
     def _given_sum(size: Array, rest: Array, total: Array) -> Unimodal:
-        """Return binomial laws, as two Poisson counts, so that no share is near 1."""
+        """Write the binomial as two Poisson counts, so that no share is near 1."""
         shares = np.maximum(np.array([size, rest]) / (size + rest), _LEAST_SHARE**2)
         own, others = shares * np.maximum(total, 1)
 
         def log_weight(x: Any, row: Any) -> Array:
-            surprisal = logpmf.poisson_surprisal
-            return -surprisal(x, own[row]) - surprisal(total[row] - x, others[row])
+            neg_logpmf = logpmf.poisson_neg_logpmf
+            return -neg_logpmf(x, own[row]) - neg_logpmf(total[row] - x, others[row])
 
         mode = np.minimum(np.floor((total + 1) * shares[0]), total)
         return Unimodal(log_weight, 0 * total, total, mode)

@@ -54,7 +54,7 @@ def _checked(
     with np.errstate(all="ignore"):
         x = np.array(inverse(*arrays, tail), float, ndmin=1)
         missed = ~(np.abs(forward(*arrays, x) - tail) <= _TOLERANCE * tail)
-        # Without positive shapes there is no law, and SciPy's NaN stands.
+        # Without positive shapes there is no distribution, and SciPy's NaN stands.
         missed &= np.min(arrays, axis=0) > 0
         if missed.any():
             # Near 1, floats can be too coarse for any of them to pass.
@@ -71,7 +71,7 @@ def _symmetric(
     tail: float,
     upper: bool,
 ) -> Array:
-    """Return the quantiles of a law that is symmetric about 0."""
+    """Return the quantiles of a distribution that is symmetric about 0."""
     distance = _checked(
         lambda *values: -inverse(*values),
         lambda *values: cdf(*values[:-1], -values[-1]),
@@ -83,7 +83,7 @@ def _symmetric(
 
 
 def normal(tail: float, upper: bool = False) -> float:
-    """Return a quantile of the standard normal law."""
+    """Return a quantile of the standard normal distribution."""
     inverse, cdf = lambda _, p: special.ndtri(p), lambda _, x: special.ndtr(x)
     return float(_symmetric(inverse, cdf, (1,), tail, upper))
 
@@ -108,7 +108,7 @@ def _gamma_ratio(a: Array, b: Any, tail: float, upper: bool) -> Array:
 
 
 def gamma(shape: Any, tail: float, upper: bool = False) -> Array:
-    """Return quantiles of the gamma law. With a shape of 0 they are 0."""
+    """Return quantiles of the gamma distribution. With a shape of 0 they are 0."""
     shape = np.asarray(shape, float)
     x, large = np.zeros(shape.shape), shape >= _EXPANDED_FROM
     usual = (shape > 0) & ~large
@@ -122,12 +122,12 @@ def gamma(shape: Any, tail: float, upper: bool = False) -> Array:
 
 
 def chi2(df: Any, tail: float, upper: bool = False) -> Array:
-    """Return quantiles of the chi-square law."""
+    """Return quantiles of the chi-square distribution."""
     return 2 * gamma(df / 2, tail, upper)
 
 
 def beta(a: Array, b: Array, tail: float, upper: bool = False) -> Array:
-    """Return quantiles of the beta law. They are 0 where a is 0, and 1 where b is."""
+    """Return beta quantiles. They are 0 where a is 0, and 1 where b is."""
     from scipy import stats
 
     def inverse(a: Array, b: Array, p: float) -> Array:

@@ -1,4 +1,4 @@
-"""What the laws of two arms share: estimates and exact limits, by inversion.
+"""What the distributions of two arms share: estimates and exact limits, by inversion.
 
 Each function works on every study by itself or, with `pooled`, on their total. Counts
 are measured from the least possible one, as the family's normaliser is.
@@ -11,16 +11,21 @@ from typing import Self
 
 import numpy as np
 
-from sparsehomog._families import quantiles
-from sparsehomog._families.conditional import marginals, rest
-from sparsehomog._families.conditional.convolution import (
+from sparsehomog._families import marginals, quantiles
+from sparsehomog._families.convolution import (
     Parts,
     Ragged,
     likely_blocks,
     likely_counts,
     total_pmf,
 )
-from sparsehomog._families.family import Approximations, Family, Laws, OfParts, Unimodal
+from sparsehomog._families.family import (
+    Approximations,
+    Distributions,
+    Family,
+    OfParts,
+    Unimodal,
+)
 from sparsehomog._families.logpmf import Window, bennett_window
 from sparsehomog._support.roots import newton
 from sparsehomog._support.types import Array
@@ -43,9 +48,11 @@ def _root(rising: Callable[[Array], tuple[Array, Array]], start: Array) -> Array
     return theta - np.clip(past_root, -_CONVERGED, _CONVERGED)
 
 
-def _moments(laws: Laws, pooled: bool) -> Array:
+def _moments(dists: Distributions, pooled: bool) -> Array:
     """Return the normaliser, the mean and the variance."""
-    each = np.array([laws.normaliser, laws.mean - laws.family.lowest, laws.variance])
+    each = np.array(
+        [dists.normaliser, dists.mean - dists.family.lowest, dists.variance]
+    )
     return each.sum(axis=1, keepdims=True) if pooled else each
 
 
@@ -63,8 +70,8 @@ def match_totals(family: Family, groups: Ragged, totals: Array) -> Array:
     """Return the theta at which the means of each group of studies make its total."""
 
     def gap(theta: Array) -> tuple[Array, Array]:
-        laws = family.at(theta[groups.study])
-        return groups.sum(laws.mean) - totals, groups.sum(laws.variance)
+        dists = family.at(theta[groups.study])
+        return groups.sum(dists.mean) - totals, groups.sum(dists.variance)
 
     return _root(gap, np.zeros(len(totals)))
 
@@ -95,20 +102,20 @@ def _log_tail(
 ) -> Callable[[Array], tuple[Array, Array]]:
     """Return log(P(count >= excess) / tail) and its slope, as a function of theta.
 
-    The law is tabulated once, at `centre`. At another theta, each probability is
-    exp((theta - centre) x) times as large, over the ratio of the two normalisers.
+    The distribution is tabulated once, at `centre`. At another theta, each probability
+    is exp((theta - centre) x) times as large, over the ratio of the two normalisers.
     """
-    laws = family.at(centre.item() if pooled else centre)
+    dists = family.at(centre.item() if pooled else centre)
     if pooled:
-        total = total_pmf(laws)
+        total = total_pmf(dists)
         counts = Ragged(np.array([total.low]), np.array([total.high]))
         weights, least = total.weights, family.lowest.sum()
     else:
-        counts, least = likely_counts(laws), family.lowest
-        weights = np.exp(-laws[counts.study].surprisal(counts.x))
+        counts, least = likely_counts(dists), family.lowest
+        weights = np.exp(-dists[counts.study].neg_logpmf(counts.x))
     beyond = counts.x - (least + excess)[counts.study]
     weights, beyond = weights * (beyond >= 0), np.maximum(beyond, 0)
-    normaliser_at_centre = _moments(laws, pooled)[0]
+    normaliser_at_centre = _moments(dists, pooled)[0]
 
     def log_tail(theta: Array) -> tuple[Array, Array]:
         normaliser, mean, _ = _moments(family.at(theta), pooled)
@@ -129,47 +136,52 @@ class RatioFamily(Family):
 
     @abstractmethod
     def _swapped(self) -> Self:
-        """Return the laws of arm 2's counts, in which theta has the other sign."""
+        """Return the family of arm 2's counts, in which theta has the other sign."""
 
     @functools.cached_property
     def _room(self) -> float:
         return float(np.sum(self.highest - self.lowest))
 
-    def total_probability(self, total: int, laws: Laws) -> float:
-        return Parts(laws, total).total_probability()
+    def total_probability(self, total: int, dists: Distributions) -> float:
+        return Parts(dists, total).total_probability()
 
-    def of_total(self, laws: Laws, observed: int) -> tuple[Unimodal, bool]:
-        return marginals.law_of_total(laws)
+    def of_total(self, dists: Distributions, observed: int) -> tuple[Unimodal, bool]:
+        return marginals.total_distribution(dists)
 
-    def given_total(self, laws: Laws, total: int) -> Unimodal:
-        return marginals.given_total(laws, total)
+    def given_total(self, dists: Distributions, total: int) -> Unimodal:
+        return marginals.given_total(dists, total)
 
     def given_pair(self, first: Array, second: Array, total: Array) -> Unimodal:
         return marginals.given_pair(self, first, second, total)
 
-    def mean_shifts(self, laws: Laws, total: int) -> Array:
-        return marginals.mean_shifts(laws, total)
+    def mean_shifts(self, dists: Distributions, total: int) -> Array:
+        return marginals.mean_shifts(dists, total)
 
     def pooled_without(self, count: Array) -> Array:
-        return rest.pooled_without(self, count)
+        return marginals.pooled_without(self, count)
 
-    def log_bounds(self, laws: Laws, count: Array, studies: Array) -> Array:
-        return marginals.log_bounds(laws, count, studies)
+    def log_bounds(self, dists: Distributions, count: Array, studies: Array) -> Array:
+        return marginals.log_bounds(dists, count, studies)
 
     def window(
-        self, laws: Laws, total: int, of_parts: OfParts, ends: Window, depth: float
+        self,
+        dists: Distributions,
+        total: int,
+        of_parts: OfParts,
+        ends: Window,
+        depth: float,
     ) -> Window:
         # To keep the total, the other studies must stray as far the other way. That
         # joint probability is divided by the total's, at least 1/sqrt(1 + 12 variance).
-        variance, own = laws.variance.sum(), of_parts(laws.variance)
+        variance, own = dists.variance.sum(), of_parts(dists.variance)
         depth += np.log1p(12 * variance) / 2
-        return bennett_window(of_parts(laws.mean), [own, variance - own], ends, depth)
+        return bennett_window(of_parts(dists.mean), [own, variance - own], ends, depth)
 
-    def approximations(self, laws: Laws, total: int) -> Approximations:
+    def approximations(self, dists: Distributions, total: int) -> Approximations:
         return Approximations(
-            saddlepoint=len(self) > 1 and marginals.uses_saddlepoint(laws),
-            normal_interval=bool(laws.variance.sum() >= _NORMAL_FROM),
-            smoothed=len(self) > 1 and bool(Parts(laws, total).smooth.any()),
+            saddlepoint=len(self) > 1 and marginals.uses_saddlepoint(dists),
+            normal_interval=bool(dists.variance.sum() >= _NORMAL_FROM),
+            smoothed=len(self) > 1 and bool(Parts(dists, total).smooth.any()),
         )
 
     def pooled(self, total: float) -> float:

@@ -21,7 +21,8 @@ _KEYWORDS = ("method_re", "row_names", "use_t", "alpha", *_ITERATION)
 _ITERATED, _ONE_STEP = ("iterated", "pm"), ("chi2", "dl")
 
 # To first order a study biases the pooled effect by this, times the skewness of its
-# count, times its standard error. examples/combine_effects_bias.py checks the rule.
+# count, times its standard error. examples/validation/combine_effects_bias.py checks
+# the rule.
 _BIAS_PER_SKEWNESS = {"logit": 0.5, "arcsine": 0.25, "identity": 1.0}
 # In standard errors. A bias this large takes 95% coverage down to 92%.
 MOST_BIAS = 0.5

@@ -10,7 +10,7 @@ from statsmodels.stats.meta_analysis import CombineResults, combine_effects
 from sparsehomog._families import quantiles
 from sparsehomog._plots import canvas
 from sparsehomog._support.checks import check_fraction
-from sparsehomog._support.labels import short_labels
+from sparsehomog._support.messages import short_labels
 from sparsehomog._support.types import Array
 
 

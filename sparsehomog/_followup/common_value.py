@@ -1,4 +1,4 @@
-"""Is the common value this one? At that value the total count has a known law."""
+"""Test the common value, by the distribution that it gives the total count."""
 
 from __future__ import annotations
 
@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sparsehomog._families.conditional.unimodal import tail_areas
 from sparsehomog._families.family import SMALLEST
-from sparsehomog._followup.sample import Sample
+from sparsehomog._families.tails import tail_areas
+from sparsehomog._followup.model_data import ModelData
 from sparsehomog._pvalues.pvalues import BOUND
 from sparsehomog._report import formats
 from sparsehomog._report.summary import Pair, ShownAsSummary, build
@@ -47,6 +47,10 @@ class ValueResult(Pair, ShownAsSummary, Stored):
         "two-sided", "larger" or "smaller".
     notes : tuple of str
         Anything that a reader of the p-value should know.
+
+    References
+    ----------
+    Mantel and Haenszel (1959), J Natl Cancer Inst 22:719.
 
     Examples
     --------
@@ -103,9 +107,9 @@ class ValueResult(Pair, ShownAsSummary, Stored):
         )
 
 
-def read_value(value: Any, sample: Sample, option: str = "value") -> float:
+def read_value(value: Any, dataset: ModelData, option: str = "value") -> float:
     """Return a proportion, rate or ratio inside its range. None is no effect."""
-    words = sample.words
+    words = dataset.words
     if value is None and words.no_effect is None:
         raise TypeError(
             f"{option} must be given, as no {words.parameter} is an obvious one to "
@@ -113,7 +117,7 @@ def read_value(value: Any, sample: Sample, option: str = "value") -> float:
         )
     value = words.no_effect if value is None else check_positive(value, option)
     assert value is not None
-    if value >= (greatest := sample.family.inverse(np.inf)):
+    if value >= (greatest := dataset.family.inverse(np.inf)):
         raise ValueError(
             f"{option} must be a {words.parameter} below {greatest:g} (0.05 for 5%), "
             f"not {value:g}."
@@ -121,32 +125,32 @@ def read_value(value: Any, sample: Sample, option: str = "value") -> float:
     return value
 
 
-def pvalue_at(sample: Sample, value: float, side: int = 0) -> tuple[float, str]:
+def pvalue_at(dataset: ModelData, value: float, side: int = 0) -> tuple[float, str]:
     """Return the p-value of the total if all studies share `value`, and its route."""
-    used = sample.family.informative
+    used = dataset.family.informative
     if not used.any():
         return 1.0, "exact"
-    family, total = sample.family[used], int(sample.count[used].sum())
+    family, total = dataset.family[used], int(dataset.count[used].sum())
     with np.errstate(over="ignore"):
-        laws = family.at_value(value)
-    if laws.mean.sum() > LARGEST_MEAN:
+        dists = family.at_value(value)
+    if dists.mean.sum() > LARGEST_MEAN:
         return (1.0, "exact") if side > 0 else (SMALLEST, "bound")
-    law, approximate = family.of_total(laws, total)
-    pvalue = tail_areas(law, np.array([total]), side).item()
+    dist, approximate = family.of_total(dists, total)
+    pvalue = tail_areas(dist, np.array([total]), side).item()
     if pvalue <= SMALLEST:
         return pvalue, "bound"
     return pvalue, "saddlepoint" if approximate else "exact"
 
 
 def value_result(
-    sample: Sample, value: Any, alternative: Any, differ: bool
+    dataset: ModelData, value: Any, alternative: Any, differ: bool
 ) -> ValueResult:
     """Test the common value. `differ` says that the studies plainly do."""
-    side, value = read_side(alternative), read_value(value, sample)
-    pvalue, route = pvalue_at(sample, value, side)
-    parameter = sample.words.parameter
+    side, value = read_side(alternative), read_value(value, dataset)
+    pvalue, route = pvalue_at(dataset, value, side)
+    parameter = dataset.words.parameter
     notes = [*[BOUND] * (route == "bound"), *[SADDLEPOINT] * (route == "saddlepoint")]
-    if not sample.family.informative.any():
+    if not dataset.family.informative.any():
         notes.append(
             f"No study is informative: the {parameter} is NaN, and the p-value is 1."
         )
@@ -155,7 +159,7 @@ def value_result(
             f"The test of homogeneity rejects a common {parameter}, which this p-value "
             "assumes, so it may be far too small. Use random_effects().test_value()."
         )
-    low, high = sample.family.pooled_interval(sample.total, _LEVEL)
+    low, high = dataset.family.pooled_interval(dataset.total, _LEVEL)
     if not side and (pvalue <= _LEVEL) == (low <= value <= high):
         notes.append(
             f"At the 5% level this p-value disagrees with the interval, "
@@ -163,19 +167,19 @@ def value_result(
             "likelier than the observed one, while the interval has equal tails."
         )
     return ValueResult(
-        float(sample.total),
+        float(dataset.total),
         pvalue,
         route,
         value,
-        sample.pooled,
+        dataset.pooled,
         alternative,
         tuple(notes),
         f"common {parameter}",
-        "Events, arm 1" if sample.studies.arms else "Events",
+        "Events, arm 1" if dataset.studies.arms else "Events",
     )
 
 
-def any_effect(sample: Sample) -> tuple[float, str] | None:
+def any_effect(dataset: ModelData) -> tuple[float, str] | None:
     """Return the p-value of no effect and its route, for a kind that has one."""
-    no_effect = sample.words.no_effect
-    return None if no_effect is None else pvalue_at(sample, no_effect)
+    no_effect = dataset.words.no_effect
+    return None if no_effect is None else pvalue_at(dataset, no_effect)

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from sparsehomog._followup.sample import Sample
-from sparsehomog._pvalues.montecarlo.sampler import BATCH_CELLS
+from sparsehomog._followup.model_data import ModelData
+from sparsehomog._pvalues.montecarlo import BATCH_CELLS
 from sparsehomog._pvalues.options import Options
-from sparsehomog._pvalues.stack import Columns, Stack, as_columns, fit_tables
+from sparsehomog._pvalues.table_sets import Columns, TableSet, as_columns, fit_tables
 from sparsehomog._support.messages import warn
 from sparsehomog._support.progress import progress_bar
 from sparsehomog._support.types import Array, Seed
@@ -23,20 +23,20 @@ def warn_if_slow(fits: int, size: int, advice: str) -> None:
         warn(f"leave_one_out makes {fits:,} fits here, which is slow. {advice}")
 
 
-def distinct_studies(sample: Sample) -> tuple[Array, Array]:
+def distinct_studies(dataset: ModelData) -> tuple[Array, Array]:
     """Return one study of each sort that are alike, and each study's sort."""
-    family = sample.family
+    family = dataset.family
     # All uninformative studies are alike, in that leaving one out changes nothing.
-    data = np.where(family.informative, [sample.count, *family.parameters], 0)
+    data = np.where(family.informative, [dataset.count, *family.parameters], 0)
     _, first, like = np.unique(data.T, axis=0, return_index=True, return_inverse=True)
     return first, like.ravel()
 
 
 def _refitted(
-    sample: Sample, whole: Stack, options: Options, rng: Seed, progress: bool
+    dataset: ModelData, whole: TableSet, options: Options, rng: Seed, progress: bool
 ) -> Columns:
     """Test the table without each study, once for studies that are alike."""
-    (distinct, like), k = distinct_studies(sample), len(sample.count)
+    (distinct, like), k = distinct_studies(dataset), len(dataset.count)
     parts, step = [], max(BATCH_CELLS // k, 1)
     with progress_bar(len(distinct), "Leaving one out", progress) as advance:
         if options.method.term and options.pvalue_method in _COSTLY:
@@ -51,12 +51,12 @@ def _refitted(
 
 
 def leave_one_out(
-    sample: Sample, whole: Stack, options: Options, rng: Seed, progress: bool
+    dataset: ModelData, whole: TableSet, options: Options, rng: Seed, progress: bool
 ) -> pd.DataFrame:
     """Return a row per study: the test of `whole` without it."""
     if quick := whole.left_out(options):
         columns = as_columns(quick, whole.shown)
     else:
-        columns = _refitted(sample, whole, options, rng, progress)
-    frame = pd.DataFrame(columns, index=sample.labels.copy())
-    return frame.rename(columns={"pooled": sample.words.pooled})
+        columns = _refitted(dataset, whole, options, rng, progress)
+    frame = pd.DataFrame(columns, index=dataset.labels.copy())
+    return frame.rename(columns={"pooled": dataset.words.pooled})

@@ -9,15 +9,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from sparsehomog._followup.sample import Sample, Source
+from sparsehomog._followup.model_data import ModelData, Source
 from sparsehomog._glmm.fit import FTest, Regression, capped_note, check_estimable
 from sparsehomog._input.moderators import Coding, read_moderators
-from sparsehomog._plots import bubble, canvas, wording
+from sparsehomog._plots import bubble, canvas
 from sparsehomog._report import formats
 from sparsehomog._report.summary import Listing, ShownAsSummary, build
 from sparsehomog._support.checks import check_choice, check_model_alpha
-from sparsehomog._support.labels import short_labels
-from sparsehomog._support.messages import join, label_text, names, show, warn
+from sparsehomog._support.messages import (
+    join,
+    label_text,
+    names,
+    short_labels,
+    show,
+    warn,
+)
 from sparsehomog._support.types import Array, Stored
 
 if TYPE_CHECKING:
@@ -29,10 +35,10 @@ if TYPE_CHECKING:
 class Moderated:
     """The `coding` of a table of moderators, the `fit`, and the test of them `all`."""
 
-    def __init__(self, sample: Sample, table: pd.DataFrame) -> None:
-        self._sample, self._table = sample, table
-        family, count = sample.family, sample.count
-        check_estimable(family, count, sample.words)
+    def __init__(self, dataset: ModelData, table: pd.DataFrame) -> None:
+        self._dataset, self._table = dataset, table
+        family, count = dataset.family, dataset.count
+        check_estimable(family, count, dataset.words)
         self.coding = Coding(table, family.informative)
         design = self.coding.matrix(table)
         self.fit = Regression(family, count, design, self.coding.names)
@@ -44,8 +50,8 @@ class Moderated:
 
     def notes(self, *capped: str) -> list[str]:
         """Return the notes on the data, the fit and the tests that are `capped`."""
-        sample, fit, words = self._sample, self.fit, self._sample.words
-        notes = [*sample.studies.notes, *sample.uninformative_notes()]
+        dataset, fit, words = self._dataset, self.fit, self._dataset.words
+        notes = [*dataset.studies.notes, *dataset.uninformative_notes()]
         for name, levels in self.coding.levels.items():
             if len(lost := self._table[name].cat.categories.difference(levels)):
                 notes.append(
@@ -54,9 +60,9 @@ class Moderated:
                     "for that, and it is no part of the test."
                 )
         if fit.separated.any():
-            own = np.unique(sample.family.estimates(sample.count)[fit.separated])
+            own = np.unique(dataset.family.estimates(dataset.count)[fit.separated])
             notes.append(
-                f"The best fit gives {names(sample.labels, fit.separated)} the "
+                f"The best fit gives {names(dataset.labels, fit.separated)} the "
                 f"{words.parameter} {' or '.join(f'{end:g}' for end in own)}. So some "
                 f"{words.theta}s are infinite, with one-sided intervals, and such "
                 "studies have no weight. They still count in the tests and intervals."
@@ -83,8 +89,9 @@ _LARGEST_EXPONENT = np.log(np.finfo(float).max)
 class MetaRegressionResult(ShownAsSummary, Stored):
     """A random-effects model whose mean is linear in the studies' moderators.
 
-    Every test is a likelihood ratio with `tau2` refitted, referred to an F law that
-    allows for how few studies or events there are. The intervals invert those tests.
+    Every test is a likelihood ratio with `tau2` refitted, referred to an F distribution
+    that allows for how few studies or events there are. The intervals invert those
+    tests.
 
     Attributes
     ----------
@@ -115,6 +122,10 @@ class MetaRegressionResult(ShownAsSummary, Stored):
         The values that each study got. Dates are in years, and durations in days.
     notes : tuple of str
         What the reader should know.
+
+    References
+    ----------
+    Stijnen, Hamza and Özdemir (2010), Stat Med 29:3046.
 
     Examples
     --------
@@ -151,7 +162,7 @@ class MetaRegressionResult(ShownAsSummary, Stored):
     @functools.cached_property
     def _moderated(self) -> Moderated:
         """The fit with its likelihood, which a pickle leaves out."""
-        return Moderated(self._model._sample, self.moderators)
+        return Moderated(self._model._dataset, self.moderators)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the coefficients' profile likelihood intervals.
@@ -200,9 +211,9 @@ class MetaRegressionResult(ShownAsSummary, Stored):
         >>> fit.predict({"dose": [0, 5]}).round(3).tolist()
         [0.011, 0.09]
         """
-        sample, coding = self._model._sample, self._moderated.coding
+        dataset, coding = self._model._dataset, self._moderated.coding
         if moderators is None:
-            table = self.moderators[sample.family.informative]
+            table = self.moderators[dataset.family.informative]
         else:
             table = coding.read_new(moderators)
         rows, like = np.unique(coding.matrix(table), axis=0, return_inverse=True)
@@ -213,13 +224,13 @@ class MetaRegressionResult(ShownAsSummary, Stored):
                 f"{names(table.index, np.isnan(theta), 'row')}: with the coefficients "
                 "that are infinite, every value fits the data equally well."
             )
-        values = sample.family.inverse(theta)
-        return pd.Series(values, table.index.copy(), name=sample.words.column)
+        values = dataset.family.inverse(theta)
+        return pd.Series(values, table.index.copy(), name=dataset.words.column)
 
     def _listings(self, limits: pd.DataFrame, alpha: float) -> list[Listing]:
         """List the coefficients, the same as ratios, and the factors' own tests."""
         labels = short_labels(self.params.index)
-        heads, words = formats.limit_heads(alpha), self._model._sample.words
+        heads, words = formats.limit_heads(alpha), self._model._dataset.words
         linear = [["", "coef", "std err", "P-value", *heads]]
         ratios = [[f"Ratio of {words.exp_theta}", "exp(coef)", *heads]]
         for i, label in enumerate(labels):
@@ -277,11 +288,11 @@ class MetaRegressionResult(ShownAsSummary, Stored):
         >>> "Ratio of odds" in fit.summary().as_text()
         True
         """
-        sample, alpha = self._model._sample, check_model_alpha(alpha)
+        dataset, alpha = self._model._dataset, check_model_alpha(alpha)
         limits = self.conf_int(alpha)
         return build(
-            f"Meta-regression of the {sample.words.parameter}",
-            [*sample.model_lines("a linear predictor"), *self._coding_lines()],
+            f"Meta-regression of the {dataset.words.parameter}",
+            [*dataset.model_lines("a linear predictor"), *self._coding_lines()],
             [
                 ("Studies:", formats.whole(self.k)),
                 ("tau2 left:", f"{self.tau2:.4g}"),
@@ -363,8 +374,8 @@ class MetaRegressionResult(ShownAsSummary, Stored):
         'dose'
         """
         canvas.pyplot()  # Without matplotlib, fail before the wait.
-        sample, alpha = self._model._sample, check_model_alpha(alpha)
-        family, scale = sample.family, wording.check_scale(scale, sample.words)
+        dataset, alpha = self._model._dataset, check_model_alpha(alpha)
+        family, scale = dataset.family, formats.check_scale(scale, dataset.words)
         name = self.moderators.columns[0] if name is None else name
         x, grid, theta = self._curve(
             check_choice(name, "name", self.terms.index), alpha
@@ -372,12 +383,12 @@ class MetaRegressionResult(ShownAsSummary, Stored):
         used = family.informative
         shown = bubble.Bubbles(
             name,
-            sample.words,
-            sample.studies.arms,
+            dataset.words,
+            dataset.studies.arms,
             alpha,
             scale,
             x=x[used],
-            values=scale * family.estimates(sample.count)[used],
+            values=scale * family.estimates(dataset.count)[used],
             weights=self._moderated.fit.weights[used],
             greatest=scale * family.inverse(np.inf),
             uninformative=int(np.sum(~used)),
@@ -391,8 +402,8 @@ class MetaRegressionResult(ShownAsSummary, Stored):
 
 def fit_meta_regression(model: Source, moderators: Any) -> MetaRegressionResult:
     """Read the moderators, fit the model, and test each coefficient and moderator."""
-    table = read_moderators(moderators, model._sample.studies)
-    found = Moderated(model._sample, table)
+    table = read_moderators(moderators, model._dataset.studies)
+    found = Moderated(model._dataset, table)
     fit, coding, joint = found.fit, found.coding, found.all
     # A slope's test is also its moderator's, and may be that of them all.
     single = {name: range(i, i + 1) for i, name in enumerate(coding.names)}

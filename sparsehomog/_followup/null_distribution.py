@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from sparsehomog._families import quantiles
-from sparsehomog._families.conditional.null import Observed
+from sparsehomog._families.null import Observed
 from sparsehomog._plots.histogram import DRAWN, Resampled
-from sparsehomog._pvalues.conditional import ConditionalTest
-from sparsehomog._pvalues.montecarlo import counting
+from sparsehomog._pvalues import montecarlo
 from sparsehomog._pvalues.options import Options
-from sparsehomog._statistics.batches import Batch, Counts
+from sparsehomog._pvalues.routes import ConditionalTest
+from sparsehomog._statistics.tables import Batch, Counts
 from sparsehomog._support.progress import progress_bar
 from sparsehomog._support.types import Seed
 
@@ -24,11 +24,11 @@ def _combined(conditional: ConditionalTest, own: Batch, null: Any) -> Resampled:
     scores, cutoffs = np.concatenate(
         [
             conditional.scorer.scores_and_cutoffs(own),
-            counting.gather(conditional.scorer, null),
+            montecarlo.gather(conditional.scorer, null),
         ],
         axis=2,
     )
-    logs = np.log10(scores.shape[1] / counting.ranks(scores, cutoffs).min(axis=0))
+    logs = np.log10(scores.shape[1] / montecarlo.ranks(scores, cutoffs).min(axis=0))
     label = f"{conditional.options.name}: {_MINUS_LOG} of its parts' smallest tail area"
     return Resampled(logs[0], logs[1:], label)
 
@@ -56,13 +56,15 @@ def _measured(options: Options, own: Batch, null: Any) -> Resampled:
             )
         values = np.hstack([method.measure(b, options.variance).value for b in null])
     found = Resampled(np.asarray(value).item(), values, f"{options.name} statistic")
-    if method.law == "normal":
+    if method.distribution == "normal":
         ends = tuple(map(quantiles.normal, DRAWN))
-        return found._replace(law=stats.norm(), law_name="normal limit", law_range=ends)
-    if method.law and (df := np.asarray(df).item()) > 0:
+        return found._replace(
+            dist=stats.norm(), dist_name="normal limit", dist_range=ends
+        )
+    if method.distribution and (df := np.asarray(df).item()) > 0:
         ends = tuple(float(quantiles.chi2(df, level)) for level in DRAWN)
         name = "chi-square limit"
-        return found._replace(law=stats.chi2(df), law_name=name, law_range=ends)
+        return found._replace(dist=stats.chi2(df), dist_name=name, dist_range=ends)
     return found
 
 

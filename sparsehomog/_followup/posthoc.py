@@ -5,15 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sparsehomog._families.conditional.null import Null, condition
-from sparsehomog._families.conditional.unimodal import (
-    log_tail_areas,
-    tail_areas,
-)
 from sparsehomog._families.family import SMALLEST, Family, Unimodal
+from sparsehomog._families.null import Null, condition
+from sparsehomog._families.tails import log_tail_areas, tail_areas
 from sparsehomog._followup.common_value import LARGEST_MEAN, SADDLEPOINT, read_value
-from sparsehomog._followup.sample import Sample
-from sparsehomog._pvalues.multiplicity import adjust
+from sparsehomog._followup.model_data import ModelData
+from sparsehomog._pvalues.pvalues import adjust
 from sparsehomog._support.checks import (
     check_choice,
     suggestion,
@@ -65,15 +62,15 @@ class Comparisons(NamedTuple):
     untested: Array
 
 
-def _tails(laws: Unimodal, count: Array, side: int, null: Null | None = None) -> Tails:
-    """Return the p-values of counts. Laws given a total come with their `null`."""
-    pvalue = tail_areas(laws, count, side)
+def _tails(dists: Unimodal, count: Array, side: int, null: Null | None = None) -> Tails:
+    """Return the p-values of counts. If the total is given, pass its `null`."""
+    pvalue = tail_areas(dists, count, side)
     approximate = null is not None and null.approximations.saddlepoint
     log, note = np.log(pvalue), np.full(len(count), SADDLEPOINT * approximate, object)
     if len(far := np.flatnonzero(pvalue <= SMALLEST)):
-        bounds = null.family.log_bounds(null.laws, count, far) if null else None
+        bounds = null.family.log_bounds(null.dists, count, far) if null else None
         if bounds is None:
-            log[far] = log_tail_areas(laws, far, count[far], side)
+            log[far] = log_tail_areas(dists, far, count[far], side)
         else:
             log[far] = np.minimum(bounds, log[far])
         note[far] = _FLOOR.format("" if bounds is None else ", and so is log10_pvalue")
@@ -88,52 +85,52 @@ def against_rest(family: Family, count: Array, side: int = 0) -> Tails:
         and not (table := condition(family, count)).null.certain
     ):
         null = table.null
-        laws = null.family.given_total(null.laws, null.total)
-        tails = _tails(laws, table.count, table.sign * side, null)
+        dists = null.family.given_total(null.dists, null.total)
+        tails = _tails(dists, table.count, table.sign * side, null)
         return tails.among(k, table.studies)
     return Tails.ones(k)
 
 
-def not_tested(sample: Sample, who: str = "the study") -> str:
+def not_tested(dataset: ModelData, who: str = "the study") -> str:
     """Return the note on a study that says nothing about the parameter."""
-    words = sample.words
+    words = dataset.words
     return f"Not tested: {who} has {words.uninformative}, and so no {words.parameter}."
 
 
-def _each_study(sample: Sample, side: int) -> Comparisons:
-    family, count, used = sample.family, sample.count, sample.family.informative
+def _each_study(dataset: ModelData, side: int) -> Comparisons:
+    family, count, used = dataset.family, dataset.count, dataset.family.informative
     rest = np.full(len(count), np.nan)
     if used.any():
         rest[used] = family[used].pooled_without(count[used])
         if not used.all():
-            rest[~used] = sample.pooled
-    untested = np.where(used, "", not_tested(sample)).astype(object)
+            rest[~used] = dataset.pooled
+    untested = np.where(used, "", not_tested(dataset)).astype(object)
     if used.sum() == 1:
-        untested[used] = not_tested(sample, "every other study")
-    column = sample.words.column
+        untested[used] = not_tested(dataset, "every other study")
+    column = dataset.words.column
     estimates = {column: family.estimates(count), f"{column}_rest": rest}
     tails = against_rest(family, count, side)
-    return Comparisons(sample.labels.copy(), estimates, tails, untested)
+    return Comparisons(dataset.labels.copy(), estimates, tails, untested)
 
 
-def _against_value(sample: Sample, reference: Any, side: int) -> Comparisons:
-    value = read_value(reference, sample, "reference")
-    family, count, used = sample.family, sample.count, sample.family.informative
+def _against_value(dataset: ModelData, reference: Any, side: int) -> Comparisons:
+    value = read_value(reference, dataset, "reference")
+    family, count, used = dataset.family, dataset.count, dataset.family.informative
     with np.errstate(over="ignore"):
-        laws = family.at_value(value)[used]
-    if (vast := laws.mean > LARGEST_MEAN).any():
+        dists = family.at_value(value)[used]
+    if (vast := dists.mean > LARGEST_MEAN).any():
         raise ValueError(
-            f"At reference={value:g}, {names(sample.labels[used], vast)} would expect "
+            f"At reference={value:g}, {names(dataset.labels[used], vast)} would expect "
             f"over {LARGEST_MEAN:g} events. Give it in the unit of the exposure."
         )
-    tails = _tails(laws.unimodal(count[used]), count[used], side)
-    column, k = sample.words.column, len(count)
+    tails = _tails(dists.unimodal(count[used]), count[used], side)
+    column, k = dataset.words.column, len(count)
     estimates = {
         column: family.estimates(count),
         f"{column}_reference": np.full(k, value),
     }
-    untested = np.where(used, "", not_tested(sample)).astype(object)
-    return Comparisons(sample.labels.copy(), estimates, tails.among(k, used), untested)
+    untested = np.where(used, "", not_tested(dataset)).astype(object)
+    return Comparisons(dataset.labels.copy(), estimates, tails.among(k, used), untested)
 
 
 def pair_labels(labels: pd.Index, first: Array, second: Array) -> pd.MultiIndex:
@@ -155,8 +152,8 @@ def _all_pairs(k: int) -> tuple[Array, Array]:
     return first, second
 
 
-def _with_control(sample: Sample, reference: Any) -> tuple[Array, Array]:
-    labels = sample.labels.tolist()
+def _with_control(dataset: ModelData, reference: Any) -> tuple[Array, Array]:
+    labels = dataset.labels.tolist()
     scalar = isinstance(reference, tuple) or np.ndim(reference) == 0
     control = np.array([scalar and bool(label == reference) for label in labels])
     if control.sum() > 1:
@@ -165,45 +162,49 @@ def _with_control(sample: Sample, reference: Any) -> tuple[Array, Array]:
             "one control, or label them apart."
         )
     if not control.any():
-        gone = scalar and reference in sample.studies.dropped
+        gone = scalar and reference in dataset.studies.dropped
         raise ValueError(
             'compare="control" needs the label of the control as reference, but '
             f"{show(reference)} {'was left out of the fit' if gone else 'is none'}."
             f"{suggestion(reference, labels)} The fit has "
-            f"{names(sample.labels, ~control)}."
+            f"{names(dataset.labels, ~control)}."
         )
     return np.flatnonzero(~control), np.full(len(labels) - 1, control.argmax())
 
 
-def choose_pairs(sample: Sample, compare: str, reference: Any) -> tuple[Array, Array]:
+def choose_pairs(
+    dataset: ModelData, compare: str, reference: Any
+) -> tuple[Array, Array]:
     """Return the positions of the two studies in each row of "pairs" or "control"."""
     return (
-        _all_pairs(len(sample.count))
+        _all_pairs(len(dataset.count))
         if compare == "pairs"
-        else _with_control(sample, reference)
+        else _with_control(dataset, reference)
     )
 
 
-def _in_pairs(sample: Sample, compare: str, reference: Any, side: int) -> Comparisons:
-    family, count, used = sample.family, sample.count, sample.family.informative
-    first, second = choose_pairs(sample, compare, reference)
+def _in_pairs(
+    dataset: ModelData, compare: str, reference: Any, side: int
+) -> Comparisons:
+    family, count, used = dataset.family, dataset.count, dataset.family.informative
+    first, second = choose_pairs(dataset, compare, reference)
     tested = used[first] & used[second]
     i, j = first[tested], second[tested]
     tails = _tails(family.given_pair(i, j, count[i] + count[j]), count[i], side)
     if compare == "pairs":
         labels, suffixes = (
-            pair_labels(sample.labels, first, second),
+            pair_labels(dataset.labels, first, second),
             ("_first", "_second"),
         )
         who = "each study", "the second study", "the first study"
     else:
-        labels, suffixes = sample.labels[first], ("", "_control")
+        labels, suffixes = dataset.labels[first], ("", "_control")
         who = "each study", "the control", "the study"
     own, (one, other) = (
         family.estimates(count),
-        (sample.words.column + s for s in suffixes),
+        (dataset.words.column + s for s in suffixes),
     )
-    reasons = np.array([*(not_tested(sample, study) for study in who), ""], object)
+    reasons = np.array([*(not_tested(dataset, study) for study in who), ""], object)
     return Comparisons(
         labels,
         {one: own[first], other: own[second]},
@@ -212,7 +213,9 @@ def _in_pairs(sample: Sample, compare: str, reference: Any, side: int) -> Compar
     )
 
 
-def comparisons(sample: Sample, compare: Any, reference: Any, side: int) -> Comparisons:
+def comparisons(
+    dataset: ModelData, compare: Any, reference: Any, side: int
+) -> Comparisons:
     """Return the rows of one of the four comparisons."""
     check_choice(compare, "compare", ("rest", "pairs", "control", "value"))
     if reference is not None and compare in ("rest", "pairs"):
@@ -221,10 +224,10 @@ def comparisons(sample: Sample, compare: Any, reference: Any, side: int) -> Comp
             'pass compare="control", and for that number compare="value".'
         )
     if compare == "rest":
-        return _each_study(sample, side)
+        return _each_study(dataset, side)
     if compare == "value":
-        return _against_value(sample, reference, side)
-    return _in_pairs(sample, compare, reference, side)
+        return _against_value(dataset, reference, side)
+    return _in_pairs(dataset, compare, reference, side)
 
 
 def direction(own: Array, other: Any) -> Array:

@@ -1,4 +1,4 @@
-"""By how much do the studies differ, and around what? The result of random_effects."""
+"""Random effects: the result, its test for unusual studies, and leave-one-out."""
 
 from __future__ import annotations
 
@@ -10,19 +10,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from sparsehomog._followup import influence
+from sparsehomog._families.family import SMALLEST
 from sparsehomog._followup.common_value import ValueResult, read_value
-from sparsehomog._followup.posthoc import as_frame
-from sparsehomog._followup.sample import Sample, Source
+from sparsehomog._followup.leave_one_out import distinct_studies, warn_if_slow
+from sparsehomog._followup.model_data import ModelData, Source
+from sparsehomog._followup.posthoc import Comparisons, Tails, as_frame, not_tested
 from sparsehomog._glmm.fit import capped_note
-from sparsehomog._plots import forest, wording
-from sparsehomog._plots.forest import Interval, Overall
-from sparsehomog._pvalues.multiplicity import check_multitest
+from sparsehomog._plots import forest
+from sparsehomog._plots.forest_table import Interval, Overall
+from sparsehomog._pvalues.pvalues import check_multitest
 from sparsehomog._report import formats
 from sparsehomog._report.formats import cells
 from sparsehomog._report.homogeneity import effect_listing
 from sparsehomog._report.summary import Listing, ShownAsSummary, build
 from sparsehomog._support.checks import check_fraction, check_model_alpha, read_side
+from sparsehomog._support.progress import progress_bar
 from sparsehomog._support.types import Stored
 
 if TYPE_CHECKING:
@@ -31,6 +33,72 @@ if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
 
     from sparsehomog._glmm.intervals import MixedModel
+
+_NO_SPREAD = (
+    "Not tested: without this study the others give no estimate of their spread. The "
+    "test's own posthoc() compares it with them."
+)
+_FLOOR = f"The p-value is <{SMALLEST:g}, and is given as an upper bound."
+_USE_WEIGHTS = (
+    "posthoc() and plot_forest() show the odd and the weighty studies at once."
+)
+
+
+def _check_three(dataset: ModelData, use: str) -> None:
+    if dataset.family.informative.sum() < 3:
+        raise ValueError(
+            f"{use} needs three informative studies under random effects, so that two "
+            "remain to show a spread, but there are two. The test's posthoc() compares "
+            "them."
+        )
+
+
+def against_the_others(dataset: ModelData, mixed: MixedModel, side: int) -> Comparisons:
+    """Return each study's p-value under the predictive distribution of the others."""
+    from sparsehomog._glmm.predictive import predictive_tails
+
+    _check_three(dataset, "posthoc")
+    family, count, used = dataset.family, dataset.count, dataset.family.informative
+    tails = np.ones((2, len(count)))
+    tails[:, used] = predictive_tails(mixed, family[used], count[used], dataset.words)
+    untested = np.where(used, "", not_tested(dataset)).astype(object)
+    untested[lost := np.isnan(tails[0])], tails[:, lost] = _NO_SPREAD, 1
+    pvalue = tails[int(side > 0)] if side else np.minimum(2 * tails.min(axis=0), 1)
+    note = np.where(bound := pvalue <= 2 * SMALLEST, _FLOOR, "").astype(object)
+    column, median = dataset.words.column, family.inverse(mixed.mean)
+    estimates = {
+        column: family.estimates(count),
+        f"{column}_median": np.full(len(count), median),
+    }
+    found = Tails(pvalue, np.log(pvalue), note, bound)
+    return Comparisons(dataset.labels.copy(), estimates, found, untested)
+
+
+def without_each(dataset: ModelData, alpha: float, progress: bool) -> pd.DataFrame:
+    """Return a row per study: the random-effects fit without it."""
+    from sparsehomog._glmm.intervals import MixedModel
+
+    _check_three(dataset, "leave_one_out")
+    family, count = dataset.family, dataset.count
+    distinct, like = distinct_studies(dataset)
+    rows: list[tuple[Any, ...]] = []
+    with progress_bar(len(distinct), "Leaving one out", progress) as advance:
+        warn_if_slow(len(distinct), len(count), _USE_WEIGHTS)
+        for gone in distinct:
+            others = np.arange(len(count)) != gone
+            try:
+                mixed = MixedModel(family[others], count[others], dataset.words)
+            except ValueError as error:
+                rows.append((*[np.nan] * 5, f"Without this study, {error}"))
+            else:
+                theta = np.array([mixed.mean, *mixed.mean_interval(alpha)])
+                rows.append((*family.inverse(theta), mixed.tau2, mixed.i2, ""))
+            advance(1)
+    columns = ["estimate", "ci_low", "ci_upp", "tau2", "i2", "note"]
+    return (
+        pd.DataFrame(rows, columns=columns).iloc[like].set_axis(dataset.labels.copy())
+    )
+
 
 _OPEN_SIDES = {
     (True, False): "below",
@@ -69,6 +137,11 @@ class RandomEffectsResult(ShownAsSummary, Stored):
     notes : tuple of str
         What the reader should know. `summary` adds notes on the intervals.
 
+    References
+    ----------
+    Stijnen, Hamza and Özdemir (2010), Stat Med 29:3046; Higgins and Thompson (2002),
+    Stat Med 21:1539.
+
     Examples
     --------
     >>> from sparsehomog import HomogeneityTest
@@ -97,10 +170,10 @@ class RandomEffectsResult(ShownAsSummary, Stored):
     @functools.cached_property
     def _mixed(self) -> MixedModel:
         """The fit with its likelihood, which a pickle leaves out."""
-        return _fit(self._model._sample)
+        return _fit(self._model._dataset)
 
     def _on_users_scale(self, limits: tuple[float, float]) -> tuple[float, float]:
-        low, high = self._model._sample.family.inverse(np.array(limits))
+        low, high = self._model._dataset.family.inverse(np.array(limits))
         return float(low), float(high)
 
     def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
@@ -119,6 +192,10 @@ class RandomEffectsResult(ShownAsSummary, Stored):
         tuple of float
             Proportions, rates or ratios. A side that the data do not bound is at
             the end of the scale: 0, 1 or inf.
+
+        References
+        ----------
+        Hardy and Thompson (1996), Stat Med 15:619.
 
         Examples
         --------
@@ -210,8 +287,8 @@ class RandomEffectsResult(ShownAsSummary, Stored):
         >>> round(fit.test_value(fit.conf_int()[0]).pvalue, 3)
         0.05
         """
-        sample, side = self._model._sample, read_side(alternative)
-        family, value = sample.family, read_value(value, sample)
+        dataset, side = self._model._dataset, read_side(alternative)
+        family, value = dataset.family, read_value(value, dataset)
         test = self._mixed.test(np.ones(1), theta := family.link(value))
         return ValueResult(
             test.g,
@@ -221,7 +298,7 @@ class RandomEffectsResult(ShownAsSummary, Stored):
             self.estimate,
             alternative,
             (capped_note("this value"),) * test.capped,
-            f"median {sample.words.parameter}",
+            f"median {dataset.words.parameter}",
             "Likelihood ratio",
         )
 
@@ -234,9 +311,9 @@ class RandomEffectsResult(ShownAsSummary, Stored):
     ) -> pd.DataFrame:
         """Find the studies that are unusual, given that all differ somewhat.
 
-        Each count is compared with the law that the other studies predict for it, as
-        `prediction_interval` does for a new study. A two-sided p-value is twice the
-        smaller tail.
+        Each count is compared with the distribution that the other studies predict for
+        it, as `prediction_interval` does for a new study. A two-sided p-value is twice
+        the smaller tail.
 
         Parameters
         ----------
@@ -264,7 +341,7 @@ class RandomEffectsResult(ShownAsSummary, Stored):
         """
         check_multitest(multitest)
         alpha, side = check_fraction(alpha, "alpha"), read_side(alternative)
-        rows = influence.against_the_others(self._model._sample, self._mixed, side)
+        rows = against_the_others(self._model._dataset, self._mixed, side)
         return as_frame(rows, multitest, alpha)
 
     def leave_one_out(
@@ -294,7 +371,7 @@ class RandomEffectsResult(ShownAsSummary, Stored):
         (0.61, 0.05)
         """
         alpha = check_model_alpha(alpha)
-        return influence.without_each(self._model._sample, alpha, progress)
+        return without_each(self._model._dataset, alpha, progress)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Summarize the estimates and their intervals on one screen.
@@ -317,11 +394,11 @@ class RandomEffectsResult(ShownAsSummary, Stored):
         >>> "Median study" in fit.summary().as_text()
         True
         """
-        sample, alpha = self._model._sample, check_model_alpha(alpha)
-        words, parameter = sample.words, sample.words.parameter
+        dataset, alpha = self._model._dataset, check_model_alpha(alpha)
+        words, parameter = dataset.words, dataset.words.parameter
         data = [
             ("Studies:", f"{self.k:,}"),
-            (f"Pooled {parameter}:", f"{sample.pooled:.4g}"),
+            (f"Pooled {parameter}:", f"{dataset.pooled:.4g}"),
             ("Method:", "maximum likelihood"),
         ]
         fit = [
@@ -348,7 +425,7 @@ class RandomEffectsResult(ShownAsSummary, Stored):
         )
         notes = [median, *self.notes, *_interval_notes(mean, tau2, self._mixed)]
         title = f"Random effects for the {parameter}"
-        heading = sample.model_lines("mean")
+        heading = dataset.model_lines("mean")
         listings = [Listing(estimates, 2)]
         if words.no_effect is not None:
             effect = self.test_value()
@@ -387,9 +464,9 @@ class RandomEffectsResult(ShownAsSummary, Stored):
         3      2   400      0.0050    0.0063
         4     12   300      0.0400    0.0373
         """
-        sample, alpha = self._model._sample, check_model_alpha(alpha)
-        value, low, high = sample.family.inverse(self._mixed.shrunken(alpha))
-        return sample.frame(alpha).assign(
+        dataset, alpha = self._model._dataset, check_model_alpha(alpha)
+        value, low, high = dataset.family.inverse(self._mixed.shrunken(alpha))
+        return dataset.frame(alpha).assign(
             shrunken=value, shrunken_low=low, shrunken_upp=high
         )
 
@@ -435,10 +512,10 @@ class RandomEffectsResult(ShownAsSummary, Stored):
         >>> res.random_effects().plot_forest(scale=100).axes[0].get_xlabel()
         'Events per 100 subjects'
         """
-        sample, alpha = self._model._sample, check_model_alpha(alpha)
+        dataset, alpha = self._model._dataset, check_model_alpha(alpha)
         each = None
         if shrunken:
-            each = Interval(*sample.family.inverse(self._mixed.shrunken(alpha)))
+            each = Interval(*dataset.family.inverse(self._mixed.shrunken(alpha)))
         median = Interval(self.estimate, *self.conf_int(alpha))
         new = Interval(self.estimate, *self.prediction_interval(alpha))
         overall = [
@@ -447,18 +524,18 @@ class RandomEffectsResult(ShownAsSummary, Stored):
         ]
         weights = {"Weight": self._mixed.weights}
         if pooled:
-            limits = sample.family.pooled_interval(sample.total, alpha)
-            overall.insert(0, Overall("Pooled", Interval(sample.pooled, *limits)))
+            limits = dataset.family.pooled_interval(dataset.total, alpha)
+            overall.insert(0, Overall("Pooled", Interval(dataset.pooled, *limits)))
             weights = {
-                "Weight\n(pooled)": sample.weights,
+                "Weight\n(pooled)": dataset.weights,
                 "Weight\n(random)": weights["Weight"],
             }
-        words, limits = sample.words, self.tau2_conf_int(alpha)
-        notes = [wording.spread_line(words, self.tau2, limits, self.i2)]
+        words, limits = dataset.words, self.tau2_conf_int(alpha)
+        notes = [formats.spread_line(words, self.tau2, limits, self.i2)]
         if words.no_effect is not None:
             pvalue = self.test_value().pvalue
-            notes.insert(0, wording.effect_line(words, pvalue, "profile", "median"))
-        shown = sample.forest(
+            notes.insert(0, formats.effect_line(words, pvalue, "profile", "median"))
+        shown = dataset.forest(
             alpha,
             scale,
             weights=weights,
@@ -471,30 +548,33 @@ class RandomEffectsResult(ShownAsSummary, Stored):
         return forest.plot(shown, ax)
 
 
-def _fit(sample: Sample) -> MixedModel:
+def _fit(dataset: ModelData) -> MixedModel:
     # SciPy's optimisers and splines are slow to import, and a test does not need them.
     from sparsehomog._glmm.intervals import MixedModel
 
-    return MixedModel(sample.family, sample.count, sample.words)
+    return MixedModel(dataset.family, dataset.count, dataset.words)
 
 
 def fit_random_effects(model: Source) -> RandomEffectsResult:
     """Fit the model to the data of a test."""
-    sample = model._sample
-    mixed, notes = _fit(sample), (*sample.studies.notes, *sample.uninformative_notes())
+    dataset = model._dataset
+    mixed, notes = (
+        _fit(dataset),
+        (*dataset.studies.notes, *dataset.uninformative_notes()),
+    )
     if mixed.tau == 0:
         notes += (
             "tau2 is estimated at its least value, 0. That does not show the studies "
             "to be alike: see its interval, which the other intervals allow for.",
         )
     result = RandomEffectsResult(
-        estimate=float(sample.family.inverse(mixed.mean)),
+        estimate=float(dataset.family.inverse(mixed.mean)),
         mean=mixed.mean,
         se=mixed.se,
         tau2=mixed.tau2,
         i2=mixed.i2,
         llf=mixed.llf,
-        k=len(sample.count),
+        k=len(dataset.count),
         notes=notes,
         _model=model,
     )

@@ -11,17 +11,16 @@ import numpy as np
 import pandas as pd
 
 from sparsehomog._followup.meta_regression import ACROSS_STUDIES, Moderated
+from sparsehomog._followup.model_data import Source
 from sparsehomog._followup.random_effects import fit_random_effects
-from sparsehomog._followup.sample import Source
 from sparsehomog._input.moderators import read_groups
-from sparsehomog._plots import forest, wording
-from sparsehomog._plots.forest import Block, Interval, Overall
+from sparsehomog._plots import forest
+from sparsehomog._plots.forest_table import Interval, Overall, Section
 from sparsehomog._pvalues.pvalues import PValue
 from sparsehomog._report import formats
 from sparsehomog._report.summary import Listing, Pair, ShownAsSummary, build
 from sparsehomog._support.checks import check_model_alpha
-from sparsehomog._support.labels import short_labels
-from sparsehomog._support.messages import join, label_text, names
+from sparsehomog._support.messages import join, label_text, names, short_labels
 from sparsehomog._support.types import Array, Stored
 
 if TYPE_CHECKING:
@@ -65,6 +64,10 @@ class SubgroupResult(Pair, ShownAsSummary, Stored):
     notes : tuple of str
         What the reader should know.
 
+    References
+    ----------
+    Stijnen, Hamza and Özdemir (2010), Stat Med 29:3046.
+
     Examples
     --------
     >>> from sparsehomog import HomogeneityTest
@@ -92,7 +95,7 @@ class SubgroupResult(Pair, ShownAsSummary, Stored):
     @functools.cached_property
     def _moderated(self) -> Moderated:
         """The fit with its likelihood, which a pickle leaves out."""
-        return Moderated(self._test._sample, self.groups.to_frame())
+        return Moderated(self._test._dataset, self.groups.to_frame())
 
     @property
     def _levels(self) -> pd.Index:
@@ -115,7 +118,7 @@ class SubgroupResult(Pair, ShownAsSummary, Stored):
         theta = np.tile([[np.nan], [-np.inf], [np.inf]], len(self._levels))
         known = self._levels.get_indexer(fitted)
         theta[:, known] = self._moderated.fit.with_intervals(rows, alpha)
-        return Interval(*self._test._sample.family.inverse(theta))
+        return Interval(*self._test._dataset.family.inverse(theta))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Describe each subgroup, and test its own studies for homogeneity.
@@ -144,7 +147,7 @@ class SubgroupResult(Pair, ShownAsSummary, Stored):
         adults    3      0   600     0.000   0.000   0.008               1.000
         children  3     14   600     0.023   0.003   0.116               0.491
         """
-        columns = self._test._sample.studies.columns
+        columns = self._test._dataset.studies.columns
         totals = {
             name: [values[studies].sum() for studies in self._members]
             for name, values in columns.items()
@@ -194,8 +197,8 @@ class SubgroupResult(Pair, ShownAsSummary, Stored):
         >>> "Between subgroups" in groups.summary().as_text()
         True
         """
-        sample, table = self._test._sample, self.summary_frame(alpha)
-        parameter, events = sample.words.parameter, [*sample.studies.columns][::2]
+        dataset, table = self._test._dataset, self.summary_frame(alpha)
+        parameter, events = dataset.words.parameter, [*dataset.studies.columns][::2]
         heads = ["k", "Events", "Estimate", *formats.limit_heads(alpha), "Homogeneity"]
         rows, notes = [[label_text(self.groups.name), *heads]], []
         for label, test, (_, row) in zip(
@@ -210,7 +213,7 @@ class SubgroupResult(Pair, ShownAsSummary, Stored):
             f"Subgroups for the {parameter}",
             [
                 f"H0: the median {parameter} is the same in all subgroups.",
-                *sample.model_lines("its subgroup's mean"),
+                *dataset.model_lines("its subgroup's mean"),
             ],
             [
                 ("Studies:", formats.whole(len(self.groups))),
@@ -263,22 +266,22 @@ class SubgroupResult(Pair, ShownAsSummary, Stored):
         >>> "children" in [text.get_text() for text in texts]
         True
         """
-        sample, estimates = self._test._sample, self._estimates(alpha)
+        dataset, estimates = self._test._dataset, self._estimates(alpha)
         blocks = []
         for i, title in enumerate(short_labels(self._levels)):
             test, diamond = self._own_tests[i], Overall("Subgroup", estimates.take(i))
-            own = test and wording.p_equals(test.pvalue, test.pvalue_method)
+            own = test and formats.p_equals(test.pvalue, test.pvalue_method)
             note = f"Homogeneity: {own}" if own else ""
-            blocks.append(Block(title, self._members[i], [diamond], note))
+            blocks.append(Section(title, self._members[i], [diamond], note))
         overall = []
         # Subgroups that are far apart may leave no estimate for all studies together.
         with contextlib.suppress(ValueError):
             effects = fit_random_effects(self._test)
             median = Interval(effects.estimate, *effects.conf_int(alpha))
             overall.append(Overall("All studies", median))
-        notes = wording.subgroup_lines(self.statistic, self.df, self.pvalue, self.tau2)
+        notes = formats.subgroup_lines(self.statistic, self.df, self.pvalue, self.tau2)
         notes += [_NO_WEIGHT] * bool(self._moderated.fit.separated.any())
-        shown = sample.forest(
+        shown = dataset.forest(
             alpha,
             scale,
             weights=self._moderated.fit.weights,
@@ -293,10 +296,10 @@ class SubgroupResult(Pair, ShownAsSummary, Stored):
 
 def fit_subgroups(test: Tested, groups: Any) -> SubgroupResult:
     """Read each study's subgroup, and test the subgroups against each other."""
-    sample = test._sample
-    groups = read_groups(groups, sample.studies)
-    found = Moderated(sample, groups.to_frame())
-    notes, sizes = found.notes(), groups[sample.family.informative].value_counts()
+    dataset = test._dataset
+    groups = read_groups(groups, dataset.studies)
+    found = Moderated(dataset, groups.to_frame())
+    notes, sizes = found.notes(), groups[dataset.family.informative].value_counts()
     if (lone := (sizes == 1).to_numpy()).any():
         notes.append(
             f"A single study stands for {names(sizes.index, lone, 'subgroup')}, so the "

@@ -17,24 +17,23 @@ import pandas as pd
 from scipy import special
 
 from sparsehomog._families import quantiles
-from sparsehomog._families.conditional.null import Observed, Score, condition
 from sparsehomog._families.family import Family
-from sparsehomog._followup.sample import Sample, Source
+from sparsehomog._families.null import Observed, Score, condition
+from sparsehomog._followup.model_data import ModelData, Source
 from sparsehomog._glmm.fit import scatters
 from sparsehomog._input.per_study import read_scores
 from sparsehomog._pvalues import asymptotic, pvalues
-from sparsehomog._pvalues.conditional import ConditionalTest
 from sparsehomog._pvalues.options import NotApplicableError, Options, read_options
 from sparsehomog._pvalues.orderings import BySum, Ordering, Scorer
 from sparsehomog._pvalues.pvalues import PValue, Significance
+from sparsehomog._pvalues.routes import ConditionalTest
 from sparsehomog._report import formats
 from sparsehomog._report.summary import Listing, Pair, ShownAsSummary, build
 from sparsehomog._statistics import terms
-from sparsehomog._statistics.batches import Batch, Counts
 from sparsehomog._statistics.method import Method, by_name
+from sparsehomog._statistics.tables import Batch, Counts
 from sparsehomog._support.checks import read_side
-from sparsehomog._support.labels import short_labels
-from sparsehomog._support.messages import label_text, sentence
+from sparsehomog._support.messages import label_text, sentence, short_labels
 from sparsehomog._support.types import Array, Seed, Stored
 
 if TYPE_CHECKING:
@@ -155,16 +154,16 @@ class _Trend:
 
     def __init__(self, table: Observed) -> None:
         self._table, self._null = table, table.null
-        scores, laws = table.null.covariate, table.null.laws
+        scores, dists = table.null.covariate, table.null.dists
         assert scores is not None
         # From the score of the weightiest study, so that the small ones do not cancel.
-        self._scores = scores - scores[laws.variance.argmax()]
-        self._origin = np.rint(laws.mean)
-        centred = self._scores - np.average(self._scores, weights=laws.variance)
-        self._sd = np.sqrt(laws.variance @ centred**2)
-        self.z = float(centred @ (table.count - laws.mean) / self._sd)
+        self._scores = scores - scores[dists.variance.argmax()]
+        self._origin = np.rint(dists.mean)
+        centred = self._scores - np.average(self._scores, weights=dists.variance)
+        self._sd = np.sqrt(dists.variance @ centred**2)
+        self.z = float(centred @ (table.count - dists.mean) / self._sd)
         # The variance of a single Poisson count that is at least as skewed as L.
-        self.density = (self._sd / np.cbrt(laws.variance @ np.abs(centred) ** 3)) ** 6
+        self.density = (self._sd / np.cbrt(dists.variance @ np.abs(centred) ** 3)) ** 6
 
     def _score(self, side: int) -> Score:
         return lambda x, study: side * self._scores[study] * (x - self._origin[study])
@@ -196,9 +195,9 @@ class _Trend:
             return tail(side, side * observed)
         null = self._null
         means = (
-            null.laws.mean
+            null.dists.mean
             - self._origin
-            + null.family.mean_shifts(null.laws, null.total)
+            + null.family.mean_shifts(null.dists, null.total)
         )
         centre = float(self._scores @ means)
         if options.pvalue_method != "montecarlo":
@@ -216,9 +215,9 @@ class _Trend:
         return self._test(_ByDistance(score, centre, tie), options, rng)
 
 
-def _why_untestable(sample: Sample, scores: Array) -> str:
+def _why_untestable(dataset: ModelData, scores: Array) -> str:
     """Say why all tables with these margins have the same L, if they do."""
-    family, count, words = sample.family, sample.count, sample.words
+    family, count, words = dataset.family, dataset.count, dataset.words
     used = family.informative
     if used.sum() < 2:
         return f"Fewer than two studies have {words.informative}"
@@ -233,11 +232,11 @@ def _why_untestable(sample: Sample, scores: Array) -> str:
 
 
 def trend(
-    sample: Sample, scores: Array, side: int, options: Options, rng: Seed
+    dataset: ModelData, scores: Array, side: int, options: Options, rng: Seed
 ) -> Significance:
     """Test for a rise with the scores (side 1), a fall (-1) or either (0)."""
     route = options.pvalue_method
-    if cause := _why_untestable(sample, scores):
+    if cause := _why_untestable(dataset, scores):
         note = (
             f"{cause}, so no trend can show: the p-value is 1 and the statistic is "
             "undefined (NaN)."
@@ -245,7 +244,7 @@ def trend(
         result = Significance(math.nan, 1.0, "normal", None, (note,))
         found = PValue(1.0, route, se=0.0) if route == "montecarlo" else _ONE
         return result if route == "asymptotic" else result.conditional(found)
-    family, count, used = sample.family, sample.count, sample.family.informative
+    family, count, used = dataset.family, dataset.count, dataset.family.informative
     table = standard_table(family[used], count[used], scores[used])
     test = _Trend(table)
     z = table.sign * test.z + 0.0
@@ -297,6 +296,10 @@ class TrendResult(Pair, ShownAsSummary, Stored):
     notes : tuple of str
         Anything that a reader of the p-value should know.
 
+    References
+    ----------
+    Armitage (1955), Biometrics 11:375.
+
     Examples
     --------
     >>> from sparsehomog import HomogeneityTest
@@ -333,8 +336,8 @@ class TrendResult(Pair, ShownAsSummary, Stored):
         """Whether the studies vary around the trend by more than chance."""
         if self._model is None or math.isnan(self.statistic):
             return False
-        sample, scores = self._model._sample, _standard_scores(self.scores.to_numpy())
-        return scatters(sample.family, sample.count, scores)
+        dataset, scores = self._model._dataset, _standard_scores(self.scores.to_numpy())
+        return scatters(dataset.family, dataset.count, scores)
 
     def _listing(self) -> Listing:
         """List the studies by their scores, beside any dates or grades behind these."""
@@ -399,13 +402,13 @@ def trend_result(
     rng: Seed = None,
 ) -> TrendResult:
     """Validate the scores and options, and test the studies of a fit for trend."""
-    sample, side = model._sample, read_side(alternative)
+    dataset, side = model._dataset, read_side(alternative)
     route = "auto" if pvalue_method is None else pvalue_method
     options = read_options(
         by_name(_LINEAR), _LINEAR.name, route, n_resamples=n_resamples, rng=rng
     )
-    values, given = read_scores(scores, sample.studies)
-    test = trend(sample, values, side, options, rng)
+    values, given = read_scores(scores, dataset.studies)
+    test = trend(dataset, values, side, options, rng)
     return TrendResult(
         test.statistic,
         test.pvalue,
@@ -413,9 +416,9 @@ def trend_result(
         test.pvalue_bounds,
         test.pvalue_se,
         alternative,
-        pd.Series(values, sample.labels.copy(), name="score"),
+        pd.Series(values, dataset.labels.copy(), name="score"),
         test.notes,
-        sample.words.parameter,
+        dataset.words.parameter,
         None if given.dtype.kind in "iuf" else given.astype(str).tolist(),
         model,
     )

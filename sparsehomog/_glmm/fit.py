@@ -28,8 +28,7 @@ from sparsehomog._glmm.quadrature import StudyLikelihoods, unconverged
 from sparsehomog._glmm.separation import Separation, split_space
 from sparsehomog._support.messages import join, show
 from sparsehomog._support.roots import newton
-from sparsehomog._support.types import Array
-from sparsehomog._support.words import Words
+from sparsehomog._support.types import Array, Wording
 
 # Studies then differ by factors like exp(100), and we say that there is no estimate.
 LARGEST_ESTIMATE = 100.0
@@ -67,7 +66,7 @@ def capped_note(what: str) -> str:
 
 
 def check_estimable(
-    family: Family, count: Array, words: Words, who: str = "The model"
+    family: Family, count: Array, words: Wording, who: str = "The model"
 ) -> None:
     """Refuse studies that give no finite estimate, whatever the moderators are."""
     used, parameter = family.informative, words.parameter
@@ -198,8 +197,8 @@ class Regression:
             raise ValueError(
                 f"{who} has no estimate, because the likelihood still rises at "
                 f"tau2 = {LARGEST_ESTIMATE**2:,.0f}: the studies are nearly all-or-"
-                "none, or too far apart for one normal law. The test's summary_frame() "
-                "shows each one."
+                "none, or too far apart for a normal distribution. The test's "
+                "summary_frame() shows each one."
             )
         self.tau2, self.llf = best.tau**2, best.llf
         axes = self._full.axes

@@ -26,8 +26,7 @@ from sparsehomog._glmm.likelihood import Likelihood
 from sparsehomog._glmm.optimize import Ascent, profile, quadratic
 from sparsehomog._statistics.classical import typical_variance
 from sparsehomog._support.roots import newton
-from sparsehomog._support.types import Array
-from sparsehomog._support.words import Words
+from sparsehomog._support.types import Array, Wording
 
 # The likelihood around its maximum, tabulated once for all the intervals. The table has
 # a row for each of a dozen values of tau, which cover those that are at all likely.
@@ -209,7 +208,7 @@ def _upper_limit(theta: Array, width: Array, weight: Array, tail: float) -> Arra
 class MixedModel(Regression):
     """Each study's theta is Normal(`mean`, `tau`**2). All values are on that scale."""
 
-    def __init__(self, family: Family, count: Array, words: Words) -> None:
+    def __init__(self, family: Family, count: Array, words: Wording) -> None:
         self._informative = used = family.informative
         if (k := int(used.sum())) < 2:
             raise ValueError(

@@ -1,21 +1,25 @@
-"""The tails of each study's count, under the law that the other studies predict.
+"""Each study's p-value under the distribution that the other studies predict for it.
 
-That law averages Normal(mean, tau2) over the others' likelihood, with the weights of
-the prediction interval. The others' likelihood is the whole one divided by the study's
-own, so one lattice of means and taus serves every study. Only a study that moves the
-fit so far that the lattice misses the others' likely values needs a fit without it.
+The others' likelihood gives weights to the mean and tau, as in the prediction interval.
+Averaging Normal(mean, tau2) with those weights gives a distribution for the study's
+theta, and averaging the tail probability of its count over that gives the p-value.
+
+To refit the model without each study would take k fits. But the others' likelihood is
+the whole likelihood divided by the study's own. So one set of points (mean, tau) serves
+all studies, each of which only changes the weights. That is importance sampling for
+leave-one-out (Gelfand, Dey and Chang 1992). It fails for a study that moves the fit so
+far that a few points get all the weight, and only such a study is refitted.
 """
 
 import numpy as np
 from scipy import special
 from scipy.interpolate import PchipInterpolator
 
-from sparsehomog._families.conditional.unimodal import tail_areas
 from sparsehomog._families.family import SMALLEST, Family
+from sparsehomog._families.tails import tail_areas
 from sparsehomog._glmm.intervals import Lattice, MixedModel
 from sparsehomog._glmm.quadrature import StudyLikelihoods, integrate
-from sparsehomog._support.types import Array
-from sparsehomog._support.words import Words
+from sparsehomog._support.types import Array, Wording
 
 # Among many studies the likelihood is nearly normal, and fewer points will do.
 _POINTS, _FEWER_POINTS, _MANY = 377, 89, 100
@@ -35,11 +39,13 @@ def _probits(block: StudyLikelihoods) -> tuple[Array, Array]:
     se = block.precision**-0.5
     theta = block.anchor + se * _NODES[:, None]
     study = np.tile(np.arange(len(se)), len(_NODES))
-    laws, count = block.family[study].at(theta.ravel()), block.count[study]
-    chance, high = np.exp(-laws.surprisal(count)), count > laws.mean
+    dists, count = block.family[study].at(theta.ravel()), block.count[study]
+    # Sum the tail on the count's own side of the mean. One less that, plus the count's
+    # own probability, is the other tail. Probits are nearly linear in theta.
+    chance, high = np.exp(-dists.neg_logpmf(count)), count > dists.mean
     smaller, reached = np.zeros(len(count)), chance > SMALLEST
     for side, some in ((1, reached & high), (-1, reached & ~high)):
-        smaller[some] = tail_areas(laws[some].unimodal(count[some]), count[some], side)
+        smaller[some] = tail_areas(dists[some].unimodal(count[some]), count[some], side)
     beyond = smaller - chance
     own, other = special.ndtri(np.clip([smaller, beyond], SMALLEST, 1 - 1e-15))
     probits = np.where(high, [-other, own], [own, -other]).reshape(2, *theta.shape)
@@ -48,10 +54,11 @@ def _probits(block: StudyLikelihoods) -> tuple[Array, Array]:
 
 
 def _upper_tail(own: Array, chance: Array, shared: Array, beyond: Array) -> float:
-    """Average a study's tail, which rises with theta, over a law of theta.
+    """Average a study's tail, which rises with theta, over a distribution of theta.
 
-    `chance` is the tail at the thetas `own`, and `beyond` the law's share above those
-    of `shared`, both as probits. Either can be far steeper, so all nodes are used.
+    `chance` is the tail at the thetas `own`, and `beyond` the distribution's share
+    above those of `shared`, both as probits. Either can be far steeper, so all nodes
+    are used.
     """
     theta = np.union1d(own, shared)
     above = special.ndtr(np.interp(theta, shared, beyond))
@@ -61,7 +68,7 @@ def _upper_tail(own: Array, chance: Array, shared: Array, beyond: Array) -> floa
 
 
 class _Predictions:
-    """The laws of theta that the points of a lattice give, on shared nodes."""
+    """The distributions of theta that the points of a lattice give, on shared nodes."""
 
     def __init__(self, mixed: MixedModel, points: Lattice) -> None:
         self._points, centre, unit = points, mixed.mean, mixed.se
@@ -80,8 +87,8 @@ class _Predictions:
         logs = -integrate(block, mean, tau).log
         log_sum = special.logsumexp(logs, axis=0, b=weight)
         ratios = np.exp(logs - log_sum)
-        laws = (weight * ratios).T @ self._shares
-        below, above = special.ndtri(np.clip(laws, SMALLEST, 1 - 1e-15))
+        dists = (weight * ratios).T @ self._shares
+        below, above = special.ndtri(np.clip(dists, SMALLEST, 1 - 1e-15))
         theta, (lower, upper) = _probits(block)
         tails = [
             (
@@ -98,7 +105,7 @@ class _Predictions:
 
 
 def predictive_tails(
-    mixed: MixedModel, family: Family, count: Array, words: Words
+    mixed: MixedModel, family: Family, count: Array, words: Wording
 ) -> Array:
     """Return P(X <= count) and P(X >= count) for the fit's informative studies.
 
@@ -124,8 +131,9 @@ def predictive_tails(
         except ValueError:
             tails[:, i] = np.nan
             continue
-        # The lattice still holds the means and taus under which this count is likely,
-        # and so the tail that it lies in. What it missed is the others' whole mass.
+        # The points cover the means and taus under which this count is likely, and so
+        # hold the probability of its far tail. But they miss much of the others'
+        # likelihood, which the refit measures. Scale the far tail by the share covered.
         missed = refit.lattice(most_tau, size).log_mass - points.log_mass - log_sum[i]
         far = tails[:, i].argmin()
         tails[far, i] *= (kept := np.exp(-max(missed, 0)))

@@ -88,13 +88,13 @@ class StudyLikelihoods:
         for start in range(0, len(count), BATCH):
             some, x = family[start : start + BATCH], count[start : start + BATCH]
             inside = np.clip(x, some.lowest + 0.5, some.highest - 0.5)
-            laws = some.at(some.link(some.estimates(inside)))
-            constant = -laws.surprisal(x) - some.log_kernel(x, laws)
-            own = laws.theta, laws.variance, constant
+            dists = some.at(some.link(some.estimates(inside)))
+            constant = -dists.neg_logpmf(x) - some.log_kernel(x, dists)
+            own = dists.theta, dists.variance, constant
             table = np.empty((len(x), 0, 3))
             if tabulate:
                 plain = cls(some, x, *own, table)
-                table = np.transpose(plain._exact(laws.theta + _KNOTS[:, None]))
+                table = np.transpose(plain._exact(dists.theta + _KNOTS[:, None]))
             parts.append((*own, table))
         return cls(family, count, *map(np.concatenate, zip(*parts, strict=True)))
 
@@ -113,10 +113,10 @@ class StudyLikelihoods:
 
     def _exact(self, theta: Array) -> LogLikelihood:
         near = np.clip(theta, self.anchor - _FAR, self.anchor + _FAR)
-        laws = self.family.at(near)
-        score = self.count - laws.mean
-        log = score * (theta - near) + self.family.log_kernel(self.count, laws)
-        return LogLikelihood(log, score, laws.variance)
+        dists = self.family.at(near)
+        score = self.count - dists.mean
+        log = score * (theta - near) + self.family.log_kernel(self.count, dists)
+        return LogLikelihood(log, score, dists.variance)
 
     def at(self, theta: Array) -> LogLikelihood:
         """Return each study's own log likelihood, less `constant`."""
@@ -140,7 +140,7 @@ class StudyLikelihoods:
 
 
 class Rule(NamedTuple):
-    """Nodes on the first axis, their widths in z, and the law of z given the count."""
+    """Nodes on the first axis, their widths in z, and their posterior weights."""
 
     z: Array
     width: Array
@@ -235,7 +235,7 @@ def integrate(block: StudyLikelihoods, mean: Array, tau: Array) -> Derivatives:
     """Return the terms by the identity of Louis (1982), as moments given the count.
 
     What is missing is either z or theta. With z the moments cancel badly where the
-    study outweighs the normal law, and with theta elsewhere.
+    study outweighs the normal distribution, and with theta elsewhere.
     """
     if not tau.any():
         log, score, information = block.at(mean)

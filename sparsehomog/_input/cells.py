@@ -13,8 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sparsehomog._support.labels import clean_text, is_blank
-from sparsehomog._support.messages import having
+from sparsehomog._support.messages import clean_text, having, is_blank
 from sparsehomog._support.types import Array
 
 # Every whole number up to here is exact in floating point.

@@ -13,8 +13,14 @@ import pandas as pd
 
 from sparsehomog._input.cells import LARGEST
 from sparsehomog._support.checks import suggestion
-from sparsehomog._support.labels import clean_text, is_blank, one_line
-from sparsehomog._support.messages import join, names, warn
+from sparsehomog._support.messages import (
+    clean_text,
+    is_blank,
+    join,
+    names,
+    one_line,
+    warn,
+)
 from sparsehomog._support.types import Array
 
 # Get plain arrays and labels out of pandas, NumPy, polars and Dask containers. The last

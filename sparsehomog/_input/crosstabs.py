@@ -10,7 +10,7 @@ import pandas as pd
 from sparsehomog._input import containers, headers
 from sparsehomog._input.cells import SUPPRESSED, TEXT, Cells, read_cell
 from sparsehomog._input.containers import is_total, key_columns, to_index
-from sparsehomog._input.table import TABLE, Arm, Rows, Table, read_rows
+from sparsehomog._input.table import TABLE, Arm, ArmRows, Table, read_rows
 from sparsehomog._support.messages import names, show, warn, warned
 from sparsehomog._support.types import Array
 
@@ -92,7 +92,7 @@ def _turned(table: Any, cells: Array) -> Any:
     return table.T
 
 
-def table_rows(table: Any, labels: Any) -> Rows:
+def table_rows(table: Any, labels: Any) -> ArmRows:
     """Add up the two columns of a table, of which the first holds the events."""
     cells = containers.to_array(table, "table")
     if cells.ndim != 2 or cells.shape[1] != 2:
@@ -137,7 +137,7 @@ def read_table(table: Any, labels: Any) -> Table:
     )
 
 
-def _third_column_notes(rows: Rows) -> list[str]:
+def _third_column_notes(rows: ArmRows) -> list[str]:
     """Warn if a 2 x 3 table is more likely two studies and their totals."""
     if any(c.values[:2].sum() != c.values[2] for c in (rows.count, rows.nobs)):
         return []

@@ -13,9 +13,17 @@ from sparsehomog._input import totals
 from sparsehomog._input.cells import IF_SUPPRESSED, Cells, State
 from sparsehomog._input.containers import groupby_line, warn_of_spelling
 from sparsehomog._input.headers import non_event_notes, percentage_notes
-from sparsehomog._input.table import Rows, Table
-from sparsehomog._support.labels import clean_text, is_blank
-from sparsehomog._support.messages import having, names, sentence, show, warn, warned
+from sparsehomog._input.table import ArmRows, Table
+from sparsehomog._support.messages import (
+    clean_text,
+    having,
+    is_blank,
+    names,
+    sentence,
+    show,
+    warn,
+    warned,
+)
 from sparsehomog._support.types import Array
 
 
@@ -67,7 +75,7 @@ _ONE_COMMA = re.compile(r"\+?\d{1,3},\d{3}")
 _FAR_BETTER = 10
 
 
-def _fits_better(rows: Rows, unsure: Array, factor: float) -> bool:
+def _fits_better(rows: ArmRows, unsure: Array, factor: float) -> bool:
     """Tell whether the rates agree far better with some exposures times `factor`."""
     used = rows.count.having(State.NUMBER) & (rows.nobs.values > 0)
     count, exposure = rows.count.values[used], rows.nobs.values[used]
@@ -76,7 +84,7 @@ def _fits_better(rows: Rows, unsure: Array, factor: float) -> bool:
     return bool(after > before + _FAR_BETTER)
 
 
-def _comma_notes(rows: Rows) -> list[str]:
+def _comma_notes(rows: ArmRows) -> list[str]:
     """Say how "1,172" was read, unless a decimal point elsewhere settles it.
 
     That reading is the usual one, so it warns only if the events speak against it.
@@ -98,7 +106,7 @@ def _comma_notes(rows: Rows) -> list[str]:
     return [note]
 
 
-def _dot_notes(rows: Rows) -> list[str]:
+def _dot_notes(rows: ArmRows) -> list[str]:
     """Warn of exposures such as 370, 729, 1.344, 12.012, whose dots may group digits.
 
     Those with a dot then have three decimals and seem smaller than all the others, or
@@ -125,7 +133,7 @@ def _dot_notes(rows: Rows) -> list[str]:
     return warned(note)
 
 
-def _separator_notes(rows: Rows, outcomes: pd.Index | None) -> list[str]:
+def _separator_notes(rows: ArmRows, outcomes: pd.Index | None) -> list[str]:
     """Say how the commas and dots in an exposure were read, if that is in doubt."""
     count, size = rows.count, rows.nobs
     if size.values.dtype.kind != "f" or not count.values.size:
@@ -161,7 +169,7 @@ _FEW = 3
 _SEVERAL, _RARE = 8, 0.3
 
 
-def _plausible_zeros(rows: Rows, events: Array, blank: Array) -> Any:
+def _plausible_zeros(rows: ArmRows, events: Array, blank: Array) -> Any:
     """Tell, per outcome, whether there are blanks, and each could well be 0 events."""
     size = rows.nobs.values
     known = rows.count.having(State.NUMBER) & rows.nobs.having(State.NUMBER)
@@ -176,7 +184,7 @@ def _plausible_zeros(rows: Rows, events: Array, blank: Array) -> Any:
     return blank.any(axis=-1) & ~too_many
 
 
-def _counted(rows: Rows) -> list[tuple[Any, Array]]:
+def _counted(rows: ArmRows) -> list[tuple[Any, Array]]:
     """For each counted column, tell if its blanks may be zeros, and mark its zeros."""
     count, nobs = rows.count, rows.nobs
     columns = [(count, count.values, nobs)]
@@ -193,13 +201,13 @@ def _counted(rows: Rows) -> list[tuple[Any, Array]]:
     ]
 
 
-def lost_zeros(rows: Rows) -> Any:
+def lost_zeros(rows: ArmRows) -> Any:
     """Tell, per outcome, whether a column has such blanks and not a single zero."""
     lost = [plausible & ~zeros.any(axis=-1) for plausible, zeros in _counted(rows)]
     return np.any(lost, axis=0)
 
 
-def stops_at_floor(rows: Rows) -> Any:
+def stops_at_floor(rows: ArmRows) -> Any:
     """Tell, per outcome, whether counts are missing and the small ones are too rare.
 
     The test is the probability that no positive count is below the least one seen.
@@ -221,7 +229,7 @@ def stops_at_floor(rows: Rows) -> Any:
     return missing.any(axis=-1) & (chance < 0.05)
 
 
-def missing_error(arms: Sequence[Rows], mask: Array) -> str:
+def missing_error(arms: Sequence[ArmRows], mask: Array) -> str:
     """Return the error about the missing values in the rows where `mask` holds."""
     gaps = [
         f"{column.name} is missing for {names(rows.labels, cells.missing & mask)}."

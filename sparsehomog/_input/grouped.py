@@ -17,10 +17,9 @@ from sparsehomog._input.containers import (
     to_index,
     warn_of_spelling,
 )
-from sparsehomog._input.table import SUBJECTS, Arm, Rows, Table, empty_rows, header
+from sparsehomog._input.table import SUBJECTS, Arm, ArmRows, Table, empty_rows, header
 from sparsehomog._support.checks import suggestion
-from sparsehomog._support.labels import one_line
-from sparsehomog._support.messages import listed, names, plural, show
+from sparsehomog._support.messages import listed, names, one_line, plural, show
 from sparsehomog._support.types import Array
 
 # For each column: why it may have gaps that are no missing values, and the fix.
@@ -96,7 +95,7 @@ class Grouped:
             f"Left out {plural(lacking.sum(), 'row', 'rows')} with {what}."
         ]
 
-    def table(self, arms: list[Rows], notes: Sequence[str], **more: Any) -> Table:
+    def table(self, arms: list[ArmRows], notes: Sequence[str], **more: Any) -> Table:
         """Return the table of `arms`, which have a row for each of `labels`."""
         source: dict[str, Any] = {
             "frame": self.data,
@@ -301,11 +300,13 @@ def read_long_arms(
         if len(np.unique(table.group[rows])) < len(rows):
             # A sum could hide a row with more events than its size allows.
             labels = table.labels[table.group]
-            parts.append(Rows(_only(events, own), _only(sizes, own), labels, arm=arm))
+            parts.append(
+                ArmRows(_only(events, own), _only(sizes, own), labels, arm=arm)
+            )
         count, size = (
             _add_up(cells, rows, table.group, k) for cells in (events, sizes)
         )
-        arms.append(Rows(count, size, table.labels, arm=arm))
+        arms.append(ArmRows(count, size, table.labels, arm=arm))
     # Both arms come from the same two columns, so only one has their headers.
     arms[0] = replace(arms[0], headers=headers)
     notes = [*left_out, *sides.notes]

@@ -9,8 +9,7 @@ import pandas as pd
 
 from sparsehomog._input.cells import Cells, State, read_cell, read_cells
 from sparsehomog._input.containers import is_total, to_array
-from sparsehomog._support.labels import clean_text, one_line
-from sparsehomog._support.messages import show, warn, warned
+from sparsehomog._support.messages import clean_text, one_line, show, warn, warned
 
 _YES_NO = {"false": 0, "true": 1, "no": 0, "yes": 1, "n": 0, "y": 1}
 _FILLERS = {"number", "num", "no", "nr", "of", "at", "risk", "group", "study", "sample"}

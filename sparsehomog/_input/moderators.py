@@ -18,8 +18,15 @@ from sparsehomog._input.cells import State, read_cell
 from sparsehomog._input.containers import blanks, to_index, warn_of_spelling
 from sparsehomog._input.per_study import as_numbers, per_study
 from sparsehomog._input.validate import Studies
-from sparsehomog._support.labels import clean_text, one_line
-from sparsehomog._support.messages import having, join, names, show, warn
+from sparsehomog._support.messages import (
+    clean_text,
+    having,
+    join,
+    names,
+    one_line,
+    show,
+    warn,
+)
 from sparsehomog._support.types import Array
 
 INTERCEPT = "Intercept"

@@ -19,7 +19,7 @@ from sparsehomog._input.diagnostics import (
     diagnose_file,
     diagnose_labels,
 )
-from sparsehomog._input.table import Rows, Table, columns_of
+from sparsehomog._input.table import ArmRows, Table, columns_of
 from sparsehomog._input.validate import MISSING, Selection, exclusion_note, select
 from sparsehomog._support.messages import (
     add_note,
@@ -57,7 +57,7 @@ def _pairs(outcome: Array, study: Array) -> tuple[Array, Array]:
 
 
 def look_absent(
-    arms: Sequence[Rows], outcome: Array, outcomes: int, studies: pd.Index | None
+    arms: Sequence[ArmRows], outcome: Array, outcomes: int, studies: pd.Index | None
 ) -> Array:
     """Return the mask of the outcomes that seem to lack rows with no events.
 
@@ -93,7 +93,7 @@ def look_absent(
     return lacking if rare and 2 * shared.sum() > len(shared) else none
 
 
-def _study_sizes(rows: Rows, study: Array, labels: pd.Index, needed: Array) -> Array:
+def _study_sizes(rows: ArmRows, study: Array, labels: pd.Index, needed: Array) -> Array:
     """Return each study's one size, or refuse if a `needed` one has none or several."""
     known = rows.nobs.having(State.NUMBER) & (study >= 0)
     given = pd.Series(rows.nobs.values[known]).groupby(study[known]).agg(["min", "max"])
@@ -122,8 +122,8 @@ def _extended(cells: Cells, values: Array) -> Cells:
 
 
 def fill_absent(
-    arms: Sequence[Rows], outcome: Array, outcomes: int, studies: pd.Index | None
-) -> tuple[list[Rows], Array]:
+    arms: Sequence[ArmRows], outcome: Array, outcomes: int, studies: pd.Index | None
+) -> tuple[list[ArmRows], Array]:
     """Append a row with no events wherever an outcome lacks a study.
 
     Takes what `look_absent` does, and returns the longer `arms` and `outcome`.
@@ -172,7 +172,7 @@ class _Block(NamedTuple):
     """
 
     outcomes: Array
-    arms: list[Rows]
+    arms: list[ArmRows]
     study: Array
 
     def parts(self, most_cells: int | None) -> Iterator["_Block"]:
@@ -189,7 +189,7 @@ class _Block(NamedTuple):
             yield _Block(self.outcomes[at], arms, self.study[at])
 
 
-def _long_blocks(arms: list[Rows], codes: Array) -> Iterator[_Block]:
+def _long_blocks(arms: list[ArmRows], codes: Array) -> Iterator[_Block]:
     order = np.argsort(codes, kind="stable")[np.count_nonzero(codes < 0) :]
     lengths = np.bincount(codes[order])
     starts = lengths.cumsum() - lengths
@@ -211,7 +211,7 @@ def _study_names(labels: pd.Index, keys: pd.Index, given: bool) -> pd.Index | No
     return None if labels.is_unique or unlabelled(labels.unique()).all() else labels
 
 
-def _keyless_reason(rows: Rows, keyless: Array) -> str:
+def _keyless_reason(rows: ArmRows, keyless: Array) -> str:
     fix = "Fill in the `by` column; for merged cells, use .ffill()."
     if all(map(is_unit, rows.count.raw[keyless])):
         fix = UNITS.advice

@@ -17,13 +17,14 @@ from sparsehomog._input import containers
 from sparsehomog._input.cells import NEGATIVE, Fault, State, read_cell
 from sparsehomog._input.containers import made_by
 from sparsehomog._input.validate import Studies
-from sparsehomog._support.labels import clean_text, one_line
 from sparsehomog._support.messages import (
+    clean_text,
     having,
     is_nameless,
     listed,
     name,
     names,
+    one_line,
     show,
     warn,
 )

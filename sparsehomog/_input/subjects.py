@@ -18,10 +18,18 @@ from sparsehomog._input.cells import (
 from sparsehomog._input.containers import folded
 from sparsehomog._input.grouped import Contrast, Sides, line_up, per_row
 from sparsehomog._input.headers import binary, percentage_notes
-from sparsehomog._input.table import Arm, Rows, Table
+from sparsehomog._input.table import Arm, ArmRows, Table
 from sparsehomog._support.checks import suggestion
-from sparsehomog._support.labels import clean_text, is_blank, one_line
-from sparsehomog._support.messages import having, listed, plural, show, warned
+from sparsehomog._support.messages import (
+    clean_text,
+    having,
+    is_blank,
+    listed,
+    one_line,
+    plural,
+    show,
+    warned,
+)
 from sparsehomog._support.types import Array
 
 UNKNOWN = -1
@@ -208,7 +216,9 @@ def read_observations(
     arms = []
     for side, arm in enumerate(sides.arms):
         own = keep & (sides.side == side)
-        arms.append(Rows(total(own & (flags == 1)), total(own), table.labels, arm=arm))
+        arms.append(
+            ArmRows(total(own & (flags == 1)), total(own), table.labels, arm=arm)
+        )
     return table.table(
         arms, [*notes, *left_out, *sides.notes, *split], arm_names=sides.names
     )
@@ -256,7 +266,7 @@ def read_subjects(
             raw = raw.astype(np.int64) if flags.all() else raw
     sizes = np.full(len(raw), exposure) if shared else table.columns["exposure"]
     cells = read_cells(raw), read_cells(per_row(sizes, "exposure"), whole=False)
-    rows = Rows(*cells, table.rows, arm=arm)
+    rows = ArmRows(*cells, table.rows, arm=arm)
     gaps = {"count": rows.count.missing, "exposure": rows.nobs.missing}
     lacking, notes = table.incomplete(gaps | {"groups": table.group < 0}, missing)
     events, time = (np.where(lacking, 0, column.values) for column in cells)
@@ -269,5 +279,5 @@ def read_subjects(
         sums = np.bincount(table.group[used], values[used], len(table.labels))
         return read_cells(sums, whole)
 
-    totals = Rows(total(events, True), total(time, False), table.labels, arm=arm)
+    totals = ArmRows(total(events, True), total(time, False), table.labels, arm=arm)
     return table.table([totals], notes, parts=[rows]), events, time

@@ -155,7 +155,7 @@ EXPOSURE = ExposureArm(
 
 
 @dataclass(frozen=True)
-class Rows:
+class ArmRows:
     """One arm's events and sizes, with the studies on their last axis.
 
     `empty` marks wholly empty rows, if there are any. `headers` are the user's names
@@ -169,13 +169,13 @@ class Rows:
     arm: Arm = SUBJECTS
     headers: tuple[Sequence[Any], Sequence[Any]] = ((None,), (None,))
 
-    def taken(self, at: Any) -> "Rows":
+    def taken(self, at: Any) -> "ArmRows":
         """Return some cells, with all the labels."""
         empty = None if self.empty is None else self.empty[at]
-        return Rows(self.count[at], self.nobs[at], self.labels, empty, self.arm)
+        return ArmRows(self.count[at], self.nobs[at], self.labels, empty, self.arm)
 
 
-def columns_of(arms: Sequence[Rows]) -> list[Array]:
+def columns_of(arms: Sequence[ArmRows]) -> list[Array]:
     """Return the events and the sizes of each arm in turn."""
     return [cells.values for rows in arms for cells in (rows.count, rows.nobs)]
 
@@ -201,7 +201,7 @@ class Table:
         one, and whether the user said what labels its studies.
     """
 
-    arms: list[Rows]
+    arms: list[ArmRows]
     notes: Sequence[str] = ()
     dropped: tuple[Any, ...] = ()
     arm_names: tuple[str, str] | None = None
@@ -209,7 +209,7 @@ class Table:
     named: Sequence[str] = ()
     index: pd.Index | None = None
     study: Array | None = None
-    parts: Sequence[Rows] = ()
+    parts: Sequence[ArmRows] = ()
     outcomes: pd.Index | None = None
     keys: pd.Index | None = None
     labelled: bool = False
@@ -262,7 +262,7 @@ def _read_numbers(
 
 
 def header(values: Any) -> list[Any]:
-    """Return the name of a column, or None, as the `headers` of `Rows` hold it."""
+    """Return the name of a column, or None, as the `headers` of `ArmRows` hold it."""
     return [getattr(values, "name", None)]
 
 
@@ -290,7 +290,7 @@ def read_rows(
         # Two plain arrays have nothing to line up.
         if plain and count.ndim == 1 and count.shape == nobs.shape:
             both = read_cells(count), read_cells(nobs, arm.size.whole)
-            return Table([Rows(*both, _positions(len(count)), None, arm)])
+            return Table([ArmRows(*both, _positions(len(count)), None, arm)])
     data = containers.to_frame(data, *values, labels, by)
     keys = {
         what: key_columns(given, data, what)
@@ -328,7 +328,7 @@ def read_rows(
     for arm in wanted:
         count, size = arm.count.name, arm.size.name
         headers = header(columns[count]), header(columns[size])
-        arms.append(Rows(cells[count], cells[size], names, empty, arm, headers))
+        arms.append(ArmRows(cells[count], cells[size], names, empty, arm, headers))
     return Table(
         arms,
         frame=data,

@@ -10,8 +10,7 @@ from scipy import special
 
 from sparsehomog._input.containers import is_total, unlabelled
 from sparsehomog._input.table import Arm
-from sparsehomog._support.labels import clean_text
-from sparsehomog._support.messages import names, sentence
+from sparsehomog._support.messages import clean_text, names, sentence
 from sparsehomog._support.types import Array
 
 # "North subtotal" and "All regions", but not "Total hip" or "Subtotal gastrectomy".

@@ -16,7 +16,7 @@ from sparsehomog._input.diagnostics import (
     diagnose_file,
     diagnose_studies,
 )
-from sparsehomog._input.table import Rows, Table
+from sparsehomog._input.table import ArmRows, Table
 from sparsehomog._support.checks import check_choice, check_whole
 from sparsehomog._support.messages import is_nameless, names, plural
 from sparsehomog._support.types import Array
@@ -64,7 +64,7 @@ class Selection:
             check_whole(min_nobs, "min_nobs", 0),
         )
 
-    def exclusions(self, *arms: Rows) -> dict[str, Array]:
+    def exclusions(self, *arms: ArmRows) -> dict[str, Array]:
         """Return disjoint masks of the rows to leave out, keyed by the reason."""
         first = arms[0]
         nobs = first.nobs.values
@@ -85,7 +85,7 @@ class Selection:
         }
         return {reason: mask for reason, mask in masks.items() if mask.any()}
 
-    def refuses(self, rows: Rows, exclusions: dict[str, Array]) -> Array:
+    def refuses(self, rows: ArmRows, exclusions: dict[str, Array]) -> Array:
         """Tell, per outcome, whether `select` would refuse some value."""
         bad = _impossible(rows)
         for cells in (rows.count, rows.nobs):
@@ -109,13 +109,13 @@ def _left_out(labels: pd.Index, mask: Array, reason: str) -> str:
     )
 
 
-def _impossible(rows: Rows) -> Array:
+def _impossible(rows: ArmRows) -> Array:
     """Return the mask of the rows with more events than their size allows."""
     above = rows.arm.impossible(rows.count.values, rows.nobs.values)
     return above if rows.nobs.state is None else above & ~rows.nobs.missing
 
 
-def check_rows(rows: Rows, noun: str = "study") -> None:
+def check_rows(rows: ArmRows, noun: str = "study") -> None:
     """Refuse faulty cells, and more events than a size allows."""
     arm, count, nobs = rows.arm, rows.count.values, rows.nobs.values
     rows.count.raise_faults(arm.count, rows.labels, noun)
@@ -130,7 +130,7 @@ def check_rows(rows: Rows, noun: str = "study") -> None:
         raise ValueError(arm.excess_error(culprits))
 
 
-def _check_totals(arms: Sequence[Rows]) -> None:
+def _check_totals(arms: Sequence[ArmRows]) -> None:
     """Refuse subjects or, where there are none, events that add up to too many."""
     whole = {}
     for rows in arms:
@@ -160,7 +160,7 @@ class Kept(NamedTuple):
     out: Array | None
 
 
-def select(arms: Sequence[Rows], selection: Selection) -> Kept:
+def select(arms: Sequence[ArmRows], selection: Selection) -> Kept:
     """Return the studies to test, or raise an error that says what is wrong."""
     columns, labels = [], arms[0].labels
     for rows in arms:

@@ -10,12 +10,12 @@ import pandas as pd
 from sparsehomog._input import containers
 from sparsehomog._input.cells import Cells, State, read_cells
 from sparsehomog._input.containers import key_columns, to_index
-from sparsehomog._input.table import Arm, Rows, Table, empty_rows
+from sparsehomog._input.table import Arm, ArmRows, Table, empty_rows
 from sparsehomog._support.types import Array
 
 
 @dataclass(frozen=True)
-class _Grid:
+class _Argument:
     """An argument's cells, with the studies last, and the labels that came along."""
 
     name: str
@@ -42,7 +42,7 @@ def _from_columns(keys: Any, data: pd.DataFrame | None, what: str) -> tuple[Any,
     return pd.concat(columns.values(), axis=1), True
 
 
-def _grid(values: Any, what: str, axis: int, counts: bool) -> _Grid:
+def _grid(values: Any, what: str, axis: int, counts: bool) -> _Argument:
     """Turn `values`, whose studies lie along `axis`, so that they come last."""
     listed = containers.is_stack(values)
     values = containers.to_pandas(values, what) if listed else values
@@ -56,13 +56,13 @@ def _grid(values: Any, what: str, axis: int, counts: bool) -> _Grid:
     cells = cells.T if axis == 0 else cells
     if isinstance(values, pd.DataFrame):
         axes = [None if listed else values.index, values.columns]
-        return _Grid(what, cells, axes[1 - axis], axes[axis])
+        return _Argument(what, cells, axes[1 - axis], axes[axis])
     if isinstance(values, pd.Series):
-        return _Grid(what, cells, studies=values.index)
-    return _Grid(what, cells)
+        return _Argument(what, cells, studies=values.index)
+    return _Argument(what, cells)
 
 
-def _check_orientation(grid: _Grid, events: _Grid) -> None:
+def _check_orientation(grid: _Argument, events: _Argument) -> None:
     """Refuse a grid whose labels are those of the other axis."""
     studies, across, along = grid.studies, events.outcomes, events.studies
     if studies is None or across is None or along is None:
@@ -75,7 +75,7 @@ def _check_orientation(grid: _Grid, events: _Grid) -> None:
         )
 
 
-def _matched(grid: _Grid, events: _Grid) -> Array:
+def _matched(grid: _Argument, events: _Argument) -> Array:
     """Return the cells in the order of `events`, on each axis that both label."""
     cells, titles = grid.cells, (grid.name, events.name)
     own, wanted = grid.studies, events.studies
@@ -88,7 +88,7 @@ def _matched(grid: _Grid, events: _Grid) -> Array:
     return cells
 
 
-def _check_shape(grid: _Grid, events: _Grid, axis: int, counts: bool) -> None:
+def _check_shape(grid: _Argument, events: _Argument, axis: int, counts: bool) -> None:
     k, shape = events.cells.shape[1], grid.cells.shape
     if shape == events.cells.shape or (not counts and shape in ((), (k,), (1, k))):
         return
@@ -126,7 +126,7 @@ def _broadcast(cells: Cells, shape: tuple[int, ...]) -> Cells:
 
 
 def _empty_studies(
-    arms: list[Rows], one_size: list[bool], data: pd.DataFrame | None
+    arms: list[ArmRows], one_size: list[bool], data: pd.DataFrame | None
 ) -> Array:
     """Return the mask of the cells of the studies that hold nothing in any outcome."""
     blank = [
@@ -144,7 +144,7 @@ def _fits_only_down(count: Any, data: pd.DataFrame | None) -> bool:
     return containers.to_array(count, "count").shape[-1] != len(data)
 
 
-def _lined_up(grids: list[_Grid], axis: int) -> tuple[list[Array], _Grid]:
+def _lined_up(grids: list[_Argument], axis: int) -> tuple[list[Array], _Argument]:
     """Return all cells in one order, and the first events with that order's labels."""
     m, k = grids[0].cells.shape
     events = replace(
@@ -192,7 +192,7 @@ def read_wide(
         for raw, column in zip(matched, columns, strict=True)
     ]
     arms = [
-        Rows(count, size, studies, arm=arm)
+        ArmRows(count, size, studies, arm=arm)
         for count, size, arm in zip(cells[::2], cells[1::2], wanted, strict=True)
     ]
     if cells[0].state is not None and isinstance(tables[0], pd.DataFrame):

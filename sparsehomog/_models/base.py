@@ -7,19 +7,17 @@ from typing import Any, ClassVar, Self
 
 import pandas as pd
 
-from sparsehomog._families.conditional.null import condition
+from sparsehomog._families.null import condition
 from sparsehomog._followup.leave_one_out import leave_one_out
+from sparsehomog._followup.model_data import ModelData
 from sparsehomog._followup.null_distribution import resample
 from sparsehomog._followup.posthoc import Comparisons, Tails, against_rest, comparisons
-from sparsehomog._followup.sample import Sample
 from sparsehomog._input.outcomes import Outcomes
 from sparsehomog._input.table import Table, read_rows
 from sparsehomog._input.validate import Selection, Studies, select_studies
 from sparsehomog._models.kind import Kind
 from sparsehomog._models.many import fit_outcomes, read_outcomes
 from sparsehomog._plots.histogram import Resampled
-from sparsehomog._pvalues.conditional import conditional_test
-from sparsehomog._pvalues.multiplicity import check_multitest
 from sparsehomog._pvalues.options import (
     FIT_KEYWORDS,
     NotApplicableError,
@@ -27,8 +25,9 @@ from sparsehomog._pvalues.options import (
     read_method_names,
 )
 from sparsehomog._pvalues.permutation import Subjects
-from sparsehomog._pvalues.pvalues import PValue, Significance
-from sparsehomog._pvalues.stack import CERTAIN, NO_EVENTS, Stack
+from sparsehomog._pvalues.pvalues import PValue, Significance, check_multitest
+from sparsehomog._pvalues.routes import conditional_test
+from sparsehomog._pvalues.table_sets import CERTAIN, NO_EVENTS, TableSet
 from sparsehomog._report.formats import amount
 from sparsehomog._support.checks import check_keywords
 from sparsehomog._support.messages import warn
@@ -64,11 +63,11 @@ class TotalsRoute:
     options: Options
     seed: int = 0
 
-    def sample_for(self, use: str) -> Sample:
-        """Return the sample for a `use` that trusts each study's law to be right."""
+    def dataset_for(self, use: str) -> ModelData:
+        """Return the data for a `use` that trusts the family to be right."""
         if note := self.model._overdispersion:
             warn(f"{use} assumes Poisson counts here. {note}")
-        return self.model._sample
+        return self.model._dataset
 
     def test(self, rng: Seed, progress: bool) -> tuple[Significance, dict[str, Any]]:
         """Return the test, and the other fields of its result."""
@@ -79,7 +78,9 @@ class TotalsRoute:
         said = CERTAIN, NO_EVENTS
         notes = [n for n, applies in limit.notes.items() if applies and n not in said]
         statistic, pvalue, df = map(_scalar, limit[:3])
-        test = Significance(statistic, pvalue, options.method.law, df, tuple(notes))
+        test = Significance(
+            statistic, pvalue, options.method.distribution, df, tuple(notes)
+        )
         if options.pvalue_method != "asymptotic":
             ((_, observed),) = table.by_null()
             resampled = options.pvalue_method == "montecarlo" or not options.method.term
@@ -92,34 +93,34 @@ class TotalsRoute:
 
     def test_among(self, studies: Array) -> PValue | None:
         """Test some studies as "auto" does, repeatably, unless one table is certain."""
-        sample, options = (
-            self.model._sample,
+        dataset, options = (
+            self.model._dataset,
             replace(self.options, pvalue_method="auto"),
         )
-        table = condition(sample.family[studies], sample.count[studies])
+        table = condition(dataset.family[studies], dataset.count[studies])
         return None if table.null.certain else conditional_test(table, options, rng=0)
 
     def against_rest(self) -> Tails:
         """Return each study's two-sided p-value against all the others."""
-        sample = self.model._sample
-        return against_rest(sample.family, sample.count)
+        dataset = self.model._dataset
+        return against_rest(dataset.family, dataset.count)
 
     def comparisons(
         self, compare: Any, reference: Any, side: int, alpha: float
     ) -> Comparisons:
         """Return the rows of `posthoc`, before their adjustment at `alpha`."""
-        return comparisons(self.sample_for("posthoc"), compare, reference, side)
+        return comparisons(self.dataset_for("posthoc"), compare, reference, side)
 
     def leave_one_out(
         self, options: Options, rng: Seed, progress: bool
     ) -> pd.DataFrame:
         """Return a row per study: the test with these options, without that study."""
-        sample = self.sample_for("leave_one_out")
-        return leave_one_out(sample, self.model._table, options, rng, progress)
+        dataset = self.dataset_for("leave_one_out")
+        return leave_one_out(dataset, self.model._table, options, rng, progress)
 
     def resample(self, size: int, rng: Seed) -> Resampled:
         """Return the statistic of the data, and of `size` draws from the null."""
-        return resample(self.model._sample.table, self.options, size, rng)
+        return resample(self.model._dataset.table, self.options, size, rng)
 
 
 class Model(Stored):
@@ -158,11 +159,11 @@ class Model(Stored):
         )
 
     @property
-    def _sample(self) -> Sample:
-        return self._kind.sample(self._studies)
+    def _dataset(self) -> ModelData:
+        return self._kind.dataset(self._studies)
 
     @property
-    def _table(self) -> Stack:
+    def _table(self) -> TableSet:
         return self._kind.tables([*self._studies.columns.values()])
 
     def _remarks(self, pooled: float) -> tuple[str, ...]:

@@ -7,14 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from sparsehomog._followup.sample import Sample
+from sparsehomog._followup.model_data import ModelData
 from sparsehomog._input.table import Arm
 from sparsehomog._input.validate import Studies
 from sparsehomog._pvalues.options import Options, read_options
-from sparsehomog._pvalues.stack import Stack, ToLaws
+from sparsehomog._pvalues.table_sets import TableSet, ToFamily
 from sparsehomog._statistics.method import Methods
-from sparsehomog._support.types import Array, Seed
-from sparsehomog._support.words import Words
+from sparsehomog._support.types import Array, Seed, Wording
 
 
 @dataclass(frozen=True)
@@ -25,26 +24,26 @@ class Kind:
     ----------
     arms
         How to read it: the columns of each arm, and the advice on their faults.
-    to_laws
-        From those columns, the family of the studies' laws and their counts.
+    to_family
+        From those columns, the family of the studies' distributions and their counts.
     methods, default_method, default_route
         Its tests, and the `pvalue_method` that None stands for.
     fallback
         The method for data that the default method refuses.
     words
         How output speaks of it.
-    stack
+    table_set
         What measures its tables.
     """
 
     arms: tuple[Arm, ...]
-    to_laws: ToLaws
+    to_family: ToFamily
     methods: Methods
-    words: Words
+    words: Wording
     default_method: str
     default_route: str = "auto"
     fallback: str | None = None
-    stack: type[Stack] = Stack
+    table_set: type[TableSet] = TableSet
 
     @property
     def own_keywords(self) -> tuple[str, ...]:
@@ -88,13 +87,13 @@ class Kind:
             return replace(options, fallback=self.fallback)
         return options
 
-    def tables(self, columns: Sequence[Array]) -> Stack:
+    def tables(self, columns: Sequence[Array]) -> TableSet:
         """Return the tables of these events and sizes."""
-        return self.stack(self.to_laws, columns)
+        return self.table_set(self.to_family, columns)
 
     def uninformative(self, columns: Sequence[Array]) -> dict[str, Array]:
         """Return the masks of the studies that say nothing, by what they have."""
-        idle = ~self.to_laws(*columns)[0].informative
+        idle = ~self.to_family(*columns)[0].informative
         if not idle.any():
             return {}
         empty = idle & (functools.reduce(np.minimum, columns[1::2]) == 0)
@@ -105,6 +104,8 @@ class Kind:
             "an empty arm": empty,
         }
 
-    def sample(self, studies: Studies) -> Sample:
-        """Return the studies with their laws."""
-        return Sample(studies, *self.to_laws(*studies.columns.values()), self.words)
+    def dataset(self, studies: Studies) -> ModelData:
+        """Return the studies with their distributions."""
+        return ModelData(
+            studies, *self.to_family(*studies.columns.values()), self.words
+        )

@@ -11,17 +11,11 @@ from sparsehomog._input.outcomes import ABSENT_CHOICES, Outcomes, Valid
 from sparsehomog._input.table import Table, read_rows
 from sparsehomog._input.wide import read_wide
 from sparsehomog._models.kind import Kind
-from sparsehomog._pvalues import asymptotic, stack
-from sparsehomog._pvalues.multiplicity import adjust
+from sparsehomog._pvalues import asymptotic, table_sets
 from sparsehomog._pvalues.options import Options
+from sparsehomog._pvalues.pvalues import adjust
 from sparsehomog._support.checks import check_choice
-from sparsehomog._support.messages import (
-    add_note,
-    join,
-    note_numbers,
-    plural,
-    warn,
-)
+from sparsehomog._support.messages import add_note, join, note_numbers, plural, warn
 from sparsehomog._support.progress import Advance, progress_bar
 from sparsehomog._support.types import Array, Seed
 
@@ -73,7 +67,9 @@ def _uninformative_note(number: int, cause: str, parameter: str) -> str:
     return f"{who} {cause}, and so no information on the {parameter}."
 
 
-def _note_uninformative(kind: Kind, columns: list[Array], found: stack.Columns) -> None:
+def _note_uninformative(
+    kind: Kind, columns: list[Array], found: table_sets.Columns
+) -> None:
     """Note the studies that say nothing, and a pooled value that they leave open."""
     notes, parameter = found["note"], kind.words.parameter
     for cause, mask in kind.uninformative(columns).items():
@@ -95,14 +91,16 @@ def _fit_valid(
     options: Options,
     rng: Seed,
     advance: Advance,
-) -> Iterator[tuple[Array, stack.Columns]]:
+) -> Iterator[tuple[Array, table_sets.Columns]]:
     """Yield the results of valid outcomes, by the method or else by its fallback."""
 
     def columns_at(rows: Any) -> list[Array]:
         return [values[rows] if values.ndim > 1 else values for values in valid.columns]
 
-    def fit(rows: Any, options: Options) -> tuple[Array, stack.Columns]:
-        found = stack.fit_tables(kind.tables(columns_at(rows)), options, rng, advance)
+    def fit(rows: Any, options: Options) -> tuple[Array, table_sets.Columns]:
+        found = table_sets.fit_tables(
+            kind.tables(columns_at(rows)), options, rng, advance
+        )
         _note_uninformative(kind, columns_at(rows), found)
         return valid.outcomes[rows], found
 
@@ -122,7 +120,9 @@ def _fit_valid(
             outcomes.notes[valid.outcomes[i]] = str(error)
 
 
-def _warn_of_doubtful_discoveries(columns: stack.Columns, options: Options) -> None:
+def _warn_of_doubtful_discoveries(
+    columns: table_sets.Columns, options: Options
+) -> None:
     """Warn if a discovery rests on an asymptotic p-value that may be far too small."""
     notes = columns["note"][columns["pvalue_adjusted"] <= _DISCOVERY]
     if doubtful := sum(asymptotic.DOUBTFUL in note for note in notes):
@@ -145,12 +145,12 @@ def fit_outcomes(
 ) -> pd.DataFrame:
     """Return a row of results per outcome."""
     index = outcomes.index
-    columns = stack.blank_columns(len(index), kind.stack.shown, test)
+    columns = table_sets.blank_columns(len(index), kind.table_set.shown, test)
     most_cells = _CELLS_AT_ONCE if test.pvalue_method == "screen" else None
     with progress_bar(len(index), "Testing outcomes", progress) as advance:
         for valid in outcomes.valid(most_cells):
             for rows, found in _fit_valid(kind, outcomes, valid, test, rng, advance):
-                stack.fill(columns, rows, found)
+                table_sets.fill(columns, rows, found)
     outcomes.warn()
     noted, columns["k"] = outcomes.notes != "", outcomes.k
     add_note(columns["note"], noted, outcomes.notes[noted])

@@ -14,7 +14,7 @@ from sparsehomog._input.validate import Selection
 from sparsehomog._models import two_arms
 from sparsehomog._models.kind import Kind
 from sparsehomog._models.two_arms import TwoArmModel, TwoArmResult
-from sparsehomog._support.words import Words
+from sparsehomog._support.types import Wording
 
 
 def _arm(number: int) -> Arm:
@@ -49,7 +49,7 @@ ODDS_RATIOS = Kind(
     (_arm(1), _arm(2)),
     lambda x1, n1, x2, n2: (Hypergeometric(n1, n2, x1 + x2), x1),
     two_arms.METHODS,
-    Words(
+    Wording(
         parameter="odds ratio",
         column="oddsratio",
         pooled="oddsratio_pooled",
@@ -90,6 +90,10 @@ class OddsRatioTestResult(TwoArmResult):
         The labels of the studies left out.
     notes : tuple of str
         What the reader should know about this result.
+
+    References
+    ----------
+    Zelen (1971), Biometrika 58:129.
 
     Examples
     --------
@@ -132,6 +136,10 @@ class OddsRatioHomogeneityTest(TwoArmModel[OddsRatioTestResult]):
     HomogeneityWarning
         As in `HomogeneityTest`. The sizes count all subjects, so metafor's columns of
         non-events, such as "tneg" and "bi", warn.
+
+    References
+    ----------
+    Zelen (1971), Biometrika 58:129.
 
     Examples
     --------

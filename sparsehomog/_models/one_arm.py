@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from sparsehomog._followup.funnel_limits import Limits, Spread
+from sparsehomog._followup.funnel import FunnelLimits, ThetaDistribution
+from sparsehomog._followup.model_data import ModelData
 from sparsehomog._followup.random_effects import fit_random_effects
-from sparsehomog._followup.sample import Sample
 from sparsehomog._models.results import Result
-from sparsehomog._plots import funnel, wording
+from sparsehomog._plots import funnel
+from sparsehomog._report import formats
 from sparsehomog._report.formats import amount, span, whole
 from sparsehomog._report.homogeneity import Description
 from sparsehomog._support.checks import check_whole
@@ -23,15 +24,15 @@ if TYPE_CHECKING:
 class OneArmResult(Result):
     """The result of a test of proportions or of rates."""
 
-    def _describe(self, sample: Sample) -> Description:
-        words, size = sample.words, sample.family.size
+    def _describe(self, dataset: ModelData) -> Description:
+        words, size = dataset.words, dataset.family.size
         hypotheses = (
             f"H0: all {self.k:,} studies share one event rate. H1: some rates differ."
         )
         data = [
-            ("Events:", whole(sample.total)),
+            ("Events:", whole(dataset.total)),
             (f"{words.size}:", amount(size.sum())),
-            ("Zero-event studies:", whole((sample.count == 0).sum())),
+            ("Zero-event studies:", whole((dataset.count == 0).sum())),
             (f"{words.sizes}:", span(size.min(), size.max())),
         ]
         lines = [line for line in (hypotheses, words.definition) if line]
@@ -39,12 +40,12 @@ class OneArmResult(Result):
 
     def _funnel_limits(
         self, use: str, alpha: Any, value: Any, random_effects: bool
-    ) -> Limits:
-        sample, fitted = self._sample_for(use), None
+    ) -> FunnelLimits:
+        dataset, fitted = self._dataset_for(use), None
         if random_effects:
             fit = fit_random_effects(self._model)
-            fitted = Spread(fit.mean, fit.tau2**0.5)
-        return Limits(sample, alpha, value, fitted)
+            fitted = ThetaDistribution(fit.mean, fit.tau2**0.5)
+        return FunnelLimits(dataset, alpha, value, fitted)
 
     def funnel_frame(
         self,
@@ -80,7 +81,7 @@ class OneArmResult(Result):
         1   1.8        1.7           True        2.1          False
         2   2.5        1.7           True        2.1           True
         """
-        scale = wording.check_scale(scale, self._sample.words)
+        scale = formats.check_scale(scale, self._dataset.words)
         limits = self._funnel_limits("funnel_frame", alpha, value, random_effects)
         return limits.frame(scale)
 
@@ -121,6 +122,10 @@ class OneArmResult(Result):
         -------
         matplotlib.figure.Figure
 
+        References
+        ----------
+        Spiegelhalter (2005), Stat Med 24:1185.
+
         Examples
         --------
         >>> from sparsehomog import HomogeneityTest
@@ -128,7 +133,7 @@ class OneArmResult(Result):
         >>> [text.get_text() for text in model.fit().plot_funnel().axes[0].texts]
         ['c']
         """
-        scale = wording.check_scale(scale, self._sample.words)
+        scale = formats.check_scale(scale, self._dataset.words)
         max_labels = check_whole(max_labels, "max_labels", 0)
         limits = self._funnel_limits("plot_funnel", alpha, value, random_effects)
         return funnel.plot(limits.funnel(scale), max_labels, ax)

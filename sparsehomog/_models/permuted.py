@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from sparsehomog._followup.leave_one_out import warn_if_slow
+from sparsehomog._followup.model_data import ModelData
 from sparsehomog._followup.posthoc import Comparisons, Tails, choose_pairs, comparisons
-from sparsehomog._followup.sample import Sample
 from sparsehomog._models.base import TotalsRoute
 from sparsehomog._plots.histogram import Resampled
 from sparsehomog._pvalues import permutation
@@ -42,21 +42,21 @@ class PermutationRoute(TotalsRoute):
         assert self.model._subjects is not None
         return self.model._subjects
 
-    def sample_for(self, use: str) -> Sample:
+    def dataset_for(self, use: str) -> ModelData:
         if use in ("simulate_power", "plot_power"):
             raise ValueError(
                 f"{use} draws Poisson totals, which have no subjects to permute. After "
                 'fit("dean") it gives about the power that this test would have if no '
                 "subject were more prone to events than another."
             )
-        return super().sample_for(use)
+        return super().dataset_for(use)
 
     def test(self, rng: Seed, progress: bool) -> tuple[Significance, dict[str, Any]]:
         seed = int((rng := generator(rng)).integers(2**63))
         with progress_bar(1, "Permuting subjects", progress) as advance:
             found = permutation.test(self.subjects, self.options, rng, advance)
         test = Significance(np.nan, 1.0, None, None, ()).conditional(found)
-        return test, {"pooled": self.model._sample.pooled, "_seed": seed}
+        return test, {"pooled": self.model._dataset.pooled, "_seed": seed}
 
     def test_among(self, studies: Array) -> PValue | None:
         some = self.subjects.among(studies)
@@ -105,22 +105,22 @@ class PermutationRoute(TotalsRoute):
     ) -> Comparisons:
         if compare == "value":
             return super().comparisons(compare, reference, side, alpha)
-        sample = self.model._sample
-        rows = comparisons(sample, compare, reference, side)
+        dataset = self.model._dataset
+        rows = comparisons(dataset, compare, reference, side)
         if compare == "rest":
             return rows._replace(tails=self.against_rest(side, alpha))
-        if compare == "pairs" and len(sample.count) > _MOST_PAIRED:
+        if compare == "pairs" and len(dataset.count) > _MOST_PAIRED:
             raise ValueError(
                 f'With permutations, compare="pairs" takes at most {_MOST_PAIRED} '
-                f'studies, not {len(sample.count):,}. Use compare="rest" or "control".'
+                f'studies, not {len(dataset.count):,}. Use compare="rest" or "control".'
             )
-        pairs = np.transpose(choose_pairs(sample, compare, reference))
+        pairs = np.transpose(choose_pairs(dataset, compare, reference))
         return rows._replace(tails=self._in_pairs(pairs, side, alpha))
 
     def leave_one_out(
         self, options: Options, rng: Seed, progress: bool
     ) -> pd.DataFrame:
-        subjects, sample = self.subjects, self.model._sample
+        subjects, dataset = self.subjects, self.model._dataset
         rows, k, rng = [], subjects.k, generator(rng)
         with progress_bar(k, "Leaving one out", progress) as advance:
             # A million subjects are permuted in the time that ten studies are fitted.
@@ -132,8 +132,8 @@ class PermutationRoute(TotalsRoute):
                 pooled = rest.count.sum() / rest.exposure.sum()
                 rows.append((test.statistic, test.pvalue, pooled, " ".join(test.notes)))
                 advance(1)
-        columns = ["statistic", "pvalue", sample.words.pooled, "note"]
-        return pd.DataFrame(rows, index=sample.labels.copy(), columns=columns)
+        columns = ["statistic", "pvalue", dataset.words.pooled, "note"]
+        return pd.DataFrame(rows, index=dataset.labels.copy(), columns=columns)
 
     def resample(self, size: int, rng: Seed) -> Resampled:
         subjects = self.subjects

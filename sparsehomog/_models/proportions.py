@@ -12,7 +12,7 @@ import pandas as pd
 from sparsehomog._families import logpmf
 from sparsehomog._families.binomial import Binomial
 from sparsehomog._followup.combine_effects import combine
-from sparsehomog._followup.sample import Sample
+from sparsehomog._followup.model_data import ModelData
 from sparsehomog._input import crosstabs, table
 from sparsehomog._input.crosstabs import read_one_arm
 from sparsehomog._input.designs import Design, one_scenario, read_design, without
@@ -24,15 +24,14 @@ from sparsehomog._models.one_arm import OneArmResult
 from sparsehomog._plots import canvas, power_curve
 from sparsehomog._power.curve import curve_to_design
 from sparsehomog._power.formula import design_power
-from sparsehomog._pvalues.proportion_tables import ProportionStack, undefined_note
+from sparsehomog._pvalues.table_sets import ProportionTables, undefined_note
 from sparsehomog._report.homogeneity import Description
 from sparsehomog._statistics import classical, park, power_functions, terms
 from sparsehomog._statistics.adaptive import ADAPTIVE
 from sparsehomog._statistics.method import Method, by_name
 from sparsehomog._statistics.tables import Dense
 from sparsehomog._support.messages import warn
-from sparsehomog._support.types import Array, Seed
-from sparsehomog._support.words import Words
+from sparsehomog._support.types import Array, Seed, Wording
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -70,7 +69,7 @@ _METHODS = by_name(
     Method("likelihood-ratio", "Likelihood-ratio test", classical.likelihood_ratio,
            "chi2", term=terms.of_proportions(logpmf.half_deviance), quadratic=False),
     Method("fisher", "Fisher-Freeman-Halton test", classical.fisher, None,
-           term=terms.surprisal, quadratic=False, is_probability=True),
+           term=terms.neg_logpmf, quadratic=False, is_probability=True),
     Method("omnibus", "Omnibus of Park's and Pearson's tests", None, None,
            parts=((_NEW1, _NEW2), (_COCHRAN,)), quadratic=False),
     ADAPTIVE,
@@ -81,7 +80,7 @@ PROPORTIONS = Kind(
     (table.SUBJECTS,),
     lambda count, nobs: (Binomial(nobs), count),
     _METHODS,
-    Words(
+    Wording(
         parameter="proportion",
         column="proportion",
         pooled="prop_pooled",
@@ -93,7 +92,7 @@ PROPORTIONS = Kind(
     # As in Park's paper.
     default_route="asymptotic",
     fallback="cochran",
-    stack=ProportionStack,
+    table_set=ProportionTables,
 )
 
 
@@ -115,7 +114,7 @@ class TestResult(OneArmResult):
     variance : float or None
         The null variance that standardises the statistic, if the method has one.
     distribution : {"normal", "chi2", "conditional"}
-        The law that the p-value comes from.
+        The distribution that the p-value comes from.
     df : float or None
         The degrees of freedom, if `distribution` is "chi2".
     method : str
@@ -143,6 +142,10 @@ class TestResult(OneArmResult):
     notes : tuple of str
         What the reader should know about this result.
 
+    References
+    ----------
+    Park, doi:10.1007/s10463-018-0652-2.
+
     Examples
     --------
     >>> from sparsehomog import HomogeneityTest
@@ -160,23 +163,23 @@ class TestResult(OneArmResult):
     tau2: float
     icc: float
 
-    def _describe(self, sample: Sample) -> Description:
+    def _describe(self, dataset: ModelData) -> Description:
         """Add Park's measures of the heterogeneity."""
         tau2, icc = self.tau2, self.icc
         # By chance alone, icc is of the order of one over a study's size.
-        if abs(icc) * sample.family.size.mean() < _NOISE:
+        if abs(icc) * dataset.family.size.mean() < _NOISE:
             tau2 = icc = 0.0
         scale = "tau2 is the variance of the true proportions, not of their logits."
         negative = " It is negative: the studies vary less than chance would make them."
-        description = super()._describe(sample)
+        description = super()._describe(dataset)
         return description._replace(
             estimates=(("tau2:", f"{tau2:.4g}"), ("icc:", f"{icc:.4g}")),
             notes=(scale + negative * (tau2 < 0),),
         )
 
-    def _own_columns(self, sample: Sample) -> dict[str, Array]:
+    def _own_columns(self, dataset: ModelData) -> dict[str, Array]:
         """Return each study's share of T; NaN for a study of one subject."""
-        t = Dense(*sample.studies.columns.values())
+        t = Dense(*dataset.studies.columns.values())
         with np.errstate(all="ignore"):
             return {"share": park.shares(t.count.astype(float), t.nobs.astype(float))}
 
@@ -204,6 +207,10 @@ class TestResult(OneArmResult):
         See Also
         --------
         power_homogeneity : The same function, and its limits.
+
+        References
+        ----------
+        Park, doi:10.1007/s10463-018-0652-2.
 
         Examples
         --------
@@ -237,6 +244,10 @@ class TestResult(OneArmResult):
         -------
         statsmodels.stats.meta_analysis.CombineResults
             On the transformed scale, with the studies' labels as row names.
+
+        References
+        ----------
+        DerSimonian and Laird (1986), Control Clin Trials 7:177.
 
         Examples
         --------
@@ -304,7 +315,7 @@ class TestResult(OneArmResult):
         design = one_scenario(self._design(props))
         if ax is None:
             canvas.pyplot()  # Without matplotlib, fail before the wait.
-        tables = self._model._kind.stack
+        tables = self._model._kind.table_set
         curve = curve_to_design(
             design, tables, self._options, alpha, k_mc, rng, progress
         )
@@ -525,7 +536,7 @@ class HomogeneityTest(Model):
             any size. "auto", the one to report, is exact where that is quick. Otherwise
             it resamples, and finds a p-value too small for that by importance sampling
             or, below 1e-15, as an upper bound. None is "asymptotic", as in the paper,
-            or "auto" for a method with no asymptotic law.
+            or "auto" for a method with no asymptotic distribution.
         variance : {"published", "corrected"}, default "published"
             The variance formula of Park's tests. The published one is too large for
             very small studies, which is conservative. Other methods ignore this.
@@ -551,6 +562,13 @@ class HomogeneityTest(Model):
         -----
         HomogeneityWarning
             If the variance estimate is zero, which leaves no asymptotic p-value.
+
+        References
+        ----------
+        Park, doi:10.1007/s10463-018-0652-2; Cochran (1954), Biometrics 10:417; Potthoff
+        and Whittinghill (1966), Biometrika 53:167; Bathke and Lankowski (2005), J Stat
+        Plan Inference 133:223; Tarone (1979), Biometrika 66:585; Freeman and Halton
+        (1951), Biometrika 38:141.
 
         Examples
         --------

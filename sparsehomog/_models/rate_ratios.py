@@ -10,7 +10,7 @@ from sparsehomog._input.table import EXPOSURE, Arm
 from sparsehomog._models import two_arms
 from sparsehomog._models.kind import Kind
 from sparsehomog._models.two_arms import TwoArmModel, TwoArmResult
-from sparsehomog._support.words import Words
+from sparsehomog._support.types import Wording
 
 _ORDER = (
     "RateRatioHomogeneityTest takes count1, exposure1, count2, exposure2 in that "
@@ -38,7 +38,7 @@ RATE_RATIOS = Kind(
     (_arm(1), _arm(2)),
     lambda x1, t1, x2, t2: (ConditionalBinomial.of(t1, t2, x1 + x2), x1),
     two_arms.METHODS,
-    Words(
+    Wording(
         parameter="rate ratio",
         column="rateratio",
         pooled="rateratio_pooled",
@@ -84,6 +84,10 @@ class RateRatioTestResult(TwoArmResult):
     notes : tuple of str
         What the reader should know about this result.
 
+    References
+    ----------
+    Zelen (1971), Biometrika 58:129.
+
     Examples
     --------
     >>> from sparsehomog import RateRatioHomogeneityTest
@@ -121,6 +125,10 @@ class RateRatioHomogeneityTest(TwoArmModel[RateRatioTestResult]):
     -----
     HomogeneityWarning
         As in `RateHomogeneityTest`.
+
+    References
+    ----------
+    Zelen (1971), Biometrika 58:129.
 
     Examples
     --------

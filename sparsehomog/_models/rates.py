@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from sparsehomog._families.poisson import Poisson
-from sparsehomog._followup.sample import Sample
+from sparsehomog._followup.model_data import ModelData
 from sparsehomog._input import table
 from sparsehomog._input.subjects import read_subjects
 from sparsehomog._input.validate import Selection
@@ -14,14 +14,13 @@ from sparsehomog._models.one_arm import OneArmResult
 from sparsehomog._models.permuted import PermutationRoute
 from sparsehomog._pvalues.options import Options
 from sparsehomog._pvalues.permutation import Subjects
-from sparsehomog._pvalues.stack import NO_EVENTS
+from sparsehomog._pvalues.table_sets import NO_EVENTS
 from sparsehomog._report.formats import whole
 from sparsehomog._report.homogeneity import Description
 from sparsehomog._statistics import terms
 from sparsehomog._statistics.adaptive import ADAPTIVE
 from sparsehomog._statistics.method import Method, by_name
-from sparsehomog._support.types import Seed
-from sparsehomog._support.words import Words
+from sparsehomog._support.types import Seed, Wording
 
 # fmt: off
 _METHODS = by_name(
@@ -34,7 +33,8 @@ _METHODS = by_name(
     Method("likelihood-ratio", "Likelihood-ratio test", None, "chi2",
            term=terms.poisson_deviance, from_sum=terms.chi_square),
     Method("fisher", "Exact multinomial test", None, None,
-           term=terms.surprisal, from_sum=terms.table_probability, is_probability=True),
+           term=terms.neg_logpmf, from_sum=terms.table_probability,
+           is_probability=True),
     ADAPTIVE,
 )
 # fmt: on
@@ -43,7 +43,7 @@ RATES = Kind(
     (table.EXPOSURE,),
     lambda count, exposure: (Poisson(exposure), count),
     _METHODS,
-    Words(
+    Wording(
         parameter="rate",
         column="rate",
         pooled="rate_pooled",
@@ -95,6 +95,10 @@ class RateTestResult(OneArmResult):
     notes : tuple of str
         What the reader should know about this result.
 
+    References
+    ----------
+    Potthoff and Whittinghill (1966), Biometrika 53:183.
+
     Examples
     --------
     >>> from sparsehomog import RateHomogeneityTest
@@ -105,8 +109,8 @@ class RateTestResult(OneArmResult):
 
     rate_pooled: float
 
-    def _describe(self, sample: Sample) -> Description:
-        description = super()._describe(sample)
+    def _describe(self, dataset: ModelData) -> Description:
+        description = super()._describe(dataset)
         if not (subjects := self._model._subjects):
             return description._replace(notes=(_TOTALS,))
         number = "Subjects:", whole(len(subjects.study))
@@ -140,6 +144,10 @@ class RateHomogeneityTest(Model):
     -----
     HomogeneityWarning
         As in `HomogeneityTest`, and if the dots or commas in `exposure` seem misread.
+
+    References
+    ----------
+    Potthoff and Whittinghill (1966), Biometrika 53:183.
 
     Examples
     --------
@@ -272,6 +280,11 @@ class RateHomogeneityTest(Model):
         ------
         ValueError
             If the method has no such p-value, or an exact one would cost too much.
+
+        References
+        ----------
+        Potthoff and Whittinghill (1966), Biometrika 53:183; Cochran (1954), Biometrics
+        10:417; Dean (1992), J Am Stat Assoc 87:451.
 
         Examples
         --------

@@ -14,21 +14,20 @@ from sparsehomog._followup.meta_regression import (
     MetaRegressionResult,
     fit_meta_regression,
 )
-from sparsehomog._followup.overview import overview
+from sparsehomog._followup.model_data import ModelData
 from sparsehomog._followup.posthoc import (
     Tails,
     as_frame,
 )
 from sparsehomog._followup.random_effects import RandomEffectsResult, fit_random_effects
-from sparsehomog._followup.sample import Sample
 from sparsehomog._followup.subgroups import SubgroupResult, fit_subgroups
+from sparsehomog._followup.summary import overview
 from sparsehomog._followup.trend import TrendResult, trend_result
 from sparsehomog._models.base import Model, TotalsRoute
-from sparsehomog._plots import canvas, forest, histogram, power_curve, wording
+from sparsehomog._plots import canvas, forest, histogram, power_curve
+from sparsehomog._plots.forest_table import Interval, Overall
 from sparsehomog._power.curve import curve_over_tau
 from sparsehomog._power.simulate import SimulatedPower, power_at
-from sparsehomog._pvalues.conditional import quick_test
-from sparsehomog._pvalues.multiplicity import check_multitest
 from sparsehomog._pvalues.options import Options
 from sparsehomog._pvalues.pvalues import (
     APPROXIMATE,
@@ -36,7 +35,9 @@ from sparsehomog._pvalues.pvalues import (
     UNDERFLOW,
     PValue,
     Significance,
+    check_multitest,
 )
+from sparsehomog._pvalues.routes import quick_test
 from sparsehomog._report import formats
 from sparsehomog._report.homogeneity import Description, summarize
 from sparsehomog._report.summary import Pair, ShownAsSummary
@@ -101,21 +102,21 @@ class Result(Pair, ShownAsSummary, Stored):
         )
 
     @property
-    def _sample(self) -> Sample:
-        return self._model._sample
+    def _dataset(self) -> ModelData:
+        return self._model._dataset
 
     @property
     def _route(self) -> TotalsRoute:
         return self._model._route(self._options, self._seed)
 
-    def _sample_for(self, use: str) -> Sample:
-        return self._route.sample_for(use)
+    def _dataset_for(self, use: str) -> ModelData:
+        return self._route.dataset_for(use)
 
-    def _describe(self, sample: Sample) -> Description:
+    def _describe(self, dataset: ModelData) -> Description:
         """Return the lines of the summary that depend on the kind of data."""
         raise NotImplementedError
 
-    def _own_columns(self, sample: Sample) -> dict[str, Array]:
+    def _own_columns(self, dataset: ModelData) -> dict[str, Array]:
         """Return the columns that only this kind has in `summary_frame`."""
         return {}
 
@@ -130,7 +131,7 @@ class Result(Pair, ShownAsSummary, Stored):
         """The conditional p-value that a summary shows beside an asymptotic one."""
         if self.pvalue_method != "asymptotic":
             return None
-        return quick_test(self._sample.table, self._options)
+        return quick_test(self._dataset.table, self._options)
 
     @functools.cached_property
     def _against_rest(self) -> Tails:
@@ -157,13 +158,13 @@ class Result(Pair, ShownAsSummary, Stored):
         >>> "P-value (exact):" in res.summary().as_text()
         True
         """
-        sample, options = self._sample, self._options
+        dataset, options = self._dataset, self._options
         members = {one.name: getattr(self, one.name) for one in fields(Significance)}
         return summarize(
-            sample.studies,
-            sample.words,
-            self._describe(sample),
-            overview(sample, options.method, self.statistic, self._against_rest),
+            dataset.studies,
+            dataset.words,
+            self._describe(dataset),
+            overview(dataset, options.method, self.statistic, self._against_rest),
             options,
             Significance(**members),
             self._cross_check,
@@ -201,9 +202,9 @@ class Result(Pair, ShownAsSummary, Stored):
         b      1   150       0.007   0.000   0.037     3.488  0.037
         c      9   160       0.056   0.026   0.104     3.721  0.141
         """
-        sample = self._sample_for("summary_frame")
-        own = self._own_columns(sample)
-        return sample.frame(alpha).assign(expected=sample.expected, **own)
+        dataset = self._dataset_for("summary_frame")
+        own = self._own_columns(dataset)
+        return dataset.frame(alpha).assign(expected=dataset.expected, **own)
 
     def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
         """Return the exact interval for the pooled value, assuming that it is common.
@@ -224,6 +225,11 @@ class Result(Pair, ShownAsSummary, Stored):
         tuple of float
             The lower and the upper limit. An odds ratio's may be 0 or inf.
 
+        References
+        ----------
+        Clopper and Pearson (1934), Biometrika 26:404; Garwood (1936), Biometrika
+        28:437.
+
         Examples
         --------
         >>> from sparsehomog import HomogeneityTest
@@ -231,8 +237,8 @@ class Result(Pair, ShownAsSummary, Stored):
         >>> print("{:.4f} to {:.4f}".format(*res.conf_int()))
         0.0058 to 0.0220
         """
-        sample, alpha = self._sample_for("conf_int"), check_fraction(alpha, "alpha")
-        return sample.family.pooled_interval(sample.total, alpha)
+        dataset, alpha = self._dataset_for("conf_int"), check_fraction(alpha, "alpha")
+        return dataset.family.pooled_interval(dataset.total, alpha)
 
     def test_value(
         self, value: float | None = None, *, alternative: str = "two-sided"
@@ -256,6 +262,10 @@ class Result(Pair, ShownAsSummary, Stored):
         ValueResult
             It unpacks as ``(statistic, pvalue)``.
 
+        References
+        ----------
+        Mantel and Haenszel (1959), J Natl Cancer Inst 22:719.
+
         Examples
         --------
         >>> from sparsehomog import OddsRatioHomogeneityTest
@@ -267,7 +277,7 @@ class Result(Pair, ShownAsSummary, Stored):
         differ = (
             self.pvalue <= _PLAINLY and (self._cross_check or self).pvalue <= _PLAINLY
         )
-        return value_result(self._sample_for("test_value"), value, alternative, differ)
+        return value_result(self._dataset_for("test_value"), value, alternative, differ)
 
     def leave_one_out(
         self,
@@ -367,6 +377,10 @@ class Result(Pair, ShownAsSummary, Stored):
         ValueError
             If there are too many pairs. The message gives the limit.
 
+        References
+        ----------
+        Holm (1979), Scand J Stat 6:65.
+
         Examples
         --------
         >>> from sparsehomog import HomogeneityTest
@@ -427,6 +441,10 @@ class Result(Pair, ShownAsSummary, Stored):
         HomogeneityWarning
             If the scores go by position, and the studies' order may not be yours.
 
+        References
+        ----------
+        Cochran (1954), Biometrics 10:417; Armitage (1955), Biometrics 11:375.
+
         Examples
         --------
         >>> from sparsehomog import HomogeneityTest
@@ -435,7 +453,7 @@ class Result(Pair, ShownAsSummary, Stored):
         >>> round(z, 2), round(pvalue, 4)
         (2.9, 0.0022)
         """
-        self._sample_for("test_trend")
+        self._dataset_for("test_trend")
         return trend_result(
             self._model,
             scores,
@@ -449,7 +467,7 @@ class Result(Pair, ShownAsSummary, Stored):
         """Estimate by how much the studies differ, and around what.
 
         The studies' true logits, log rates or log odds ratios are taken to be normally
-        distributed, and that law is fitted by maximum likelihood to the counts
+        distributed, and that distribution is fitted by maximum likelihood to the counts
         themselves, with no correction for zeros.
 
         Returns
@@ -462,6 +480,10 @@ class Result(Pair, ShownAsSummary, Stored):
             If the data have no finite estimate, as with no events. The message names
             the cause.
 
+        References
+        ----------
+        Stijnen, Hamza and Özdemir (2010), Stat Med 29:3046.
+
         Examples
         --------
         >>> from sparsehomog import HomogeneityTest, datasets
@@ -471,7 +493,7 @@ class Result(Pair, ShownAsSummary, Stored):
         >>> round(effects.estimate, 4), round(effects.tau2, 2)
         (0.0018, 0.5)
         """
-        self._sample_for("random_effects")
+        self._dataset_for("random_effects")
         return fit_random_effects(self._model)
 
     def subgroups(self, groups: Any) -> SubgroupResult:
@@ -493,6 +515,10 @@ class Result(Pair, ShownAsSummary, Stored):
         ValueError
             If the data have no estimate. The message names the cause.
 
+        References
+        ----------
+        Stijnen, Hamza and Özdemir (2010), Stat Med 29:3046.
+
         Examples
         --------
         >>> from sparsehomog import HomogeneityTest
@@ -500,7 +526,7 @@ class Result(Pair, ShownAsSummary, Stored):
         >>> round(res.subgroups([*"aaabbb"]).pvalue, 3)
         0.018
         """
-        self._sample_for("subgroups")
+        self._dataset_for("subgroups")
         return fit_subgroups(self, groups)
 
     def meta_regression(self, moderators: Any) -> MetaRegressionResult:
@@ -526,6 +552,10 @@ class Result(Pair, ShownAsSummary, Stored):
         ValueError
             If the data have no estimate. The message names the cause.
 
+        References
+        ----------
+        Stijnen, Hamza and Özdemir (2010), Stat Med 29:3046.
+
         Examples
         --------
         >>> from sparsehomog import OddsRatioHomogeneityTest, datasets
@@ -535,7 +565,7 @@ class Result(Pair, ShownAsSummary, Stored):
         >>> print(f"{res.meta_regression(bcg['latitude']).params['latitude']:.3f}")
         -0.033
         """
-        self._sample_for("meta_regression")
+        self._dataset_for("meta_regression")
         return fit_meta_regression(self._model, moderators)
 
     def simulate_power(
@@ -549,14 +579,15 @@ class Result(Pair, ShownAsSummary, Stored):
     ) -> SimulatedPower:
         """Estimate the power of this test, in these studies, against a spread.
 
-        Each study's logit, log rate or log ratio is drawn from a normal law around the
-        pooled one. Two-arm studies keep their numbers of events.
+        Each study's logit, log rate or log ratio is drawn from a normal distribution
+        around the pooled one. Two-arm studies keep their numbers of events.
 
         Parameters
         ----------
         tau : float
-            The standard deviation of that law. At 0.5, the middle 95% of studies span
-            a factor of 7 in their odds, rates or ratios. At 0 the result is the size.
+            The standard deviation of that distribution. At 0.5, the middle 95% of
+            studies span a factor of 7 in their odds, rates or ratios. At 0 the result
+            is the size.
         alpha : float, default 0.05
             A p-value of at most `alpha` rejects.
         k_mc : int, default 10_000
@@ -577,8 +608,11 @@ class Result(Pair, ShownAsSummary, Stored):
         >>> bool(res.simulate_power(0.3, k_mc=1000, rng=0).power < 0.3)
         True
         """
-        sample, tables = self._sample_for("simulate_power"), self._model._kind.stack
-        return power_at(sample, tables, self._options, tau, alpha, k_mc, rng, progress)
+        dataset, tables = (
+            self._dataset_for("simulate_power"),
+            self._model._kind.table_set,
+        )
+        return power_at(dataset, tables, self._options, tau, alpha, k_mc, rng, progress)
 
     def plot_power(
         self,
@@ -615,9 +649,9 @@ class Result(Pair, ShownAsSummary, Stored):
         'Power'
         """
         canvas.pyplot()  # Without matplotlib, fail before the wait.
-        sample, tables = self._sample_for("plot_power"), self._model._kind.stack
+        dataset, tables = self._dataset_for("plot_power"), self._model._kind.table_set
         curve = curve_over_tau(
-            sample, tables, self._options, alpha, k_mc, rng, progress
+            dataset, tables, self._options, alpha, k_mc, rng, progress
         )
         return power_curve.plot(curve, ax)
 
@@ -663,19 +697,19 @@ class Result(Pair, ShownAsSummary, Stored):
         >>> [text.get_text() for text in res.plot_forest().axes[0].get_yticklabels()]
         ['a', 'b', 'c']
         """
-        sample, title = self._sample_for("plot_forest"), self._options.method.title
+        dataset, title = self._dataset_for("plot_forest"), self._options.method.title
         alpha = check_fraction(alpha, "alpha")
-        limits = sample.family.pooled_interval(sample.total, alpha)
-        notes = [wording.test_line(title, self.pvalue, self.pvalue_method)]
+        limits = dataset.family.pooled_interval(dataset.total, alpha)
+        notes = [formats.test_line(title, self.pvalue, self.pvalue_method)]
         notes += [note for note in self.notes if note in APPROXIMATE]
-        if effect := any_effect(sample):
-            notes.insert(0, wording.effect_line(sample.words, *effect))
-        shown = sample.forest(
+        if effect := any_effect(dataset):
+            notes.insert(0, formats.effect_line(dataset.words, *effect))
+        shown = dataset.forest(
             alpha,
             scale,
             order=order,
             max_rows=max_rows,
-            overall=[forest.Overall("Pooled", forest.Interval(sample.pooled, *limits))],
+            overall=[Overall("Pooled", Interval(dataset.pooled, *limits))],
             notes=notes,
         )
         return forest.plot(shown, ax)

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Generic, Self, TypeVar
 
-from sparsehomog._followup.sample import Sample
+from sparsehomog._followup.model_data import ModelData
 from sparsehomog._input.grouped import Contrast, read_arm_names, read_long_arms
 from sparsehomog._input.table import read_rows
 from sparsehomog._input.validate import UNNAMED_ARMS, Selection, select_studies
 from sparsehomog._models.base import Model
 from sparsehomog._models.results import Result
-from sparsehomog._pvalues.stack import NO_TEST
+from sparsehomog._pvalues.table_sets import NO_TEST
 from sparsehomog._report.formats import amount, whole
 from sparsehomog._report.homogeneity import Description
 from sparsehomog._statistics import terms
@@ -25,7 +25,8 @@ ResultType = TypeVar("ResultType")
 # fmt: off
 METHODS = by_name(
     Method("zelen", "Zelen's test", None, None,
-           term=terms.surprisal, from_sum=terms.table_probability, is_probability=True),
+           term=terms.neg_logpmf, from_sum=terms.table_probability,
+           is_probability=True),
     Method("score", "Conditional score test", None, "chi2",
            term=terms.pearson, from_sum=terms.chi_square),
     Method("liang-self", "Liang-Self test", None, None,
@@ -35,24 +36,24 @@ METHODS = by_name(
 # fmt: on
 
 
-def _uninformative(sample: Sample, causes: dict[str, Array]) -> list[str]:
+def _uninformative(dataset: ModelData, causes: dict[str, Array]) -> list[str]:
     return [
         f"{plural(int(mask.sum()), 'study has', 'studies have')} {cause}, and so no "
-        f"information on the {sample.words.parameter}: {names(sample.labels, mask)}. "
+        f"information on the {dataset.words.parameter}: {names(dataset.labels, mask)}. "
         "Such studies stay in tables and plots, but change no p-value or estimate."
         for cause, mask in causes.items()
         if mask.any()
     ]
 
 
-def _unbounded(sample: Sample, pooled: float) -> str:
+def _unbounded(dataset: ModelData, pooled: float) -> str:
     """Say why the pooled ratio is 0 or inf."""
     arm = 1 if pooled == 0 else 2
     cause = "in each study as few events as the study's total allows"
-    if not sample.studies.columns[f"count{arm}"][sample.family.informative].any():
+    if not dataset.studies.columns[f"count{arm}"][dataset.family.informative].any():
         cause = "no events in any informative study"
     return (
-        f"Arm {arm} has {cause}, so the pooled {sample.words.parameter} is {pooled:g} "
+        f"Arm {arm} has {cause}, so the pooled {dataset.words.parameter} is {pooled:g} "
         "and its interval is one-sided."
     )
 
@@ -162,6 +163,10 @@ class TwoArmModel(Model, Generic[ResultType]):
         ValueError
             If the method has no such p-value, or an exact one would cost too much.
 
+        References
+        ----------
+        Zelen (1971), Biometrika 58:129; Liang and Self (1985), Biometrika 72:353.
+
         Examples
         --------
         >>> from sparsehomog import OddsRatioHomogeneityTest
@@ -182,19 +187,19 @@ class TwoArmModel(Model, Generic[ResultType]):
         return self._fit(options, rng, progress)
 
     def _remarks(self, pooled: float) -> tuple[str, ...]:
-        sample = self._sample
-        causes = self._kind.uninformative([*sample.studies.columns.values()])
-        notes, used = _uninformative(sample, causes), sample.family.informative
-        ratio = sample.words.parameter
+        dataset = self._dataset
+        causes = self._kind.uninformative([*dataset.studies.columns.values()])
+        notes, used = _uninformative(dataset, causes), dataset.family.informative
+        ratio = dataset.words.parameter
         if not used.any():
             notes.append(f"No study is informative: the {ratio} is NaN, {NO_TEST}")
         elif pooled in (0, math.inf):
             notes.append(
-                f"{_unbounded(sample, pooled)} Only one table is possible: {NO_TEST}"
+                f"{_unbounded(dataset, pooled)} Only one table is possible: {NO_TEST}"
             )
         elif used.sum() == 1:
             notes.append(
-                f"Only {names(sample.labels, used)} is informative, so the pooled "
+                f"Only {names(dataset.labels, used)} is informative, so the pooled "
                 f"{ratio} is its own. With nothing to compare it to, {NO_TEST}"
             )
         return tuple(notes)
@@ -203,12 +208,12 @@ class TwoArmModel(Model, Generic[ResultType]):
 class TwoArmResult(Result):
     """The result of a test of a ratio of arm 1 over arm 2."""
 
-    def _describe(self, sample: Sample) -> Description:
-        studies, ratio = sample.studies, sample.words.parameter
+    def _describe(self, dataset: ModelData) -> Description:
+        studies, ratio = dataset.studies, dataset.words.parameter
         assert studies.arms is not None
         lines = [
             f"H0: all {self.k:,} studies share one {ratio}. H1: some {ratio}s differ.",
-            sample.words.definition,
+            dataset.words.definition,
         ]
         for i, name in enumerate(studies.arms):
             if name != UNNAMED_ARMS[i]:
@@ -216,13 +221,13 @@ class TwoArmResult(Result):
         count1, size1, count2, size2 = (
             amount(v.sum()) for v in studies.columns.values()
         )
-        of = sample.words.out_of
+        of = dataset.words.out_of
         data = [
-            ("Informative studies:", whole(sample.family.informative.sum())),
+            ("Informative studies:", whole(dataset.family.informative.sum())),
             ("Events, arm 1:", f"{count1} {of} {size1}"),
             ("Events, arm 2:", f"{count2} {of} {size2}"),
         ]
         return Description(lines, data, ["Arm 1", of, "Arm 2", of])
 
-    def _own_columns(self, sample: Sample) -> dict[str, Array]:
-        return {"informative": sample.family.informative}
+    def _own_columns(self, dataset: ModelData) -> dict[str, Array]:
+        return {"informative": dataset.family.informative}

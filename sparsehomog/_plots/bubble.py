@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sparsehomog._plots import canvas, wording
+from sparsehomog._plots import canvas
+from sparsehomog._report import formats
 from sparsehomog._report.formats import level
-from sparsehomog._support.labels import short_labels
-from sparsehomog._support.messages import label_text, plural
-from sparsehomog._support.types import Array
-from sparsehomog._support.words import Words
+from sparsehomog._support.messages import label_text, plural, short_labels
+from sparsehomog._support.types import Array, Wording
 
 # In square points: the least bubble, the largest, and all together at most.
 _LEAST_AREA, _MOST_AREA, _ALL_AREAS = 9, 600, 9000
@@ -28,7 +27,7 @@ class Bubbles(NamedTuple):
     """
 
     name: str
-    words: Words
+    words: Wording
     arms: tuple[str, str] | None
     alpha: float
     scale: float
@@ -141,7 +140,7 @@ def plot(shown: Bubbles, ax: Any) -> Any:
     _draw_studies(ax, shown)
     _draw_fit(ax, shown)
     arms = " over ".join(map(label_text, shown.arms or ()))
-    title = wording.quantity(shown.words, shown.scale)
+    title = formats.quantity(shown.words, shown.scale)
     title += " (log scale)" * (shown.words.axis == "log")
     ax.set_ylabel("\n".join([title, *textwrap.wrap(arms, 45)]), **canvas.LITERAL)
     ax.set_xlabel(_x_label(shown), **canvas.LITERAL)

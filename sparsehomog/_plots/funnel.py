@@ -5,13 +5,136 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sparsehomog._plots import canvas, wording
-from sparsehomog._plots.annotations import label_points
+from sparsehomog._plots import canvas
 from sparsehomog._report import formats
 from sparsehomog._report.formats import level
-from sparsehomog._support.labels import short_labels
-from sparsehomog._support.types import Array
-from sparsehomog._support.words import Words
+from sparsehomog._support.messages import short_labels
+from sparsehomog._support.types import Array, Wording
+
+# Label points of a scatter plot, so that no label covers a point or another label. All
+# lengths are in points, and a box is (left, bottom, right, top).
+
+
+_FONT = 7.5
+_DISTANCES = (7, 13, 21, 32, 46, 64, 88, 120)
+_DIRECTIONS = 24
+# The space kept around a point, which is more than its radius.
+_CLEAR = 4.5
+# What a flaw costs, as the distance that is worth going to avoid it.
+_OVER_A_CURVE, _LEADER_OVER_A_POINT = 30, 15
+
+
+def _offsets() -> Array:
+    angles = np.linspace(0, 2 * np.pi, _DIRECTIONS, endpoint=False)
+    directions = np.column_stack([np.cos(angles), np.sin(angles)]).round(9)
+    return np.concatenate([distance * directions for distance in _DISTANCES])
+
+
+def _covers(boxes: Array, points: Array, margin: float) -> Array:
+    """Tell, for each box, whether one of the points is in it or near it."""
+    low, high = boxes[:, None, :2] - margin, boxes[:, None, 2:] + margin
+    return np.all((low < points) & (points < high), axis=2).any(axis=1)
+
+
+def _thinned(points: Array) -> Array:
+    """Keep one of the points that are drawn in the same spot."""
+    return np.unique(points[np.isfinite(points).all(axis=1)].round(), axis=0)
+
+
+def _along(start: Array, ends: Array, steps: int) -> Array:
+    """Return points on the line to each end, of shape (ends, steps, 2)."""
+    shares = np.linspace(0, 1, steps + 1)[1:, None]
+    return start + shares * (ends - start)[:, None]
+
+
+class _Occupied:
+    """What is on the axes so far: points, curves, labels and their leader lines."""
+
+    def __init__(self, ax: Any, points: Array) -> None:
+        canvas.finish(ax).draw_without_rendering()
+        self._ax, self._unit = ax, 72 / ax.figure.dpi
+        self._frame = ax.get_window_extent().extents * self._unit
+        self._points = _thinned(self.place(points))
+        curves = [
+            line.get_transform().transform(line.get_xydata()) for line in ax.lines
+        ]
+        self._curves = _thinned(np.concatenate(curves) * self._unit)
+        self._leaders, self._labels = np.empty((0, 2)), np.empty((0, 4))
+
+    def place(self, data: Array) -> Array:
+        """Return where data are on the page."""
+        return self._ax.transData.transform(data) * self._unit
+
+    def _free(self, boxes: Array) -> Array:
+        inside = (boxes[:, :2] >= self._frame[:2] + 2) & (
+            boxes[:, 2:] <= self._frame[2:]
+        )
+        mine, others = boxes[:, None], self._labels
+        meets = (mine[..., :2] < others[:, 2:] + 2) & (
+            others[:, :2] - 2 < mine[..., 2:]
+        )
+        return (
+            inside.all(axis=1)
+            & ~np.any(meets.all(axis=2), axis=1)
+            & ~_covers(boxes, self._points, _CLEAR)
+            & ~_covers(boxes, self._leaders, 1)
+        )
+
+    def _cost(self, point: Array, offset: Array, box: Array) -> float:
+        leader = _along(point, (point + offset)[None], 40)[0]
+        if _covers(self._labels, leader, 1).any():
+            return np.inf
+        others = self._points[np.hypot(*(self._points - point).T) > _CLEAR]
+        return float(
+            np.hypot(*offset)
+            + _OVER_A_CURVE * _covers(box[None], self._curves, 1)[0]
+            + _LEADER_OVER_A_POINT * _covers(np.tile(leader, 2), others, 3).any()
+        )
+
+    def reserve(self, point: Array, size: Array) -> Array | None:
+        """Take the best free spot for a label. Return its offset, if there is one."""
+        offsets = _offsets()
+        # A label lies on the far side of the end of its leader.
+        corners = point + offsets + size * (np.sign(offsets) - 1) / 2
+        boxes = np.hstack([corners, corners + size])
+        best, least = None, np.inf
+        for i in np.flatnonzero(self._free(boxes)):
+            if np.hypot(*offsets[i]) >= least:
+                break
+            if (cost := self._cost(point, offsets[i], boxes[i])) < least - 0.01:
+                best, least = i, cost
+        if best is None:
+            return None
+        leader = _along(point, (point + offsets[best])[None], 40)[0]
+        self._leaders = np.vstack([self._leaders, leader])
+        self._labels = np.vstack([self._labels, boxes[best]])
+        return offsets[best]
+
+
+def label_points(ax: Any, points: Array, chosen: Array, labels: list[str]) -> None:
+    """Label the chosen points in turn, leaving out any for which no spot is free."""
+    page = _Occupied(ax, points)
+    for point, label in zip(points[chosen], labels, strict=True):
+        size = np.array([canvas.text_width(label, _FONT) + 2, 1.2 * _FONT])
+        if (offset := page.reserve(page.place(point), size)) is None:
+            continue
+        across, up = np.sign(offset).astype(int)
+        leader = {"arrowstyle": "-", "color": canvas.GUIDE, "linewidth": 0.5}
+        ends = {"relpos": ((1 - across) / 2, (1 - up) / 2), "shrinkA": 1, "shrinkB": 3}
+        ax.annotate(
+            label,
+            tuple(point),
+            tuple(offset),
+            textcoords="offset points",
+            ha=("center", "left", "right")[across],
+            va=("center", "bottom", "top")[up],
+            fontsize=_FONT,
+            arrowprops=leader | ends | {"patchA": None},
+            annotation_clip=True,
+            zorder=5,
+            in_layout=False,
+            **canvas.LITERAL,
+        )
 
 
 class Funnel(NamedTuple):
@@ -24,7 +147,7 @@ class Funnel(NamedTuple):
     """
 
     labels: pd.Index
-    words: Words
+    words: Wording
     alpha: float
     outer_alpha: float | None
     scale: float
@@ -118,7 +241,7 @@ def plot(funnel: Funnel, max_labels: int, ax: Any) -> Any:
     ends = min(grid[0], 0.95 * sizes.min()), grid[-1]
     ax.set(xscale="log", xlim=ends, ylim=_view(values, typical, most))
     ax.set_xlabel(f"{funnel.words.size} (log scale)")
-    ax.set_ylabel(wording.quantity(funnel.words, funnel.scale))
+    ax.set_ylabel(formats.quantity(funnel.words, funnel.scale))
     ticks.plain(ax.xaxis, whole=funnel.counted)
     ticks.plain(ax.yaxis)
     canvas.legend_below(ax)

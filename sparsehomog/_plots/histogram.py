@@ -16,14 +16,14 @@ _FURTHEST = 2
 
 
 class Resampled(NamedTuple):
-    """A statistic whose large values are extreme, and its asymptotic law, if any."""
+    """A statistic whose large values are extreme, and any asymptotic distribution."""
 
     observed: float
     values: Array
     label: str
-    law: Any = None
-    law_name: str = ""
-    law_range: tuple[float, ...] = ()
+    dist: Any = None
+    dist_name: str = ""
+    dist_range: tuple[float, ...] = ()
     drawn: str = "tables with the same totals"
 
 
@@ -52,11 +52,13 @@ def plot(found: Resampled, ax: Any) -> Any:
     low, high = _histogram(ax, found)
     name = f"observed: {formats.amount(round(found.observed, 10) + 0.0, 3)}"
     near = found.observed <= high + _FURTHEST * (high - low)
-    if law := found.law:
-        ends = [low, high, *found.law_range, *[found.observed] * bool(near)]
+    if dist := found.dist:
+        ends = [low, high, *found.dist_range, *[found.observed] * bool(near)]
         x = np.linspace(min(ends), max(ends), 400)
-        x = x[x > law.support()[0]]
-        ax.plot(x, law.pdf(x), color=canvas.ink(), linewidth=1.2, label=found.law_name)
+        x = x[x > dist.support()[0]]
+        ax.plot(
+            x, dist.pdf(x), color=canvas.ink(), linewidth=1.2, label=found.dist_name
+        )
     if near:
         ax.axvline(found.observed, color=canvas.ACCENT, label=name)
     else:

@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparsehomog._plots import canvas
-from sparsehomog._support.types import Array
-from sparsehomog._support.words import Words
+from sparsehomog._support.types import Array, Wording
 
 _WANTED = 0.8
-# The middle 95% of a normal law span this many standard deviations.
+# The middle 95% of a normal distribution span this many standard deviations.
 _MIDDLE = 3.92
 _TAU = "\N{GREEK SMALL LETTER TAU}"
 
@@ -39,7 +38,7 @@ def _two_digits(value: float) -> str:
     return np.format_float_positional(value, 2, fractional=False, trim="-")
 
 
-def _span(tau: float, words: Words) -> str:
+def _span(tau: float, words: Wording) -> str:
     """Say what tau means. A factor near 1 keeps two digits of its excess."""
     factor = np.exp(_MIDDLE * tau)
     if factor < 1.5:
@@ -50,7 +49,7 @@ def _span(tau: float, words: Words) -> str:
     return f"the true {words.exp_theta} of {studies} differ by up to {span}"
 
 
-def over_tau(points: Curve, words: Words) -> Curve:
+def over_tau(points: Curve, words: Wording) -> Curve:
     """Return the curve of power against tau, with the place where it reaches 80%."""
     from scipy.interpolate import PchipInterpolator
 

@@ -15,21 +15,21 @@ import numpy as np
 from scipy import special
 
 from sparsehomog._families.binomial import Binomial
-from sparsehomog._families.conditional.convolution import DEPTH, tabulate
-from sparsehomog._families.conditional.null import Null, condition
+from sparsehomog._families.convolution import DEPTH, tabulate
 from sparsehomog._families.family import Family
 from sparsehomog._families.logpmf import bennett_window
-from sparsehomog._followup.sample import Sample
-from sparsehomog._pvalues.montecarlo.sampler import BATCH_CELLS
-from sparsehomog._pvalues.montecarlo.tree import Tree
-from sparsehomog._pvalues.montecarlo.urn import top_up
-from sparsehomog._pvalues.stack import Stack
+from sparsehomog._families.null import Null, condition
+from sparsehomog._followup.model_data import ModelData
+from sparsehomog._pvalues.montecarlo import BATCH_CELLS
+from sparsehomog._pvalues.samplers import Tree, top_up
+from sparsehomog._pvalues.table_sets import TableSet
 from sparsehomog._support.types import Array
 
 # The tables drawn to choose each total from.
 _PER_STRATUM = 10
-# Up to this variance of the total, tables are drawn exactly from tabulated laws. Past
-# it free tables are moved to the total, with an error that falls as 1 / variance.
+# Up to this variance of the total, tables are drawn exactly from tabulated
+# distributions. Past it free tables are moved to the total, with an error that falls as
+# 1 / variance.
 _MOST_VARIANCE = 2000
 # The free tables that show which totals a spread gives.
 _PILOT_TABLES = 200
@@ -39,17 +39,17 @@ _LARGE_POOL, _POOL_CELLS, _CELLS_AT_ONCE = 20_000, 10_000_000, 50_000
 
 
 class Alternative(Protocol):
-    """A law of tables, against which power is wanted."""
+    """A distribution of tables, against which power is wanted."""
 
     # The least number of totals whose sample can stand for all.
     fewest_totals: ClassVar[int]
 
     @property
     def family(self) -> Family:
-        """The studies' laws."""
+        """The studies' distributions."""
 
     @property
-    def tables(self) -> type[Stack]:
+    def tables(self) -> type[TableSet]:
         """What tests tables of their kind."""
 
     @property
@@ -97,10 +97,10 @@ class GivenTotal:
         self._varies = varies = (props > 0) & (props < 1)
         self._tree = None
         if varies.any() and np.sum(nobs * props * (1 - props)) <= _MOST_VARIANCE:
-            laws = Binomial(nobs[varies]).at(special.logit(props[varies]))
-            ends = laws.family.lowest, laws.family.highest
-            window = bennett_window(laws.mean, [laws.variance], ends, DEPTH)
-            self._tree = Tree(tabulate(laws, *window))
+            dists = Binomial(nobs[varies]).at(special.logit(props[varies]))
+            ends = dists.family.lowest, dists.family.highest
+            window = bennett_window(dists.mean, [dists.variance], ends, DEPTH)
+            self._tree = Tree(tabulate(dists, *window))
 
     def draw(self, total: int, size: int, rng: np.random.Generator) -> Iterator[Array]:
         """Yield `size` tables, in batches of bounded memory."""
@@ -113,12 +113,12 @@ class GivenTotal:
             yield count
 
 
-class Proportions:
+class GivenProportions:
     """The alternative that gives each study's true proportion."""
 
     fewest_totals: ClassVar[int] = 5
 
-    def __init__(self, props: Array, nobs: Array, tables: type[Stack]) -> None:
+    def __init__(self, props: Array, nobs: Array, tables: type[TableSet]) -> None:
         self._props, self._nobs = props, nobs
         self.family, self.tables = Binomial(nobs), tables
 
@@ -150,9 +150,9 @@ class Pool:
     """Free tables, whose halves are paired anew to make tables with a given total.
 
     Studies are independent, so the even studies of one table and the odd ones of any
-    other make a table with the same law. A pool of 10,000 thus holds 100 million
-    tables, and as a rule many of them have the total wanted. Drawing from those needs
-    no formula for the law, and is unbiased however few they are.
+    other make a table with the same distribution. A pool of 10,000 thus holds 100
+    million tables, and as a rule many of them have the total wanted. Drawing from those
+    needs no formula for the distribution, and is unbiased however few they are.
     """
 
     def __init__(self, tables: Array) -> None:
@@ -174,11 +174,11 @@ class Pool:
 
 
 @dataclass(frozen=True)
-class Spread:
+class NormalThetas:
     """The alternative that draws each study's theta from Normal(`theta`, `tau`**2)."""
 
     family: Family
-    tables: type[Stack]
+    tables: type[TableSet]
     theta: float
     tau: float
 
@@ -226,9 +226,11 @@ class Spread:
         return power * (1 - power) / self._pool_size(k_mc)
 
 
-def no_spread(sample: Sample, tables: type[Stack], use: str) -> Spread:
+def at_pooled_value(
+    dataset: ModelData, tables: type[TableSet], use: str
+) -> NormalThetas:
     """Return the informative studies at their pooled theta, if that is finite."""
-    family, words = sample.family, sample.words
+    family, words = dataset.family, dataset.words
     if np.count_nonzero(family.informative) < 2:
         raise ValueError(
             f"{use} has nothing to simulate, because fewer than two studies have "
@@ -236,12 +238,12 @@ def no_spread(sample: Sample, tables: type[Stack], use: str) -> Spread:
             "could have seen none."
         )
     for end, cause in zip((family.lowest, family.highest), words.extremes, strict=True):
-        if sample.total == end.sum():
+        if dataset.total == end.sum():
             raise ValueError(
                 f"{use} has no value to spread the studies around, because {cause}: "
-                f"the pooled {words.parameter} is {sample.pooled:g}, and its "
+                f"the pooled {words.parameter} is {dataset.pooled:g}, and its "
                 f"{words.theta} is infinite. These data cannot show a "
                 f"difference between studies. conf_int() bounds the {words.parameter}."
             )
-    theta = float(family.link(sample.pooled))
-    return Spread(family[family.informative], tables, theta, 0.0)
+    theta = float(family.link(dataset.pooled))
+    return NormalThetas(family[family.informative], tables, theta, 0.0)

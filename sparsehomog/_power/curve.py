@@ -6,22 +6,28 @@ from typing import Any
 
 import numpy as np
 
-from sparsehomog._followup.sample import Sample
+from sparsehomog._followup.model_data import ModelData
 from sparsehomog._input.designs import Design
 from sparsehomog._plots import power_curve
 from sparsehomog._plots.power_curve import Curve
-from sparsehomog._power.alternatives import Alternative, Proportions, no_spread
+from sparsehomog._power.alternatives import (
+    Alternative,
+    GivenProportions,
+    at_pooled_value,
+)
 from sparsehomog._power.formula import asymptotic_power
-from sparsehomog._power.plan import (
+from sparsehomog._power.simulate import (
     QUICK,
+    Rejections,
     enough_resamples,
     make_plan,
+    run,
     warn_if_long,
     warn_if_too_few_resamples,
+    warn_if_undefined,
 )
-from sparsehomog._power.simulate import Rejections, run, warn_if_undefined
 from sparsehomog._pvalues.options import Options
-from sparsehomog._pvalues.stack import Stack
+from sparsehomog._pvalues.table_sets import TableSet
 from sparsehomog._statistics.power_functions import Scenario
 from sparsehomog._support.checks import check_draws, check_fraction, generator
 from sparsehomog._support.progress import progress_bar
@@ -91,18 +97,18 @@ def _curve(
 
 
 def curve_over_tau(
-    sample: Sample, tables: type[Stack], options: Options, *how: Any
+    dataset: ModelData, tables: type[TableSet], options: Options, *how: Any
 ) -> Curve:
     """Return power against tau. `how` are alpha, k_mc, rng and progress."""
-    truth = no_spread(sample, tables, "plot_power")
+    truth = at_pooled_value(dataset, tables, "plot_power")
     information = truth.family.at(truth.theta).variance.sum()
     # At a tau of 3, the middle 95% of studies span a factor of 130,000.
     curve = _curve(lambda tau: replace(truth, tau=tau), information, 3, options, *how)
-    return power_curve.over_tau(curve, sample.words)
+    return power_curve.over_tau(curve, dataset.words)
 
 
 def curve_to_design(
-    design: Design, tables: type[Stack], options: Options, *how: Any
+    design: Design, tables: type[TableSet], options: Options, *how: Any
 ) -> Curve:
     """Return power against the standard deviation of the proportions."""
     scenario = Scenario(design.props, design.nobs)
@@ -117,7 +123,7 @@ def curve_to_design(
 
     information = (scenario.subjects / scenario.pooled_pq).item()
     curve = _curve(
-        lambda x: Proportions(props(x), design.nobs, tables),
+        lambda x: GivenProportions(props(x), design.nobs, tables),
         information,
         full,
         options,

@@ -1,4 +1,8 @@
-"""The asymptotic power function, and when not to believe it."""
+"""The asymptotic power function, and the smallest design that reaches a given power."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,9 +13,9 @@ from sparsehomog._pvalues.options import NotApplicableError, Options, check_size
 from sparsehomog._statistics.power_functions import Scenario, signal_events
 from sparsehomog._support.checks import check_fraction
 from sparsehomog._support.messages import names, warn
-from sparsehomog._support.types import Array, PerTable
+from sparsehomog._support.types import Array, PerTable, Stored
 
-# Both are checked against simulation by examples/check_power_function.py.
+# Both are checked against simulation by examples/validation/check_power_function.py.
 _FEWEST_EVENTS = 4
 _MOST_SKEWNESS = 2
 
@@ -87,3 +91,176 @@ def design_power(design: Design, options: Options, alpha: float) -> float | Arra
     scenario = Scenario(design.props, design.nobs)
     power = checked_power(scenario, options, alpha, design.labels)
     return power if power.ndim else float(power)
+
+
+_MOST_SUBJECTS = 10**15
+_MOST_STUDIES = 10**7
+_EFFECT_STEPS = 10**9
+_COARSE_RATIO = 1.02
+# Designs times studies: in one batch, and in the final one-by-one search.
+_BATCH, _EXHAUSTIVE = 200_000, 10_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class PowerSolution(Stored):
+    """The design that `solve_power_homogeneity` found.
+
+    Attributes
+    ----------
+    props : ndarray
+        The true proportion of each study.
+    nobs : ndarray of int
+        The size of each study.
+    k : int
+        The number of studies.
+    power : float
+        The asymptotic power of this design: at least the power asked for.
+    scale : float
+        The factor on the sizes (before they were rounded up), on the number of
+        studies, or on the departures from the weighted mean.
+    solve_for : str
+        Which of the three was scaled.
+
+    Examples
+    --------
+    >>> from sparsehomog import solve_power_homogeneity
+    >>> plan = solve_power_homogeneity([0.01, 0.02], 200, solve_for="k")
+    >>> plan.k, plan.scale, round(plan.power, 2)
+    (136, 68.0, 0.8)
+    """
+
+    props: Array
+    nobs: Array
+    k: int
+    power: float
+    scale: float
+    solve_for: str
+
+
+@dataclass(frozen=True)
+class _Ladder:
+    """Designs numbered `first` to `last`, growing with their number.
+
+    `member` gives their proportions, sizes and repeats; `unit` is the number of the
+    design as given, and `jagged` says that rounding makes the power jump about.
+    """
+
+    member: Callable[[Array], tuple[Array, Array, Any]]
+    first: int
+    last: int
+    unit: float
+    extent: str
+    jagged: bool = False
+
+
+def _by_size(design: Design, options: Options) -> _Ladder:
+    """Index the designs by their largest study; the others are rounded up."""
+    nobs, largest = design.nobs, int(design.nobs.max())
+
+    def member(sizes: Array) -> tuple[Array, Array, Any]:
+        fits = int(sizes.max()) * largest < 2**63
+        products = np.multiply.outer(sizes.astype(np.int64 if fits else object), nobs)
+        return design.props, (-(-products // largest)).astype(np.int64), 1
+
+    first = (options.method.min_nobs - 1) * largest // int(nobs.min()) + 1
+    last = max(_MOST_SUBJECTS * largest // int(nobs.sum()), first)
+    return _Ladder(member, first, last, largest, "up to 1e15 subjects", jagged=True)
+
+
+def _by_repeats(design: Design, options: Options) -> _Ladder:
+    check_sizes(options, design.nobs, design.labels, planned=True)
+    k, subjects = len(design.nobs), int(design.nobs.sum())
+    last = max(min(_MOST_STUDIES // k, _MOST_SUBJECTS // subjects), 1)
+
+    def member(repeats: Array) -> tuple[Array, Array, Any]:
+        return np.broadcast_to(design.props, (len(repeats), k)), design.nobs, repeats
+
+    return _Ladder(member, 1, last, 1, f"up to {last * k:,} studies")
+
+
+def _by_effect(design: Design, options: Options) -> _Ladder:
+    check_sizes(options, design.nobs, design.labels, planned=True)
+    scenario = Scenario(design.props, design.nobs)
+    gap, mean = scenario.gap, scenario.mean.item()
+    most = float(1 / max(gap.max() / (1 - mean), -gap.min() / mean))
+    unit = _EFFECT_STEPS / most
+
+    def member(steps: Array) -> tuple[Array, Array, Any]:
+        return scenario.scaled(steps / unit), design.nobs, 1
+
+    extent = f"up to {most:.3g} times the departures, where a proportion reaches 0 or 1"
+    return _Ladder(member, 1, _EFFECT_STEPS, unit, extent)
+
+
+SOLVE_FOR = {"nobs": _by_size, "k": _by_repeats, "effect": _by_effect}
+
+
+def _smallest(
+    ladder: _Ladder, power_of: Callable[[Array], Array], target: float, k: int
+) -> int:
+    """Scan upwards, because power need not be monotone; then look between steps."""
+    best = 0.0
+
+    def first_hit(numbers: Array) -> int | None:
+        nonlocal best
+        step = max(_BATCH // k, 1)
+        for start in range(0, len(numbers), step):
+            power = power_of(numbers[start : start + step])
+            best = max(best, power.max())
+            if (power >= target).any():
+                return start + int((power >= target).argmax())
+        return None
+
+    steps = int(np.log(ladder.last / ladder.first) / np.log(_COARSE_RATIO)) + 2
+    numbers = np.geomspace(ladder.first, ladder.last, steps).round().astype(np.int64)
+    numbers = np.unique(numbers.clip(ladder.first, ladder.last))
+    if (hit := first_hit(numbers)) is None:
+        raise ValueError(
+            f"No design reaches a power of {target:g}: the most is {best:.3g}, "
+            f"searching {ladder.extent}. Ask for less power, or use another "
+            "solve_for or method."
+        )
+    while hit and numbers[hit] - numbers[hit - 1] > 1:
+        between = np.linspace(numbers[hit - 1], numbers[hit], 17)
+        numbers = np.unique(between.astype(np.int64))
+        hit = first_hit(numbers)
+        assert hit is not None
+    found = int(numbers[hit])
+    if ladder.jagged:
+        below = np.arange(max(ladder.first, found - _EXHAUSTIVE // k), found)
+        if (hit := first_hit(below)) is not None:
+            return int(below[hit])
+    return found
+
+
+def solve(
+    design: Design,
+    target: float,
+    solve_for: str,
+    alpha: float,
+    options: Options,
+) -> PowerSolution:
+    """Return the smallest design of the ladder that reaches the target power."""
+    check_has_power(options)
+    if target <= alpha:
+        raise ValueError(
+            f"power ({target:g}) must be above alpha ({alpha:g}), which a test reaches "
+            "with no difference at all."
+        )
+    if not np.ptp(design.props):
+        raise ValueError(
+            "No design reaches that power: all props are equal, so there is no "
+            "difference to detect. Pass the unequal proportions you want to detect."
+        )
+    ladder = SOLVE_FOR[solve_for](design, options)
+
+    def power_of(numbers: Array) -> Array:
+        return asymptotic_power(Scenario(*ladder.member(numbers)), options, alpha)
+
+    number = np.array([_smallest(ladder, power_of, target, len(design.nobs))])
+    props, nobs, repeats = (np.squeeze(part) for part in ladder.member(number))
+    scenario = Scenario(props, nobs, repeats)
+    power = checked_power(scenario, options, alpha, design.labels).item()
+    props, nobs = np.tile(props, repeats), np.tile(nobs, repeats)
+    scale = number.item() / ladder.unit
+    return PowerSolution(props, nobs, len(nobs), power, scale, solve_for)

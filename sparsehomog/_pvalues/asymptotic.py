@@ -4,8 +4,9 @@ Only where every study expects many events is Pearson's statistic close to chi-s
 and the further into the tail, the more events that takes: at a distance of z standard
 deviations, a count's skewness changes its tail by a factor of about
 exp(z**3 / (6 sqrt(variance))). Most other statistics then order tables as Pearson's
-does, so their p-value is good if it agrees with that one. examples/check_asymptotic.py
-compares the p-values that pass with conditional ones.
+does, so their p-value is good if it agrees with that one.
+examples/validation/check_asymptotic.py compares the p-values that pass with conditional
+ones.
 """
 
 from collections.abc import Callable
@@ -17,8 +18,7 @@ from scipy import special
 from sparsehomog._pvalues import pvalues
 from sparsehomog._pvalues.options import Options
 from sparsehomog._statistics.method import Method
-from sparsehomog._statistics.statistic import Statistic
-from sparsehomog._statistics.tables import Tables
+from sparsehomog._statistics.tables import Statistic, Tables
 from sparsehomog._support.types import PerTable
 
 DOUBTFUL = (
@@ -62,8 +62,9 @@ def is_doubtful(
 class Asymptotic(NamedTuple):
     """What is known of each table before any conditional p-value.
 
-    `pvalue` is 1 or NaN for a method with no asymptotic law. `notes` has the mask of
-    the tables that each note applies to. `estimates` include the "pooled" value.
+    `pvalue` is 1 or NaN for a method with no asymptotic distribution. `notes` has the
+    mask of the tables that each note applies to. `estimates` include the "pooled"
+    value.
     """
 
     statistic: PerTable
@@ -73,13 +74,13 @@ class Asymptotic(NamedTuple):
     estimates: dict[str, PerTable]
 
 
-def upper_tail(statistic: Statistic, law: str | None) -> PerTable:
-    """Return the tail under the asymptotic law: 1 for a NaN statistic, NaN for inf."""
+def upper_tail(statistic: Statistic, dist: str | None) -> PerTable:
+    """Return the asymptotic p-value: 1 for a NaN statistic, and NaN for inf."""
     value = statistic.value
-    if law == "chi2":
+    if dist == "chi2":
         tail = np.where(value > 0, special.chdtrc(statistic.df, value), 1.0)
     else:
-        tail = special.ndtr(-value) if law else value * np.nan
+        tail = special.ndtr(-value) if dist else value * np.nan
     if np.count_nonzero(~np.isfinite(value)):
         return np.where(np.isnan(value), 1.0, np.where(np.isinf(value), np.nan, tail))
     return tail
@@ -96,7 +97,7 @@ def asymptotic_test(t: Tables, options: Options) -> tuple[Statistic, PerTable]:
             value, variance, df = statistic
             variance = None if variance is None else np.where(constant, 0.0, variance)
             statistic = Statistic(np.where(constant, np.nan, value)[()], variance, df)
-        return statistic, upper_tail(statistic, method.law)
+        return statistic, upper_tail(statistic, method.distribution)
 
 
 def underflows(

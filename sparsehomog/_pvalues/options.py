@@ -93,21 +93,22 @@ def read_options(
 ) -> Options:
     """Validate the options of a fit, or of `many`. `rng` is checked, but not kept.
 
-    `default` is the route that None stands for, if the method has an asymptotic law.
+    `default` is the route that None stands for, if the method has an asymptotic
+    distribution.
     """
     row = read_method(methods, method, variance)
     n_resamples = check_draws(n_resamples, "n_resamples")
     if rng is not None and not hasattr(rng, "random"):
         generator(rng)
     if pvalue_method is None:
-        pvalue_method = default if row.law else "auto"
+        pvalue_method = default if row.distribution else "auto"
     if not many and isinstance(pvalue_method, str) and pvalue_method == "screen":
         raise ValueError(
             'pvalue_method="screen" is only for fit_many and leave_one_out, where it '
             'saves time on their many tests. Use pvalue_method="auto" here.'
         )
     check_choice(pvalue_method, "pvalue_method", PVALUE_METHODS + ("screen",) * many)
-    if pvalue_method == "asymptotic" and not row.law:
+    if pvalue_method == "asymptotic" and not row.distribution:
         raise NotApplicableError(
             f'{row.name} has no asymptotic p-value. Use pvalue_method="auto".'
         )

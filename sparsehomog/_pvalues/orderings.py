@@ -6,10 +6,10 @@ from typing import Self
 
 import numpy as np
 
-from sparsehomog._families.conditional.null import Null, Score
+from sparsehomog._families.null import Null, Score
 from sparsehomog._pvalues.options import NotApplicableError, Options
-from sparsehomog._statistics.batches import Batch
 from sparsehomog._statistics.method import Method
+from sparsehomog._statistics.tables import Batch
 from sparsehomog._support.types import Array
 
 # Scores this close are ties. A sum of terms is judged against the terms' own size;

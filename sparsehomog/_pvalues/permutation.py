@@ -15,7 +15,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from sparsehomog._pvalues.montecarlo.counting import count_until, resampled_pvalue
+from sparsehomog._pvalues.montecarlo import count_until, resampled_pvalue
 from sparsehomog._pvalues.options import Options
 from sparsehomog._pvalues.pvalues import PValue, from_count
 from sparsehomog._support.progress import Advance, silent
@@ -216,7 +216,7 @@ def study_tails(
     hits, draws = np.zeros((2, len(z)), np.int64), np.zeros(len(z), np.int64)
     going, done = np.arange(len(z)), 0
     while len(going) and done < size:
-        # Studies with equally many subjects in each stratum share one law.
+        # Studies with equally many subjects in each stratum share one distribution.
         shapes, shape = np.unique(sizes[:, going], axis=1, return_inverse=True)
         cells = max(shapes.max(axis=1).sum(), len(going))
         rows = min(max(_CELLS // cells, 1), size - done, _ENOUGH + done)

@@ -1,14 +1,16 @@
-"""A p-value from each route, with what the reader must be told about it."""
+"""A p-value from each route, what its reader must be told, and adjustments for many."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
-from sparsehomog._families.conditional.null import Null
 from sparsehomog._families.family import SMALLEST
-from sparsehomog._pvalues.montecarlo import counting
+from sparsehomog._families.null import Null
+from sparsehomog._pvalues import montecarlo
 from sparsehomog._pvalues.options import Options
+from sparsehomog._support.checks import check_choice
+from sparsehomog._support.types import Array
 
 _LOOSE = 1.05
 # Floats lose their digits a little below this, and then become 0.
@@ -20,7 +22,7 @@ TABLE_UNDERFLOWED = f"The table's probability is <{UNDERFLOW:g}, and may be give
 BOUND = "The p-value is an upper bound: the true one may be far smaller."
 _CORNISH_FISHER = (
     "The p-value is approximate: the largest studies were resampled from a "
-    "Cornish-Fisher expansion of their laws."
+    "Cornish-Fisher expansion of their distributions."
 )
 _NORMAL_TOTAL = (
     "The p-value is approximate: it takes the total of the largest studies as normal."
@@ -73,7 +75,7 @@ def from_bound(lower: float, upper: float, untrusted: bool = False) -> PValue:
 
 
 def with_approximations(found: PValue, null: Null) -> PValue:
-    """Add a note if the laws behind a p-value were too wide to tabulate."""
+    """Add a note if the distributions behind a p-value were too wide to tabulate."""
     if not null.approximations.smoothed:
         return found
     note = _CORNISH_FISHER if found.pvalue_method == "montecarlo" else _NORMAL_TOTAL
@@ -101,7 +103,7 @@ def from_count(
     statistic: float | None = None,
 ) -> PValue:
     """Return the p-value when `extreme` of `size` resamples are as extreme."""
-    pvalue = counting.resampled_pvalue(extreme, size)
+    pvalue = montecarlo.resampled_pvalue(extreme, size)
     se = float(np.sqrt(pvalue * (1 - pvalue) / size))
     notes: tuple[str, ...] = ()
     # In a combination, the table that tops another part ties with the observed one.
@@ -142,3 +144,33 @@ class Significance:
             pvalue_bounds=found.bounds,
             pvalue_se=found.se,
         )
+
+
+def check_multitest(multitest: Any) -> None:
+    """Refuse anything but None or a method of statsmodels' `multipletests`."""
+    from statsmodels.stats.multitest import multitest_alias
+
+    if multitest is not None:
+        check_choice(multitest, "multitest", multitest_alias)
+
+
+def _holm(pvalues: Array) -> Array:
+    """Do as statsmodels does, without its garbage collection of 0.1 s a call."""
+    order, adjusted = np.argsort(pvalues), np.empty(len(pvalues))
+    scaled = pvalues[order] * np.arange(len(pvalues), 0, -1)
+    adjusted[order] = np.minimum(np.maximum.accumulate(scaled), 1)
+    return adjusted
+
+
+def adjust(pvalues: Array, multitest: str | None, alpha: float = 0.05) -> Array:
+    """Adjust the p-values that are not NaN. Only two-stage methods use `alpha`."""
+    adjusted, tested = pvalues.copy(), ~np.isnan(pvalues)
+    if multitest == "holm":
+        adjusted[tested] = _holm(pvalues[tested])
+    elif multitest is not None and tested.any():
+        from statsmodels.stats.multitest import multipletests
+
+        # Sidak's correction takes log(1 - p), and p may be 1.
+        with np.errstate(divide="ignore"):
+            adjusted[tested] = multipletests(pvalues[tested], alpha, multitest)[1]
+    return adjusted

@@ -15,8 +15,8 @@ from sparsehomog._pvalues.pvalues import (
 )
 from sparsehomog._report import formats
 from sparsehomog._report.summary import Listing, build
-from sparsehomog._support.labels import short_labels
-from sparsehomog._support.words import Words
+from sparsehomog._support.messages import short_labels
+from sparsehomog._support.types import Wording
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
@@ -36,7 +36,9 @@ _MANY = (
     "{:,} studies differ from the rest, even after adjustment. If all differ somewhat, "
     "random_effects().posthoc() finds those that are unusual even so."
 )
-_SURPRISAL = "The statistic is -log10 of the table's probability, given its margins."
+_LOG_PROBABILITY = (
+    "The statistic is -log10 of the table's probability, given its margins."
+)
 _SADDLEPOINT = "The p-values against the rest are saddlepoint approximations."
 
 
@@ -114,7 +116,7 @@ def _test_notes(test: Significance, check: PValue | None) -> list[str]:
     return [*notes, *check.notes]
 
 
-def effect_listing(words: Words, pvalue: float, route: str, of: str) -> Listing:
+def effect_listing(words: Wording, pvalue: float, route: str, of: str) -> Listing:
     """Name the question that the test of no effect answers."""
     null = f"The {of} {words.parameter} is {words.no_effect:g}"
     # An approximation is named.
@@ -124,7 +126,7 @@ def effect_listing(words: Words, pvalue: float, route: str, of: str) -> Listing:
 
 
 def _two_questions(
-    words: Words, test: Significance | PValue, pvalue: float, route: str
+    words: Wording, test: Significance | PValue, pvalue: float, route: str
 ) -> Listing:
     """Set the test of an effect beside that of homogeneity, to tell them apart."""
     listing = effect_listing(words, pvalue, route, "common")
@@ -150,7 +152,7 @@ def _furthest(studies: Studies, furthest: pd.DataFrame, heads: list[str]) -> Lis
 
 def summarize(
     studies: Studies,
-    words: Words,
+    words: Wording,
     description: Description,
     overview: Overview,
     options: Options,
@@ -174,7 +176,7 @@ def summarize(
     notes = [
         *_test_notes(test, check),
         *[_COMBINED] * bool(method.parts),
-        *[_SURPRISAL] * method.is_probability,
+        *[_LOG_PROBABILITY] * method.is_probability,
         *[_SADDLEPOINT] * overview.saddlepoint,
         f"The pooled {words.parameter} and its {interval} assume a common value. If "
         "the studies differ, use random_effects().",

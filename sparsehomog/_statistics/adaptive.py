@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from sparsehomog._families.conditional.convolution import Ragged
-from sparsehomog._families.conditional.null import Null, Score
-from sparsehomog._families.conditional.unimodal import at_every_count
+from sparsehomog._families.convolution import Ragged
 from sparsehomog._families.family import of_others
+from sparsehomog._families.null import Null, Score
+from sparsehomog._families.tails import at_every_count
 from sparsehomog._statistics import terms
 from sparsehomog._statistics.method import Method
 from sparsehomog._support.types import Array
 
 # No resample has a tail below exp(-depth), so all that are smaller may tie.
 _DEPTH = 30.0
-# Past this variance a tail is taken as normal: with few different laws, and with many.
-# That only orders the tables, so a p-value from resampling them stays valid.
+# Past this variance a tail is taken as normal: with few different distributions, and
+# with many. That only orders the tables, so a p-value from resampling them stays valid.
 _NORMAL_FROM, _NORMAL_FROM_IF_MANY, _MANY = 1000, 25, 2000
 _ROWS_AT_ONCE = 500
 
@@ -25,11 +25,12 @@ _ROWS_AT_ONCE = 500
 class OutlierScore:
     """The score of a count in a study: 0 at the mode, and at most 30.
 
-    The tail is the p-value of `posthoc`, looked up in a table for each different law.
+    The tail is the p-value of `posthoc`, looked up in a table for each different
+    distribution.
     """
 
     def __init__(self, null: Null) -> None:
-        self._null, variance = null, null.laws.variance
+        self._null, variance = null, null.dists.variance
         self._run = np.repeat(np.arange(len(null.starts)), null.repeats)
         self._variance = variance * (of_others(variance) / variance.sum())
         many = len(null.starts) > _MANY
@@ -39,14 +40,14 @@ class OutlierScore:
     def _table(self) -> tuple[Array, Array, Array, Array]:
         """The scores, and for each run its first place in them and range of counts."""
         null = self._null
-        laws = null.family.given_total(null.laws, null.total)
+        dists = null.family.given_total(null.dists, null.total)
         rows, (low, high) = null.starts, null.windows(_DEPTH)
-        low, high = np.maximum(low, laws.low[rows]), np.minimum(high, laws.high[rows])
+        low, high = np.maximum(low, dists.low[rows]), np.minimum(high, dists.high[rows])
         listed = np.flatnonzero(~self._normal[rows])
         parts = np.array_split(listed, -(-len(listed) // _ROWS_AT_ONCE))
         with np.errstate(under="ignore"):
             tails = [
-                at_every_count(laws, rows[at], Ragged(low[at], high[at]))
+                at_every_count(dists, rows[at], Ragged(low[at], high[at]))
                 for at in parts
             ]
         scores = -np.log(np.maximum(np.concatenate(tails), np.exp(-_DEPTH)))
@@ -62,7 +63,7 @@ class OutlierScore:
             listed = (low[run] <= x) & (x <= high[run])
             score = np.where(listed, scores.take(place, mode="clip"), _DEPTH)
         if normal.any():
-            distance = np.abs(x - self._null.laws.mean[study])
+            distance = np.abs(x - self._null.dists.mean[study])
             z = distance / np.sqrt(np.where(normal, self._variance[study], 1))
             score = np.where(normal, -np.log(2) - special.log_ndtr(-z), score)
         return np.minimum(score, _DEPTH)
@@ -74,9 +75,9 @@ def along_size(null: Null) -> Score:
     The residuals add up to 0, so the unit of size does not matter. With the first study
     as the unit, equal sizes give exactly 0.
     """
-    laws = null.laws
-    log_size = np.log(laws.variance / laws.variance[0])
-    return lambda x, study: log_size[study] * (x - laws.mean[study])
+    dists = null.dists
+    log_size = np.log(dists.variance / dists.variance[0])
+    return lambda x, study: log_size[study] * (x - dists.mean[study])
 
 
 # fmt: off
@@ -94,7 +95,7 @@ ADAPTIVE = Method(
             ),
         ),
         (Method("squared", "A large study is off", None, None, 0, term=terms.squared),),
-        (Method("surprisal", "Many are off", None, None, 0, term=terms.surprisal),),
+        (Method("fisher", "Many are off", None, None, 0, term=terms.neg_logpmf),),
         (
             Method(
                 "outlier", "One is off", None, None, 0, largest=OutlierScore

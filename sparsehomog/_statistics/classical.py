@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from sparsehomog._families.logpmf import half_deviance, surprisal
-from sparsehomog._statistics.statistic import Statistic, standardise
-from sparsehomog._statistics.tables import Tables
+from sparsehomog._families.logpmf import half_deviance, neg_logpmf
+from sparsehomog._statistics.tables import Statistic, Tables, standardise
 from sparsehomog._support.types import Array, PerTable
 
 
@@ -129,8 +128,8 @@ def likelihood_ratio(t: Tables, variance: str) -> Statistic:
 
 def fisher(t: Tables, variance: str) -> Statistic:
     """Return the probability of the table, given its margins."""
-    margins = surprisal(t.events, t.subjects, t.p)
-    return Statistic(np.minimum(np.exp(margins - t.sum(surprisal, t.p)), 1.0))
+    margins = neg_logpmf(t.events, t.subjects, t.p)
+    return Statistic(np.minimum(np.exp(margins - t.sum(neg_logpmf, t.p)), 1.0))
 
 
 def typical_variance(weights: Array) -> float:

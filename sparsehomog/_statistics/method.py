@@ -4,11 +4,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from sparsehomog._families.conditional.null import LawTerm, Null, Score
-from sparsehomog._statistics.batches import Batch, BatchTables
+from sparsehomog._families.null import Null, Score, StudyTerm
 from sparsehomog._statistics.power_functions import Limit, Scenario
-from sparsehomog._statistics.statistic import Statistic
-from sparsehomog._statistics.tables import Tables
+from sparsehomog._statistics.tables import Batch, BatchTables, Statistic, Tables
 from sparsehomog._support.types import Array
 
 
@@ -23,8 +21,8 @@ class Method:
         the p-values of `parts`.
     from_sum
         For the other families, the statistic as a function of the sum of `term`.
-    law
-        "normal" or "chi2", or None where there is no asymptotic law.
+    distribution
+        "normal" or "chi2", or None where there is no asymptotic distribution.
     term
         Convex in x. Given the margins, its sum at the pooled value orders
         tables as the test does. With one, the method has exact p-values.
@@ -51,10 +49,10 @@ class Method:
     name: str
     title: str
     statistic: Callable[[Tables, str], Statistic] | None
-    law: str | None
+    distribution: str | None
     min_nobs: int = 1
     equal_sizes: bool = False
-    term: LawTerm | None = None
+    term: StudyTerm | None = None
     from_sum: Callable[[Array, Null], Statistic] | None = None
     largest: Callable[[Null], Score] | None = None
     signed: Callable[[Null], Score] | None = None

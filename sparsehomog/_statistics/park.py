@@ -7,8 +7,7 @@ import functools
 from typing import Any
 
 from sparsehomog._statistics.classical import between, centred_pairs
-from sparsehomog._statistics.statistic import Statistic, standardise
-from sparsehomog._statistics.tables import Tables, Term
+from sparsehomog._statistics.tables import Statistic, Tables, Term, standardise
 from sparsehomog._support.types import PerTable
 
 # The coefficients of 1/n and 1/n**2 in the d**2 term of A1.

@@ -5,44 +5,43 @@ from typing import Any
 import numpy as np
 
 from sparsehomog._families import logpmf
-from sparsehomog._families.conditional.null import LawTerm, Null
-from sparsehomog._families.family import Laws
-from sparsehomog._statistics.statistic import Statistic, standardise
-from sparsehomog._statistics.tables import Term
+from sparsehomog._families.family import Distributions
+from sparsehomog._families.null import Null, StudyTerm
+from sparsehomog._statistics.tables import Statistic, Term, standardise
 from sparsehomog._support.types import Array
 
 
-def squared(x: Any, laws: Laws) -> Array:
+def squared(x: Any, dists: Distributions) -> Array:
     """Return the squared residual, which is largest in large studies."""
-    return (x - laws.mean) ** 2
+    return (x - dists.mean) ** 2
 
 
-def pearson(x: Any, laws: Laws) -> Array:
+def pearson(x: Any, dists: Distributions) -> Array:
     """Return the squared standardised residual, which is largest in small studies."""
-    return squared(x, laws) / laws.variance
+    return squared(x, dists) / dists.variance
 
 
-def surprisal(x: Any, laws: Laws) -> Array:
+def neg_logpmf(x: Any, dists: Distributions) -> Array:
     """Return -log P(x), whose sum orders tables by their probability."""
-    return laws.surprisal(x)
+    return dists.neg_logpmf(x)
 
 
-def of_proportions(term: Term) -> LawTerm:
-    """Return a term in (x, n, p) as one in the binomial laws."""
-    return lambda x, laws: term(x, laws.family.size, laws.common)
+def of_proportions(term: Term) -> StudyTerm:
+    """Return a term in (x, n, p) as one in the binomial distributions."""
+    return lambda x, dists: term(x, dists.family.size, dists.common)
 
 
-def poisson_deviance(x: Any, laws: Laws) -> Array:
+def poisson_deviance(x: Any, dists: Distributions) -> Array:
     """Return twice the log likelihood of a study's own rate over the pooled one."""
-    return 2 * logpmf.poisson_half_deviance(x, laws.mean)
+    return 2 * logpmf.poisson_half_deviance(x, dists.mean)
 
 
-def poisson_pairs(x: Any, laws: Laws) -> Array:
+def poisson_pairs(x: Any, dists: Distributions) -> Array:
     """Return x (x - 1) / mean, less terms whose total the margins fix.
 
     Factored like this it cancels neither for large counts nor for counts of 0 and 1.
     """
-    return (x - laws.mean) * (x - 1 - laws.mean) / laws.mean
+    return (x - dists.mean) * (x - 1 - dists.mean) / dists.mean
 
 
 def plain(total: Array, null: Null) -> Statistic:
@@ -56,7 +55,7 @@ def chi_square(total: Array, null: Null) -> Statistic:
 
 
 def table_probability(total: Array, null: Null) -> Statistic:
-    """Return the probability of the table given its margins, from its surprisal."""
+    """Return the probability of the table given its margins, from its terms."""
     return Statistic(np.minimum(np.exp(-total - np.log(null.total_probability)), 1.0))
 
 

@@ -1,7 +1,7 @@
 """The types that every layer shares."""
 
 import sys
-from dataclasses import fields, is_dataclass
+from dataclasses import dataclass, fields, is_dataclass
 from typing import Any, SupportsIndex, TypeAlias
 
 import numpy as np
@@ -38,3 +38,56 @@ class Stored:
     def __getstate__(self) -> dict[str, Any]:
         assert is_dataclass(self)
         return {field.name: getattr(self, field.name) for field in fields(self)}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Wording:
+    """The names and phrases of one kind of data, and the scale that it is shown on.
+
+    Attributes
+    ----------
+    parameter, column, pooled, theta
+        What the studies may share: in a sentence, as a column, as the result's field
+        for the common value, and on the scale where it is normal under random effects.
+    exp_theta
+        What exp(theta) is, in the plural.
+    definition
+        A sentence on what the parameter is, if its name does not say.
+    size, sizes, sized, out_of
+        The heads of the total size and of the range of sizes, a size in a phrase, and
+        the word between events and their size.
+    expected
+        The head of the counts that the pooled value implies.
+    extremes
+        What it means for every count to be the least possible, or the greatest.
+    own_extremes
+        The same for one study's count, in a legend.
+    informative, uninformative
+        What a study has if it says something about the parameter, and if it does not.
+    unit
+        What the parameter is per. A ratio has no unit.
+    ratio_of, no_effect
+        For a ratio, what it divides, and its value where the arms are alike.
+    axis
+        The scale of a plot's axis for the parameter: "linear" or "log".
+    """
+
+    parameter: str
+    column: str
+    pooled: str
+    theta: str
+    exp_theta: str
+    definition: str = ""
+    size: str = "Subjects"
+    sizes: str = "Sizes"
+    sized: str = "{} subjects"
+    out_of: str = "of"
+    expected: str = "Expected"
+    extremes: tuple[str, str] = ("there are no events", "every subject has an event")
+    own_extremes: tuple[str, str] = ("no events", "only events")
+    informative: str = "both events and non-events"
+    uninformative: str = "no events, only events or an empty arm"
+    unit: str | None = None
+    ratio_of: str = ""
+    no_effect: float | None = None
+    axis: str = "linear"

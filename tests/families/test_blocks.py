@@ -4,8 +4,7 @@ import tracemalloc
 
 import numpy as np
 
-from sparsehomog._families import hypergeometric
-from sparsehomog._families.conditional import convolution
+from sparsehomog._families import convolution, hypergeometric
 from sparsehomog._families.hypergeometric import Hypergeometric
 
 

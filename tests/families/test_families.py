@@ -1,4 +1,4 @@
-"""Each family's law, estimates and intervals, against SciPy."""
+"""Each family's distribution, estimates and intervals, against SciPy."""
 
 import numpy as np
 import pytest
@@ -6,8 +6,8 @@ from scipy import stats
 from scipy.stats.contingency import odds_ratio
 
 from sparsehomog._families.binomial import Binomial
-from sparsehomog._families.conditional.null import condition
 from sparsehomog._families.hypergeometric import Hypergeometric
+from sparsehomog._families.null import condition
 from sparsehomog._families.poisson import Poisson
 
 STRATA = np.array(
@@ -30,7 +30,7 @@ def test_hypergeometric_law(theta):
         mean = pmf @ x
         assert laws.mean[i] == pytest.approx(mean, rel=1e-9)
         assert laws.variance[i] == pytest.approx(pmf @ (x - mean) ** 2, rel=1e-8)
-        np.testing.assert_allclose(np.exp(-laws[i].surprisal(x)), pmf, 1e-8, 1e-200)
+        np.testing.assert_allclose(np.exp(-laws[i].neg_logpmf(x)), pmf, 1e-8, 1e-200)
 
 
 def test_hypergeometric_law_of_counts_too_many_to_list():
@@ -45,13 +45,13 @@ def test_binomial_and_poisson_laws():
         p, rate = 1 / (1 + np.exp(-theta)), np.exp(theta)
         binomial, poisson = Binomial(size).at(theta), Poisson(size).at(theta)
         np.testing.assert_allclose(
-            -binomial.surprisal(x), stats.binom.logpmf(x, size, p), atol=1e-14
+            -binomial.neg_logpmf(x), stats.binom.logpmf(x, size, p), atol=1e-14
         )
         np.testing.assert_allclose(
-            -poisson.surprisal(x), stats.poisson.logpmf(x, size * rate), atol=1e-14
+            -poisson.neg_logpmf(x), stats.poisson.logpmf(x, size * rate), atol=1e-14
         )
     # 1 - p is no float here.
-    assert Binomial([9]).at(50.0).surprisal(8.0) == pytest.approx(50 - np.log(9))
+    assert Binomial([9]).at(50.0).neg_logpmf(8.0) == pytest.approx(50 - np.log(9))
 
 
 @pytest.mark.parametrize("alpha", [0.5, 0.05, 1e-6])

@@ -14,10 +14,10 @@ ALPHAS = [0.9, 0.05, 1e-3, 1e-8, 1e-30]
 COUNTS = [0, 1, 2, 30, 998, 999, 1000, 1001, 2000, 10**5, 10**6 - 1, 10**6, 10**8]
 
 
-def tail(surprisal, count, side, most=np.inf):
+def tail(neg_logpmf, count, side, most=np.inf):
     """Add up the probabilities from `count` outwards."""
     x = count + side * np.arange(100 + int(10 * count**0.5))
-    return np.exp(-surprisal(x[(x >= 0) & (x <= most)].astype(float))).sum()
+    return np.exp(-neg_logpmf(x[(x >= 0) & (x <= most)].astype(float))).sum()
 
 
 def assert_root(chance, limit, wanted, most=np.inf):
@@ -40,7 +40,7 @@ def test_clopper_pearson_limits(alpha):
             def chance(p, x=x, n=n, side=side):
                 if p == 1:
                     return float(side > 0)
-                return tail(lambda y: logpmf.surprisal(y, n, p), x, side, n)
+                return tail(lambda y: logpmf.neg_logpmf(y, n, p), x, side, n)
 
             if x or side < 0:
                 assert_root(chance, limit, alpha / 2, most=1)
@@ -56,7 +56,7 @@ def test_garwood_limits(alpha):
         for x, limit in zip(COUNTS, row, strict=True):
 
             def chance(mean, x=x, side=side):
-                return tail(lambda y: logpmf.poisson_surprisal(y, mean), x, side)
+                return tail(lambda y: logpmf.poisson_neg_logpmf(y, mean), x, side)
 
             if x or side < 0:
                 assert_root(chance, limit, alpha / 2)

@@ -12,7 +12,7 @@ from sparsehomog import (
     RateRatioHomogeneityTest,
     datasets,
 )
-from sparsehomog._families.conditional import marginals
+from sparsehomog._families import marginals
 
 SIDES = {"two-sided": "two-sided", "larger": "greater", "smaller": "less"}
 

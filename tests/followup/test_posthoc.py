@@ -11,8 +11,8 @@ from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
 from sparsehomog import HomogeneityTest, OddsRatioHomogeneityTest, RateHomogeneityTest
+from sparsehomog._families import marginals, tails
 from sparsehomog._families.binomial import Binomial
-from sparsehomog._families.conditional import marginals, unimodal
 from sparsehomog._families.hypergeometric import Hypergeometric
 from sparsehomog._families.poisson import Poisson
 from sparsehomog._followup.posthoc import against_rest, as_frame, comparisons
@@ -37,7 +37,7 @@ def binomial(x, t, y, u):
 @pytest.fixture(params=["written out", "from tails"])
 def route(request, monkeypatch):
     if request.param == "from tails":
-        monkeypatch.setattr(unimodal, "_MOST_WRITTEN_OUT", -1)
+        monkeypatch.setattr(tails, "_MOST_WRITTEN_OUT", -1)
 
 
 def test_published_figures():

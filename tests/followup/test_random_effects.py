@@ -91,7 +91,7 @@ LAWS = {
 
 
 def by_quad(law, mean, tau, steep):
-    """Return the log of a study's integral. `steep` is near its law's peak or cliff."""
+    """Return the log of a study's integral. `steep` is near its peak or cliff."""
 
     def log(theta):
         return law(theta) - ((theta - mean) / tau) ** 2 / 2
@@ -177,7 +177,7 @@ def test_a_narrow_likelihood_in_the_millions():
 
 @functools.cache
 def brute_force():
-    """Return grids of theta and tau, the laws, the normal laws and the integrals."""
+    """Return grids of theta and tau, the likelihoods, densities and integrals."""
     theta, taus = np.arange(-32, 16, 0.04), np.arange(0.02, 4, 0.04)
     laws = stats.binom.pmf(X[:, None], N[:, None], special.expit(theta))
     kernels = stats.norm.pdf(np.arange(-500, 501) * 0.04, 0, taus[:, None])

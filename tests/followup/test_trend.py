@@ -12,10 +12,10 @@ from samples import sample
 from scipy import stats
 
 from sparsehomog import HomogeneityTest, OddsRatioHomogeneityTest, datasets
+from sparsehomog._families import marginals
 from sparsehomog._families.binomial import Binomial
-from sparsehomog._families.conditional import marginals
-from sparsehomog._families.conditional.null import condition
 from sparsehomog._families.hypergeometric import Hypergeometric
+from sparsehomog._families.null import condition
 from sparsehomog._families.poisson import Poisson
 from sparsehomog._followup.trend import trend_result
 
@@ -24,7 +24,7 @@ DOSES = Binomial([50] * 4), [0, 1, 3, 6]
 
 def trend(family, count, scores=None, labels=None, dropped=(), **options):
     labels = pd.RangeIndex(len(count)) if labels is None else pd.Index(labels)
-    model = SimpleNamespace(_sample=sample(family, count, labels, dropped))
+    model = SimpleNamespace(_dataset=sample(family, count, labels, dropped))
     return trend_result(model, scores, **options)
 
 
@@ -122,11 +122,11 @@ def test_origin_and_unit_do_not_matter(route, scores):
 def test_the_mean_given_the_total_by_saddlepoint(monkeypatch):
     family = Hypergeometric([1e6, 2e6, 50], [4e6, 7e6, 60], [7e4, 9e4, 9])
     null = condition(family, np.array([12500, 22900, 9])).null
-    approximate = marginals.mean_shifts(null.laws, null.total)
+    approximate = marginals.mean_shifts(null.dists, null.total)
     monkeypatch.setattr(marginals, "_SADDLEPOINT_FROM", np.inf)
     assert np.abs(approximate).max() > 1e-3
     assert_allclose(
-        approximate, marginals.mean_shifts(null.laws, null.total), atol=1e-5
+        approximate, marginals.mean_shifts(null.dists, null.total), atol=1e-5
     )
 
 

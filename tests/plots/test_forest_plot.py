@@ -14,7 +14,8 @@ from sparsehomog import (
     datasets,
     test_homogeneity,
 )
-from sparsehomog._plots import fonts, wording
+from sparsehomog._plots import canvas
+from sparsehomog._report import formats
 
 plt = pytest.importorskip("matplotlib.pyplot")
 
@@ -93,7 +94,7 @@ def test_random_effects_add_the_prediction_interval(catheters):
 
 
 def test_a_bound_is_not_reported_as_a_pvalue(catheters):
-    text = wording.test_line(catheters._options.method.title, 3.21e-40, "bound")
+    text = formats.test_line(catheters._options.method.title, 3.21e-40, "bound")
     assert text == "Homogeneity: p < 3.3e-40 (Zelen's test; upper bound)."
 
 
@@ -190,7 +191,7 @@ def test_a_character_that_the_font_lacks(plot, monkeypatch):
     res = test_homogeneity([0, 1, 19], 150, labels=["a", "b", "\N{SCRIPT SMALL G}"])
     ax = render(getattr(res, plot)())
     assert "\N{SCRIPT SMALL G}" in [text.get_text() for text in ax.findobj(plt.Text)]
-    monkeypatch.setattr(fonts, "_family_with", lambda character: None)
+    monkeypatch.setattr(canvas, "_family_with", lambda character: None)
     with pytest.warns(HomogeneityWarning, match="Install one") as caught:
         render(getattr(res, plot)())
     assert len(caught) == 1

@@ -36,7 +36,7 @@ def test_the_area_past_the_observed_value_is_the_pvalue(kind, method):
     # The bin of the observed value may count or not; 0.02 is 3 standard errors or more.
     least, most = (areas[ends > observed].sum() for ends in (edges[:-1], edges[1:]))
     assert least - 0.02 < res.pvalue < most + 0.02
-    if res._options.method.law:
+    if res._options.method.distribution:
         assert observed == pytest.approx(res.statistic)
 
 

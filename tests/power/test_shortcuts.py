@@ -10,8 +10,8 @@ from scipy import stats
 
 from sparsehomog import HomogeneityWarning, simulate_power_homogeneity, test_homogeneity
 from sparsehomog._models.proportions import PROPORTIONS
-from sparsehomog._power import alternatives, plan, simulate
-from sparsehomog._power.alternatives import Proportions
+from sparsehomog._power import alternatives, simulate
+from sparsehomog._power.alternatives import GivenProportions
 
 SIZES = np.random.default_rng(0).integers(100, 1000, 200)
 DENSE = np.linspace(0.186, 0.214, 200)
@@ -32,9 +32,9 @@ def advice(message):
 
 def at_few_totals(props, nobs, method, k_mc, strata, seed):
     test = PROPORTIONS.options(method, "montecarlo", n_resamples=999)
-    few = plan.Plan([test], k_mc, strata, work=1)
+    few = simulate.Plan([test], k_mc, strata, work=1)
     found = simulate.run(
-        Proportions(props, nobs, PROPORTIONS.stack),
+        GivenProportions(props, nobs, PROPORTIONS.table_set),
         few,
         0.05,
         np.random.default_rng(seed),
@@ -106,18 +106,18 @@ def test_dense_power_is_that_of_the_noncentral_chi_square():
 )
 def test_auto_samples_a_few_totals_of_a_large_design(methods):
     tests = [PROPORTIONS.options(method, "auto") for method in methods]
-    truth = Proportions(DENSE, SIZES, PROPORTIONS.stack)
-    chosen = plan.make_plan(truth, tests, 0.05, 10_000, plan.QUICK)
+    truth = GivenProportions(DENSE, SIZES, PROPORTIONS.table_set)
+    chosen = simulate.make_plan(truth, tests, 0.05, 10_000, simulate.QUICK)
     assert chosen.strata < 20
-    assert chosen.work <= 2 * plan.QUICK
+    assert chosen.work <= 2 * simulate.QUICK
 
 
 def test_resampling_stands_in_for_exact_pvalues_only_where_it_can():
-    truth = Proportions(np.full(30, 0.01), SIZES[:30], PROPORTIONS.stack)
+    truth = GivenProportions(np.full(30, 0.01), SIZES[:30], PROPORTIONS.table_set)
     asked = PROPORTIONS.options("new2", "auto", n_resamples=19)
-    (usual,) = plan.make_plan(truth, [asked], 0.05, 10_000, plan.QUICK).tests
+    (usual,) = simulate.make_plan(truth, [asked], 0.05, 10_000, simulate.QUICK).tests
     assert (usual.pvalue_method, usual.n_resamples) == ("montecarlo", 9999)
-    assert plan.make_plan(truth, [asked], 1e-6, 10_000, 0).tests == [asked]
+    assert simulate.make_plan(truth, [asked], 1e-6, 10_000, 0).tests == [asked]
 
 
 @pytest.mark.parametrize("how", ["auto", "exact"])

@@ -13,7 +13,7 @@ import pytest
 from scipy import stats
 
 from sparsehomog import test_homogeneity, test_homogeneity_many
-from sparsehomog._pvalues.exact import grid, listing
+from sparsehomog._pvalues import enumeration, grid
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*looks like a row of totals")
 
@@ -66,7 +66,7 @@ def test_grid_brackets_the_listing_tightly(method, monkeypatch):
     x, n = [9, 0, 3, 1, 7, 2, 0, 4, 1], [310, 95, 511, 77, 260, 888, 143, 199, 405]
     truth = exact(x, n, method)
     assert_closed_on(truth, truth.pvalue)
-    monkeypatch.setattr(listing, "bracket", lambda problem: None)
+    monkeypatch.setattr(enumeration, "bracket", lambda problem: None)
     lower, upper = exact(x, n, method).pvalue_bounds
     assert 0.98 * upper < lower <= truth.pvalue <= upper
 
@@ -136,7 +136,7 @@ def tail_of_pairs(k, n, events, pairs):
 @pytest.mark.parametrize("lattice_only", [False, True])
 def test_equal_sizes_close_the_bracket(k, counts, lattice_only, monkeypatch):
     if lattice_only and k < 1000:
-        monkeypatch.setattr(listing, "bracket", lambda problem: None)
+        monkeypatch.setattr(enumeration, "bracket", lambda problem: None)
     x = counts + [0] * (k - len(counts))
     expected = tail_of_pairs(k, 50, sum(x), sum(math.comb(a, 2) for a in x))
     for method in ("new2", "cochran", "tarone", "bathke-lankowski"):

@@ -11,9 +11,9 @@ from scipy import stats
 
 from sparsehomog import simulate_power_homogeneity, test_homogeneity
 from sparsehomog._families.binomial import Binomial
-from sparsehomog._families.conditional.null import Null
-from sparsehomog._pvalues.montecarlo import sampler, urn
-from sparsehomog._statistics.batches import Counts
+from sparsehomog._families.null import Null
+from sparsehomog._pvalues import montecarlo, samplers
+from sparsehomog._statistics.tables import Counts
 
 SAMPLERS = {
     "study": lambda null: null._by_study,
@@ -45,7 +45,7 @@ def drawn_tables(batch, n):
     ],
 )
 def test_sampler_has_the_right_law(name, n):
-    draw = SAMPLERS[name](urn.WithoutReplacement(Null(Binomial(n), 5), np.array(n)))
+    draw = SAMPLERS[name](samplers.WithoutReplacement(Null(Binomial(n), 5)))
     seen = drawn_tables(draw(400_000, np.random.default_rng(0)), n)
     law = {x: float(oracle.probability(x, n)) for x in oracle.tables(n, 5)}
     assert set(seen) <= set(law)
@@ -55,11 +55,11 @@ def test_sampler_has_the_right_law(name, n):
 
 def test_dense_tables_past_numpys_limit_have_the_right_law():
     n = np.array([10**12, 3 * 10**12, 6 * 10**12])
-    (batch,) = sampler.NullTables(Null(Binomial(n), 4 * 10**12)).batches(
+    (batch,) = montecarlo.NullTables(Null(Binomial(n), 4 * 10**12)).batches(
         20_000, np.random.default_rng(0)
     )
     assert (batch.count.sum(axis=1) == 4 * 10**12).all()
-    # At this size the hypergeometric law is normal.
+    # At this size the hypergeometric distribution is normal.
     z = (batch.count[:, 0] - 4e11) / np.sqrt(1e12 * 0.4 * 0.6 * 0.9)
     assert stats.kstest(z, "norm").pvalue > 0.001
 
@@ -68,7 +68,9 @@ def test_dense_tables_past_numpys_limit_have_the_right_law():
 @pytest.mark.parametrize("method", [*oracle.ASYMPTOTIC, "fisher"])
 def test_agrees_with_enumeration(method, name, monkeypatch):
     monkeypatch.setattr(
-        urn.WithoutReplacement, "plan", lambda null, _: (SAMPLERS[name](null), 4, 1)
+        samplers.WithoutReplacement,
+        "plan",
+        lambda null, _: (SAMPLERS[name](null), 4, 1),
     )
     x, n = (3, 0, 2, 1), (6,) * 4 if method == "bathke-lankowski" else (6, 6, 4, 15)
     expected = float(oracle.conditional_pvalues(n, 6, method)[x])
@@ -96,7 +98,9 @@ def test_ties_count_in_very_sparse_data():
 @pytest.mark.parametrize("method", [m for m in oracle.ALL if m != "bathke-lankowski"])
 def test_ties_count_when_one_study_expects_every_event(method, name, monkeypatch):
     monkeypatch.setattr(
-        urn.WithoutReplacement, "plan", lambda null, _: (SAMPLERS[name](null), 4, 1)
+        samplers.WithoutReplacement,
+        "plan",
+        lambda null, _: (SAMPLERS[name](null), 4, 1),
     )
     # Nearly every resample is the observed table itself.
     x, n = [0] * 100 + [48], [*range(4, 104), 10**8]
@@ -159,7 +163,9 @@ def test_omnibus_ranks_the_table_among_all_resamples(monkeypatch):
     for _ in range(10):
         pool = rng.multivariate_hypergeometric(n, 6, size=20)
         null = [Counts(Null(Binomial(n), 6), pool[1:])]
-        monkeypatch.setattr(sampler.NullTables, "batches", lambda *_, null=null: null)
+        monkeypatch.setattr(
+            montecarlo.NullTables, "batches", lambda *_, null=null: null
+        )
         parts = [
             [round(oracle.statistic(y, n, m), 20) for y in pool]
             for m in ("new1", "cochran")

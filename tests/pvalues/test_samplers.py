@@ -1,4 +1,4 @@
-"""The samplers for rates and odds ratios, and the tree that draws from any laws."""
+"""The samplers for rates and odds ratios, and the tree for tabulated distributions."""
 
 import itertools
 import math
@@ -8,14 +8,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from sparsehomog._families.conditional import convolution
-from sparsehomog._families.conditional.convolution import Pmf
-from sparsehomog._families.conditional.narrow import write_out
-from sparsehomog._families.conditional.null import Null, condition
+from sparsehomog._families import convolution
+from sparsehomog._families.convolution import Pmf
 from sparsehomog._families.hypergeometric import Hypergeometric
+from sparsehomog._families.null import Null, condition, write_out
 from sparsehomog._families.poisson import Poisson
-from sparsehomog._pvalues.montecarlo import tree
-from sparsehomog._pvalues.montecarlo.sampler import NullTables
+from sparsehomog._pvalues import samplers
+from sparsehomog._pvalues.montecarlo import NullTables
 from sparsehomog._statistics import terms
 
 
@@ -88,19 +87,19 @@ def test_wide_odds_ratios_have_the_conditional_law():
 
 @pytest.mark.parametrize(("blocks", "tries"), [(64, 12), (3, 12), (2, 1)])
 def test_tree_draws_from_laws_with_gaps_and_several_modes(blocks, tries, monkeypatch):
-    monkeypatch.setattr(tree, "_BLOCKS", blocks)
-    monkeypatch.setattr(tree, "_TRIES", tries)
+    monkeypatch.setattr(samplers, "_BLOCKS", blocks)
+    monkeypatch.setattr(samplers, "_TRIES", tries)
     rng = np.random.default_rng(1)
     weights = [rng.random(n) ** 4 * (rng.random(n) < 0.8) for n in (5, 3, 9, 8, 150)]
     pmfs = list(map(Pmf, [2, 0, 7, 1, 30], weights))
     laws = [dict(enumerate(law.weights, law.low)) for law in pmfs]
-    expected, laws = given_total(laws, 90), tree.Tree(pmfs)
+    expected, laws = given_total(laws, 90), samplers.Tree(pmfs)
     assert laws.total.at(90) == pytest.approx(sum(expected.values()))
     assert_law(laws.draw(90, 50_000, rng).T, expected)
 
 
 def test_smooth_laws_match_the_tabulated_ones(monkeypatch):
-    # Skewed laws, hardly wider than the narrowest that may count as smooth.
+    # Skewed distributions, hardly wider than the narrowest that may count as smooth.
     family = Hypergeometric([1e4] * 201, [9e4] * 201, [3] + [300] * 200)
     exact = Null(family, 6000)
     expected = exact.total_probability
@@ -129,7 +128,7 @@ def test_huge_two_arm_studies_are_normal(scale):
 def test_rejection_draws_a_narrow_null_exactly():
     margins = np.array([[5, 9, 20], [7, 4, 30], [3, 4, 6]])
     null = condition(Hypergeometric(*margins), np.array([1, 2, 3])).null
-    (narrow,) = write_out([null], terms.surprisal)
+    (narrow,) = write_out([null], terms.neg_logpmf)
     (batch,) = NullTables(narrow).batches(40_000, np.random.default_rng(0))
     nobs1, nobs2, events = narrow.family.parameters
     every = np.array(list(np.ndindex(7, 7, 7)))

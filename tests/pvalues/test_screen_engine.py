@@ -7,11 +7,11 @@ from scipy import stats
 
 from sparsehomog import test_homogeneity
 from sparsehomog._families.binomial import Binomial
-from sparsehomog._families.conditional.null import Null
 from sparsehomog._families.hypergeometric import Hypergeometric
+from sparsehomog._families.null import Null
 from sparsehomog._families.poisson import Poisson
 from sparsehomog._models.proportions import PROPORTIONS
-from sparsehomog._pvalues.screen import inversion, routes, screen
+from sparsehomog._pvalues import inversion, screen
 from sparsehomog._statistics import terms
 
 ORDERINGS = ["new2", "cochran", "tarone", "likelihood-ratio", "fisher"]
@@ -19,7 +19,9 @@ ORDERINGS = ["new2", "cochran", "tarone", "likelihood-ratio", "fisher"]
 
 def run(count, nobs, method="new2", rng=0):
     tables = PROPORTIONS.tables([np.array(count), np.array(nobs)])
-    return screen(tables.by_null(), len(tables), PROPORTIONS.options(method), rng)
+    return screen.screen(
+        tables.by_null(), len(tables), PROPORTIONS.options(method), rng
+    )
 
 
 def brackets(nobs, total, method, cutoffs):
@@ -171,7 +173,7 @@ def test_resampled_pvalues_are_valid_and_not_wasteful():
     for _ in range(200):
         x = rng.multivariate_hypergeometric(nobs, 40, 200)
         cutoffs = score(x, slice(None)).sum(axis=1) - 1e-9
-        pvalues.append(routes.rough_pvalues(null, score, cutoffs, rng))
+        pvalues.append(screen.rough_pvalues(null, score, cutoffs, rng))
     for level in (0.05, 0.2, 0.5):
         size = np.mean(np.nan_to_num(pvalues) <= level)
         assert size == pytest.approx(level, rel=0.08)

@@ -16,8 +16,8 @@ from sparsehomog import (
     RateHomogeneityTest,
     test_homogeneity_many,
 )
-from sparsehomog._families.conditional import convolution
-from sparsehomog._plots import wording
+from sparsehomog._families import convolution
+from sparsehomog._report import formats
 
 COUNT, NOBS = [30000, 1500, 900, 10], [100000, 2000, 1000, 5000]
 
@@ -77,7 +77,7 @@ def test_a_pvalue_that_underflows_is_a_bound_everywhere(route):
     res = model.fit(pvalue_method=route)
     assert "pvalue<1e-300," in repr(res)
     assert "): <1e-300" in words(res)
-    assert "p < 1e-300" in wording.test_line(
+    assert "p < 1e-300" in formats.test_line(
         res._options, res.pvalue, res.pvalue_method
     )
     note = "<1e-300"
@@ -102,7 +102,7 @@ def test_underflow_in_rates_trends_and_many_outcomes():
 @pytest.mark.parametrize(("pvalue", "shown"), [(1e-280, "< 1e"), (1e-270, "= 1.00e")])
 def test_the_floor_of_the_exact_search_is_a_bound(pvalue, shown):
     options = HomogeneityTest([1, 2], 9).fit()._options
-    assert f"p {shown}-2" in wording.test_line(options, pvalue, "exact")
+    assert f"p {shown}-2" in formats.test_line(options, pvalue, "exact")
 
 
 @pytest.mark.parametrize("count", [[3, 9, 1], [290, 0, 4], [800, 0, 0]])

@@ -13,7 +13,7 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.stats.multitest import multipletests
 
 from sparsehomog import test_homogeneity
-from sparsehomog._pvalues import conditional, exact
+from sparsehomog._pvalues import grid, routes
 
 
 def words(res):
@@ -67,9 +67,9 @@ def test_fits_one_screen(method):
 
 
 def test_conditional_pvalue_is_lazy_computed_once_and_repeatable(arm, monkeypatch):
-    calls, real = [], conditional.conditional_tests
+    calls, real = [], routes.conditional_tests
     monkeypatch.setattr(
-        conditional, "conditional_tests", lambda *a: calls.append(1) or real(*a)
+        routes, "conditional_tests", lambda *a: calls.append(1) or real(*a)
     )
     res = test_homogeneity(*arm("deaths", "treated"), "new1")
     repr(res)
@@ -81,9 +81,7 @@ def test_conditional_pvalue_is_lazy_computed_once_and_repeatable(arm, monkeypatc
 
 
 def test_costly_conditional_pvalue_is_left_out(monkeypatch):
-    monkeypatch.setattr(
-        exact.grid.Grid, "bracket", lambda *_: pytest.fail("too costly")
-    )
+    monkeypatch.setattr(grid.Grid, "bracket", lambda *_: pytest.fail("too costly"))
     rng = np.random.default_rng(0)
     n = rng.integers(100, 900, 20_000)
     assert "is not shown" in words(test_homogeneity(rng.binomial(n, 0.1), n))

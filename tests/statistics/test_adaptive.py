@@ -18,19 +18,19 @@ from sparsehomog import (
     test_homogeneity_many,
 )
 from sparsehomog._families.binomial import Binomial
-from sparsehomog._families.conditional.null import Null, condition
 from sparsehomog._families.hypergeometric import Hypergeometric
+from sparsehomog._families.null import Null, condition
 from sparsehomog._families.poisson import Poisson
 from sparsehomog._followup.posthoc import against_rest
 from sparsehomog._models.proportions import PROPORTIONS
-from sparsehomog._pvalues.conditional import conditional_tests
-from sparsehomog._pvalues.montecarlo.sampler import NullTables
+from sparsehomog._pvalues.montecarlo import NullTables
+from sparsehomog._pvalues.routes import conditional_tests
 from sparsehomog._statistics.adaptive import OutlierScore
-from sparsehomog._statistics.batches import Counts, Sparse, Tabulated
+from sparsehomog._statistics.tables import Counts, Sparse, Tabulated
 
 
 def moments(weights, odds):
-    """Return the mean and variance of a law b(x) odds**x."""
+    """Return the mean and variance of a distribution b(x) odds**x."""
     law = {x: w * odds**x for x, w in weights.items()}
     first, second = (sum(x**j * w for x, w in law.items()) for j in (1, 2))
     whole = sum(law.values())

@@ -1,1 +1,0 @@
-"""The parts of the benchmark. Each module but `timing` has a main()."""

@@ -1,1 +1,0 @@
-"""Counts given their total: the null law, convolutions and marginals."""

@@ -1,0 +1,196 @@
+"""Distributions written out as tables of probabilities, and their convolutions."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sparsehomog._families.family import Distributions
+from sparsehomog._families.logpmf import Window, bennett_window
+from sparsehomog._support.types import Array
+
+# exp(-50) is 2e-22: what lies beyond changes no sum of floats.
+DEPTH = 50.0
+# Past this many products the Fourier transform is quicker. It leaves noise of about
+# 1e-16 times the largest probability, where direct sums keep relative accuracy.
+_MOST_PRODUCTS = 20_000_000
+_FOURIER_NOISE = 1e-15
+# Counts tabulated at once, which bounds the memory of the temporaries.
+_CHUNK = 100_000
+
+# Tried in turn: the variance from which a distribution counts as smooth, and the most
+# counts that the others may have. The last leaves about 100 counts a study, at any k.
+_LIMITS = (
+    (np.inf, 300_000),
+    (1e6, 300_000),
+    (1e5, 1_000_000),
+    (1e4, 3_000_000),
+    (1e3, 3_000_000),
+    (100, 3_000_000),
+    (25, np.inf),
+)
+
+
+class Pmf(NamedTuple):
+    """The probabilities of the counts from `low` up."""
+
+    low: int
+    weights: Array
+
+    @property
+    def high(self) -> int:
+        """The largest count."""
+        return self.low + len(self.weights) - 1
+
+    def at(self, count: int) -> float:
+        """Return the probability of one count."""
+        inside = self.low <= count <= self.high
+        return float(self.weights[count - self.low]) if inside else 0.0
+
+
+class Ragged:
+    """Every count from `low` to `high` of each study, end to end in flat arrays.
+
+    For low = [0, 5] and high = [2, 6], `x` is [0, 1, 2, 5, 6], `study` is
+    [0, 0, 0, 1, 1] and `starts` is [0, 3].
+    """
+
+    def __init__(self, low: Array, high: Array) -> None:
+        self.widths = (high - low + 1).astype(np.int64)
+        self.starts = self.widths.cumsum() - self.widths
+        self.study = np.repeat(np.arange(len(low)), self.widths)
+        self.x = (
+            np.arange(len(self.study), dtype=float) + (low - self.starts)[self.study]
+        )
+
+    def sum(self, values: Array) -> Array:
+        """Add up each study's values, along the last axis."""
+        return np.add.reduceat(values, self.starts, axis=-1)
+
+    def split(self, values: Array) -> list[Array]:
+        """Return each study's values."""
+        return np.split(values, self.starts[1:])
+
+
+def blocks(widths: Array) -> list[slice]:
+    """Split studies into runs that need few values at once, given each one's need."""
+    if widths.sum() <= _CHUNK:
+        return [slice(0, len(widths))]
+    starts = np.unique((widths.cumsum() - widths) // _CHUNK, return_index=True)[1]
+    return list(map(slice, starts, [*starts[1:], len(widths)]))
+
+
+def running_sums(values: Array, groups: Array) -> Array:
+    """Return cumulative sums that start anew in each run of equal `groups`.
+
+    The reach of each sum doubles at every pass. Differences of one long cumulative sum
+    would be quicker, but would cancel, and so lose the small tails.
+    """
+    sums, reach = values.copy(), 1
+    while (same := groups[reach:] == groups[:-reach]).any():
+        sums[reach:] += sums[:-reach] * same
+        reach *= 2
+    return sums
+
+
+def _likely(dists: Distributions) -> Window:
+    ends = dists.family.lowest, dists.family.highest
+    return bennett_window(dists.mean, [dists.variance], ends, DEPTH)
+
+
+def likely_counts(dists: Distributions) -> Ragged:
+    """Return all the counts of each study that have a probability worth adding."""
+    return Ragged(*_likely(dists))
+
+
+def likely_blocks(dists: Distributions) -> list[slice]:
+    """Split studies into runs with few likely counts."""
+    low, high = _likely(dists)
+    return blocks(high - low + 1)
+
+
+def add(one: Pmf, other: Pmf) -> Pmf:
+    """Convolve two distributions, and cut off the negligible ends."""
+    a, b = one.weights, other.weights
+    if len(a) * len(b) <= _MOST_PRODUCTS:
+        weights, least = np.convolve(a, b), np.exp(-DEPTH)
+    else:
+        from scipy import fft
+
+        length = len(a) + len(b) - 1
+        size = fft.next_fast_len(length, real=True)
+        weights = fft.irfft(fft.rfft(a, size) * fft.rfft(b, size), size)[:length]
+        weights, least = np.maximum(weights, 0), _FOURIER_NOISE
+    kept = np.flatnonzero(weights >= least * weights.max())
+    return Pmf(one.low + other.low + int(kept[0]), weights[kept[0] : kept[-1] + 1])
+
+
+def add_all(parts: list[Pmf]) -> Pmf:
+    """Convolve many distributions, in pairs."""
+    while len(parts) > 1:
+        odd = parts[-1:] if len(parts) % 2 else []
+        parts = [*map(add, parts[::2], parts[1::2]), *odd]
+    return parts[0]
+
+
+def tabulate(dists: Distributions, low: Array, high: Array) -> list[Pmf]:
+    """Return each study's distribution, from its `low` count to its `high` one."""
+    counts = Ragged(low, high)
+    weights = np.empty(len(counts.x))
+    for start in range(0, len(weights), _CHUNK):
+        part = slice(start, start + _CHUNK)
+        weights[part] = np.exp(-dists[counts.study[part]].neg_logpmf(counts.x[part]))
+    return list(map(Pmf, low.tolist(), counts.split(weights)))
+
+
+def total_pmf(dists: Distributions) -> Pmf:
+    """Return the distribution of the total of independent counts."""
+    low, high = _likely(dists)
+    parts = (
+        tabulate(dists[some], low[some], high[some]) for some in blocks(high - low + 1)
+    )
+    return add_all([add_all(part) for part in parts])
+
+
+class Parts:
+    """Independent counts whose means add up to `total`.
+
+    If their distributions are too wide to tabulate, the widest are `smooth`: their sum
+    is one part, with a normal distribution. `cells` is the number of counts tabulated
+    for the others.
+    """
+
+    def __init__(self, dists: Distributions, total: int) -> None:
+        self._distributions, self._total = dists, total
+        variance, ends = dists.variance, (dists.family.lowest, dists.family.highest)
+        # A count strays only as far as the other studies can stray the other way.
+        spreads = [variance, variance.sum() - variance]
+        self._low, self._high = bennett_window(dists.mean, spreads, ends, DEPTH)
+        widths = self._high - self._low + 1
+        for least, most_cells in _LIMITS:
+            self.smooth = variance >= least
+            self.cells = int(widths[~self.smooth].sum())
+            if self.cells <= most_cells:
+                break
+
+    def pmfs(self) -> list[Pmf]:
+        """Return a table for each study that is not smooth, then one for the rest."""
+        kept = ~self.smooth
+        pmfs = tabulate(self._distributions[kept], self._low[kept], self._high[kept])
+        return [*pmfs, self._smooth_sum()] if self.smooth.any() else pmfs
+
+    def _smooth_sum(self) -> Pmf:
+        """Return the normal density at the counts that the other studies may leave."""
+        others, variance = (
+            self._distributions[~self.smooth],
+            self._distributions.variance[self.smooth],
+        )
+        reach = int(DEPTH + np.sqrt(2 * DEPTH * others.variance.sum()))
+        whole, fraction = divmod(float(others.mean.sum()), 1)
+        excess = np.arange(-reach, reach + 1) + fraction
+        density = np.exp(-(excess**2) / (2 * variance.sum()))
+        low = self._total - int(whole) - reach
+        return Pmf(low, density / np.sqrt(2 * np.pi * variance.sum()))
+
+    def total_probability(self) -> float:
+        """Return the probability that the counts make the total."""
+        return add_all(self.pmfs()).at(self._total)

@@ -1,0 +1,226 @@
+"""The null hypothesis given the total, which all tables with those margins share."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from sparsehomog._families.convolution import DEPTH, Ragged
+from sparsehomog._families.family import Approximations, Distributions, Family, OfParts
+from sparsehomog._families.logpmf import Window
+from sparsehomog._families.ratio import match_totals
+from sparsehomog._support.types import Array
+
+# term(x, distributions): each study's contribution to a statistic.
+StudyTerm: TypeAlias = Callable[[Any, Distributions], Array]
+# score(x, study): the same, for the studies at these positions of one Null.
+Score: TypeAlias = Callable[[Any, Any], Array]
+
+
+class Null:
+    """Informative studies in standard form, sorted by size, and their total count.
+
+    Independent counts from `dists`, given that they add up to `total`, have the null
+    distribution. Neighbours with the same distribution and `covariate` are
+    interchangeable: `starts` and `repeats` give each run of them.
+    """
+
+    def __init__(
+        self, family: Family, total: int, covariate: Array | None = None
+    ) -> None:
+        self.family, self.total, self.covariate = family, total, covariate
+        self.k = len(family)
+
+    @property
+    def certain(self) -> bool:
+        """Whether the margins allow only one table."""
+        return self.k < 2 or not self.total
+
+    @functools.cached_property
+    def dists(self) -> Distributions:
+        """The distributions at the pooled value, whose means add up to the total."""
+        return self.family.fitted(self.total)
+
+    @functools.cached_property
+    def approximations(self) -> Approximations:
+        """The results that are approximate, because the counts are too large."""
+        if not self.total:
+            return Approximations()
+        return self.family.approximations(self.dists, self.total)
+
+    @functools.cached_property
+    def total_probability(self) -> float:
+        """The probability that independent counts from `dists` make the total."""
+        return self.family.total_probability(self.total, self.dists)
+
+    @functools.cached_property
+    def starts(self) -> Array:
+        """The position of the first study in each run of interchangeable ones."""
+        keys = [*self.family.parameters]
+        keys += [] if self.covariate is None else [self.covariate]
+        changes = np.any([key[1:] != key[:-1] for key in keys], axis=0)
+        return np.flatnonzero(np.append(True, changes))
+
+    @functools.cached_property
+    def repeats(self) -> Array:
+        """The number of studies in each run."""
+        return np.diff(self.starts, append=self.k)
+
+    def bind(self, term: StudyTerm) -> Score:
+        """Return a term as a function of counts and of the studies' positions."""
+        return lambda x, study: term(x, self.dists[study])
+
+    def support(self) -> Window:
+        """Return the least and the greatest possible count in each run."""
+        return self._support(lambda values: values[self.starts])
+
+    def windows(self, depth: float) -> Window:
+        """Return the counts in each run that are likelier than exp(-depth)."""
+        return self._windows(lambda values: values[self.starts], depth)
+
+    def running_windows(self, depth: float) -> Window:
+        """Return the likely totals of the first study, of the first two, and so on."""
+        return self._windows(np.cumsum, depth)
+
+    def _support(self, of_parts: OfParts) -> Window:
+        room = np.minimum(self.family.highest, self.total)
+        most = of_parts(room)
+        low = np.maximum(self.total - (room.sum() - most), 0)
+        return low.astype(np.int64), np.minimum(most, self.total).astype(np.int64)
+
+    def _windows(self, of_parts: OfParts, depth: float) -> Window:
+        ends = self._support(of_parts)
+        return self.family.window(self.dists, self.total, of_parts, ends, depth)
+
+
+@dataclass(frozen=True)
+class Observed:
+    """A table in the form and order of its `null`.
+
+    `studies` are the positions that its studies had in the data, and `sign` is -1 if a
+    large count here was a small one there.
+    """
+
+    null: Null
+    count: Array
+    studies: Array
+    sign: int
+
+
+def condition(family: Family, count: Array, covariate: Array | None = None) -> Observed:
+    """Return a table and its null hypothesis, in a form that ignores study order.
+
+    So a seed gives one p-value, however the data were arranged. `count` may also have
+    a row for each of several tables with one total.
+    """
+    studies = np.flatnonzero(family.informative)
+    family, count = family[studies], count[..., studies]
+    total = int(np.atleast_2d(count)[0].sum())
+    standard, sign = family.standard(total)
+    origin = (family.lowest if sign > 0 else family.highest).astype(np.int64)
+    family, count, total = (
+        standard,
+        sign * (count - origin),
+        sign * (total - origin.sum()),
+    )
+    keys = [family.size, *family.parameters]
+    keys += [] if covariate is None else [covariate[studies]]
+    order = np.lexsort(keys[::-1])
+    studies = studies[order]
+    covariate = None if covariate is None else covariate[studies]
+    null = Null(family[order], int(total), covariate)
+    return Observed(null, count[..., order], studies, sign)
+
+
+# Null hypotheses with so few possible counts that all are written out. Two-arm outcomes
+# seldom share their margins, and to set up one small null takes little but the overhead
+# of NumPy's calls. So the pooled values, probabilities and terms of many are found
+# together, with their studies end to end.
+
+
+# Past these it is as quick to tabulate each null's likely counts alone.
+_NARROW_STUDIES, _NARROW_COUNTS = 100, 20_000
+
+
+class NarrowNull(Null):
+    """A null with the probability and the `term` of every count at hand.
+
+    Count x of study i is at `zeros[i] + x`, in `weights` and in the term's `values`.
+    """
+
+    def __init__(
+        self,
+        dists: Distributions,
+        total: int,
+        weights: Array,
+        term: StudyTerm,
+        values: Array,
+    ) -> None:
+        super().__init__(dists.family, total)
+        self.dists, self.weights, self._term, self._values = (
+            dists,
+            weights,
+            term,
+            values,
+        )
+        self.widths = dists.family.highest.astype(np.int64) + 1
+        self.zeros = self.widths.cumsum() - self.widths
+        self.approximations = Approximations()
+
+    @functools.cached_property
+    def total_probability(self) -> float:
+        """Convolve on a circle, so long that no other likely total meets this one."""
+        # Bernstein's bound on how far the total strays.
+        third = DEPTH / 3
+        reach = third + math.sqrt(third**2 + 2 * DEPTH * self.dists.variance.sum())
+        length = 1 << int(min(reach, len(self.weights))).bit_length()
+        study = np.arange(self.k).repeat(self.widths)
+        place = (np.arange(len(study)) - self.zeros[study]) % length
+        wrapped = np.bincount(study * length + place, self.weights, self.k * length)
+        with np.errstate(under="ignore"):
+            transform = np.fft.rfft(wrapped.reshape(self.k, length)).prod(axis=0)
+            return float(np.fft.irfft(transform)[self.total % length])
+
+    def bind(self, term: StudyTerm) -> Score:
+        return self._look_up if term is self._term else super().bind(term)
+
+    def _look_up(self, x: Any, study: Any) -> Array:
+        return self._values.take(self.zeros[study] + np.asarray(x, np.int64))
+
+
+def _is_narrow(null: Null) -> bool:
+    """Tell whether to write a null out."""
+    if null.certain or null.k > _NARROW_STUDIES:
+        return False
+    return bool(null.family.highest.sum() <= _NARROW_COUNTS)
+
+
+def write_out(nulls: Sequence[Null], term: StudyTerm) -> list[Null]:
+    """Return nulls of one family, the narrow ones written out. None affects another."""
+    written = list(nulls)
+    if not (narrow := [i for i, null in enumerate(nulls) if _is_narrow(null)]):
+        return written
+    parameters = zip(*(nulls[i].family.parameters for i in narrow), strict=True)
+    family = type(nulls[0].family)(*map(np.concatenate, parameters))
+    k, totals = np.array([(nulls[i].k, nulls[i].total) for i in narrow]).T
+    studies = Ragged(0 * k, k - 1)
+    theta = match_totals(family, studies, totals)
+    dists, common = family.at(theta[studies.study]), family.inverse(theta)
+
+    counts = Ragged(family.lowest, family.highest)
+    own = dists[counts.study]
+    neg_logpmf = own.neg_logpmf(counts.x)
+    with np.errstate(under="ignore"):
+        weights, values = np.exp(-neg_logpmf), term(counts.x, own)
+    ends = np.append(counts.starts, len(weights))
+    for j, (i, first) in enumerate(zip(narrow, studies.starts.tolist(), strict=True)):
+        null = nulls[i]
+        its = slice(first, first + null.k)
+        cells = slice(ends[its.start], ends[its.stop])
+        moments = dists.mean[its], dists.variance[its], dists.normaliser[its]
+        fitted = Distributions(null.family, theta[j], common[j], *moments)
+        written[i] = NarrowNull(fitted, null.total, weights[cells], term, values[cells])
+    return written

@@ -1,0 +1,154 @@
+"""The data of a model, as every follow-up is handed them."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from sparsehomog._families.family import Family
+from sparsehomog._families.null import Observed, condition
+from sparsehomog._input.per_study import read_order
+from sparsehomog._input.validate import Studies
+from sparsehomog._plots.forest_table import Forest, Interval
+from sparsehomog._report.formats import check_scale
+from sparsehomog._support.checks import check_choice, check_fraction, check_whole
+from sparsehomog._support.messages import label_text, names, plural
+from sparsehomog._support.types import Array, Wording
+
+# More would pass matplotlib's limit on the height of an image.
+_MOST_ROWS = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class ModelData:
+    """The studies as they were read, their family and counts, and their wording."""
+
+    studies: Studies
+    family: Family
+    count: Array
+    words: Wording
+
+    @property
+    def labels(self) -> pd.Index:
+        """The studies' names."""
+        return self.studies.labels
+
+    @property
+    def total(self) -> int:
+        """The sum of the counts."""
+        return int(self.count.sum())
+
+    @functools.cached_property
+    def pooled(self) -> float:
+        """The estimate of the common value."""
+        return self.family.pooled(self.total)
+
+    @functools.cached_property
+    def expected(self) -> Array:
+        """The count that each study expects at the pooled value."""
+        return self.family.expected(self.total)
+
+    @functools.cached_property
+    def table(self) -> Observed:
+        """The counts with their null hypothesis, given the total."""
+        return condition(self.family, self.count)
+
+    @property
+    def distance(self) -> Array:
+        """How far each study is from the pooled value, allowing for its size."""
+        squares, used = (self.count - self.expected) ** 2, self.family.informative
+        return np.divide(squares, self.family.size, out=0.0 * squares, where=used)
+
+    def uninformative_notes(self) -> list[str]:
+        """Return a note on the studies that a fit passes over, if there are any."""
+        if not (silent := ~self.family.informative).any():
+            return []
+        return [
+            f"{plural(int(silent.sum()), 'study says', 'studies say')} nothing about "
+            f"the {self.words.parameter}, with {self.words.uninformative}: "
+            f"{names(self.labels, silent)}. Such studies do not affect the fit."
+        ]
+
+    def model_lines(self, mean: str) -> list[str]:
+        """Return the heading of a summary of the random-effects model."""
+        lines = [f"Each study's {self.words.theta} is drawn from Normal({mean}, tau2)."]
+        if arms := self.studies.arms:
+            first, second = map(label_text, arms)
+            lines.append(f"{self.words.ratio_of} of {first} over {second}.")
+        return lines
+
+    def own(self, alpha: Any) -> Interval:
+        """Return each study's own estimate and exact interval."""
+        limits = self.family.intervals(self.count, check_fraction(alpha, "alpha"))
+        return Interval(self.family.estimates(self.count), *limits)
+
+    def frame(self, alpha: Any) -> pd.DataFrame:
+        """Return a row per study: its data, its own estimate and exact interval."""
+        own = zip((self.words.column, "ci_low", "ci_upp"), self.own(alpha), strict=True)
+        return pd.DataFrame(self.studies.columns | dict(own), index=self.labels.copy())
+
+    @property
+    def weights(self) -> Array:
+        """Each study's information about a common value, at the pooled one."""
+        inside = self.family.lowest.sum() < self.total < self.family.highest.sum()
+        return (
+            self.family.at_value(self.pooled).variance if inside else self.family.size
+        )
+
+    def _rank(self, order: Any, own: Interval) -> Array | None:
+        """Return what sorts the studies: by name of a rule, or by a value for each."""
+        if order is None:
+            return None
+        if isinstance(order, str):
+            size = sum([*self.studies.columns.values()][1::2])
+            rules = {"estimate": own.value, "size": -size}
+            return rules[check_choice(order, "order", rules)]
+        return read_order(order, self.studies)
+
+    def forest(
+        self,
+        alpha: float,
+        scale: Any,
+        *,
+        weights: Array | dict[str, Array] | None = None,
+        order: Any = None,
+        max_rows: Any = 60,
+        **below: Any,
+    ) -> Forest:
+        """Return what a forest plot shows.
+
+        `weights` are by default those of a common value. `below` are the `overall`
+        lines and `notes`, and any `blocks` and `shrunken` estimates.
+        """
+        own, k = self.own(alpha), len(self.count)
+        max_rows = k if max_rows is None else check_whole(max_rows, "max_rows", 0)
+        if _MOST_ROWS < k <= max_rows:
+            raise ValueError(
+                f"A figure holds at most {_MOST_ROWS:,} rows, but there are {k:,} "
+                "studies. Leave max_rows out, and list them with summary_frame()."
+            )
+        if not isinstance(weights, dict):
+            weights = {"Weight": self.weights if weights is None else weights}
+        return Forest(
+            self.studies,
+            self.words,
+            alpha,
+            check_scale(scale, self.words),
+            own=own,
+            informative=self.family.informative,
+            weights=weights,
+            distance=self.distance,
+            greatest=self.family.inverse(np.inf),
+            max_rows=max_rows,
+            rank=self._rank(order, own),
+            **below,
+        ).scaled()
+
+
+class Source(Protocol):
+    """A public model. A result holds it, and so pickles its data under that name."""
+
+    @property
+    def _dataset(self) -> ModelData: ...

@@ -1,0 +1,462 @@
+"""What a forest plot shows, and the table of text around its marks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from sparsehomog._input.validate import Studies
+from sparsehomog._plots import canvas
+from sparsehomog._report import formats
+from sparsehomog._report.formats import bracketed, decimals, level
+from sparsehomog._support.messages import both_ends, one_line, short_labels
+from sparsehomog._support.types import Array, Wording
+
+# With more studies than rows, they share bands that are this many rows high in all, or
+# at least each. Below a lone band, this many are named.
+_BAND, _LEAST_BAND, _NAMED = 18, 3, 5
+HEAD_ROW, HEAD_RULE = -1.35, -0.7
+
+
+class Interval(NamedTuple):
+    """An estimate and its limits: numbers, or an array of each."""
+
+    value: Any
+    low: Any
+    high: Any
+
+    def take(self, studies: Array | int) -> "Interval":
+        """Return the intervals of some studies."""
+        return Interval(*(each[studies] for each in self))
+
+    def times(self, scale: float) -> "Interval":
+        """Return the interval per `scale`."""
+        return Interval(*(scale * np.array(self, float)))
+
+
+class Overall(NamedTuple):
+    """A line on several studies: a diamond, or for a prediction interval a bar."""
+
+    name: str
+    interval: Interval
+    bar: bool = False
+
+
+class Section(NamedTuple):
+    """The `studies` at these positions, under a title, with `rows` and a note below."""
+
+    title: str
+    studies: Array
+    rows: Sequence[Overall] = ()
+    note: str = ""
+
+
+@dataclass
+class Page:
+    """The y of everything in a forest plot, filled in from the top.
+
+    A band is the y and position of each of its studies. A line of `overall` has the
+    positions of the studies that it sums up.
+    """
+
+    y: float = 0.0
+    captions: list[tuple[float, str, str]] = field(default_factory=list)
+    bands: list[tuple[Array, Array]] = field(default_factory=list)
+    rows: list[float] = field(default_factory=list)
+    named: list[int] = field(default_factory=list)
+    overall: list[tuple[float, Overall, Array]] = field(default_factory=list)
+    rule: float = 0.0
+
+    def add_caption(self, text: str, style: str) -> None:
+        """Add a line of text, if there is any."""
+        if text:
+            self.captions.append((self.y, text, style))
+            self.y += 1
+
+    def add_band(self, studies: Array, height: float) -> None:
+        """Add studies as hairlines."""
+        self.bands.append((self.y + np.linspace(0, height, len(studies)), studies))
+        self.y += height + 1
+
+    def add_rows(self, studies: Array) -> None:
+        """Add a row for each study."""
+        self.rows += (self.y + np.arange(len(studies))).tolist()
+        self.named += studies.tolist()
+        self.y += len(studies)
+
+    def add_overall(self, lines: Sequence[Overall], studies: Array) -> None:
+        """Add the lines that sum these studies up."""
+        for line in lines:
+            self.overall.append((self.y, line, studies))
+            self.y += 1
+
+
+@dataclass(frozen=True)
+class Forest:
+    """What a forest plot shows.
+
+    `own` is each study's estimate and interval. `weights` has a column per model, by
+    its head, and the last sizes the squares. `rank` orders the studies within a block.
+    Past `max_rows` they are drawn as bands, and `distance` picks those to name.
+    `greatest` is the end of the scale.
+    """
+
+    studies: Studies
+    words: Wording
+    alpha: float
+    scale: float
+    own: Interval
+    informative: Array
+    weights: dict[str, Array]
+    distance: Array
+    greatest: float
+    overall: Sequence[Overall]
+    notes: Sequence[str]
+    max_rows: int
+    rank: Array | None = None
+    blocks: Sequence[Section] = ()
+    shrunken: Interval | None = None
+
+    def scaled(self) -> Self:
+        """Return the same with every value per `scale`, as it is drawn."""
+
+        def lines(given: Sequence[Overall]) -> list[Overall]:
+            return [
+                one._replace(interval=one.interval.times(self.scale)) for one in given
+            ]
+
+        return replace(
+            self,
+            own=self.own.times(self.scale),
+            greatest=self.scale * self.greatest,
+            overall=lines(self.overall),
+            blocks=[block._replace(rows=lines(block.rows)) for block in self.blocks],
+            shrunken=None if self.shrunken is None else self.shrunken.times(self.scale),
+        )
+
+    @property
+    def banded(self) -> bool:
+        """Whether there are too many studies for a row each."""
+        return len(self.informative) > self.max_rows
+
+    def _in_order(self, studies: Array) -> Array:
+        """Order studies by `rank`. Without one, a band starts at its highest."""
+        if self.rank is not None:
+            return studies[np.argsort(self.rank[studies], kind="stable")]
+        if not self.banded:
+            return studies
+        value, low, high = self.own.take(studies)
+        return studies[np.lexsort((-low, -high, -value))]
+
+    def _add_studies(self, page: Page, studies: Array) -> None:
+        if not self.banded:
+            page.add_rows(self._in_order(studies))
+            return
+        used = studies[self.informative[studies]]
+        which = (
+            "All {:,} studies"
+            if len(used) == len(studies)
+            else "The {:,} informative studies"
+        )
+        how = "ranked" if self.rank is None else "in order"
+        page.captions.append((page.y, f"{which.format(len(used))}, {how}", "heading"))
+        height = max(_BAND * len(studies) / len(self.informative), _LEAST_BAND)
+        page.add_band(self._in_order(used), height)
+
+    @cached_property
+    def page(self) -> Page:
+        """The rows that all this takes."""
+        page, everyone = Page(), np.arange(len(self.informative))
+        for block in self.blocks:
+            page.add_caption(block.title, "strong")
+            self._add_studies(page, block.studies)
+            page.add_overall(block.rows, block.studies)
+            page.add_caption(block.note, "heading")
+            page.y += 0.5 * (block is not self.blocks[-1])
+        if not self.blocks:
+            self._add_studies(page, everyone)
+        if self.banded and not self.blocks and self.distance.any():
+            furthest = np.argsort(-self.distance, kind="stable")[:_NAMED]
+            page.add_caption("Furthest from the pooled value", "heading")
+            page.add_rows(furthest[self.distance[furthest] > 0])
+        page.rule = page.y - 0.3
+        page.y += 0.4
+        page.add_overall(self.overall, everyone)
+        page.y -= 0.1
+        return page
+
+
+# The text of a forest plot: columns on both sides of the axes, and notes below. Row y
+# of the table is at y on the y axis, which points down. The text keeps its size when
+# the figure is resized, and the axes take what is left.
+
+
+# These lengths are in font sizes.
+_GAP, _LINE, _AXIS = 1.4, 1.4, 4.2
+_PLOT_WIDTH, _LEAST_WIDTH = 200, 496
+# On axes that are given, the share that text may take, and its least size.
+_TEXT_SHARE, _LEAST_FONT = 0.7, 5.5
+_STYLES = {
+    "plain": {},
+    "strong": {"weight": "bold"},
+    "faint": {"color": "0.45"},
+    "heading": {"style": "italic"},
+}
+
+
+class Row(NamedTuple):
+    """A label and a cell per column. The label of a `study` is a tick label.
+
+    A label that `spans` may run on under the other columns.
+    """
+
+    y: float
+    cells: Sequence[str]
+    style: str = "plain"
+    study: bool = False
+    spans: bool = False
+
+
+@dataclass(frozen=True)
+class TextColumns:
+    """The first `before` columns stand left of the plot. Rules run across it all."""
+
+    rows: list[Row]
+    before: int
+    rules: list[float]
+    top: float
+    bottom: float
+    notes: list[str]
+    pitch: float
+    font: float = canvas.FONT
+
+    @cached_property
+    def _widths(self) -> list[float]:
+        """Each column's width with its gap, in font sizes. Empty ones have none."""
+        rows = [row for row in self.rows if not row.spans]
+        weights = ["bold" if row.style == "strong" else "normal" for row in rows]
+        widths = []
+        for cells in zip(*(row.cells for row in rows), strict=True):
+            pairs = set(zip(cells, weights, strict=True))
+            widest = max(canvas.text_width(text, 1, weight) for text, weight in pairs)
+            widths.append(widest and widest + _GAP)
+        captions = [row.cells[0] for row in self.rows if row.spans]
+        longest = max((canvas.text_width(c, 1, "bold") for c in captions), default=0)
+        widths[0] += max(longest - sum(widths[: self.before]), 0)
+        return widths
+
+    def _wrapped_notes(self, width: float) -> list[str]:
+        lines = []
+        for note in self.notes:
+            lines.append("")
+            for word in note.split():
+                if canvas.text_width(f"{lines[-1]} {word}", self.font) > width:
+                    lines.append("")
+                lines[-1] = f"{lines[-1]} {word}".lstrip()
+        return lines
+
+    def _below(self, width: float) -> float:
+        return self.font * (_AXIS + _LINE * len(self._wrapped_notes(width)))
+
+    def natural_size(self) -> tuple[float, float]:
+        """Return the size of a place that holds the table at its full font size."""
+        width = max(sum(self._widths) * self.font + _PLOT_WIDTH, _LEAST_WIDTH)
+        height = (self.bottom - self.top) * self.pitch * self.font + self._below(width)
+        return width, height
+
+    def _without(self, columns: range) -> Self:
+        def blanked(cells: Sequence[str]) -> list[str]:
+            return ["" if i in columns else cell for i, cell in enumerate(cells)]
+
+        return replace(
+            self, rows=[r._replace(cells=blanked(r.cells)) for r in self.rows]
+        )
+
+    def fitted(self, width: float, height: float) -> Self:
+        """Shrink the text to a place. If need be drop the counts, then the rest."""
+        for dropped in (1, self.before, len(self._widths)):
+            table = self._without(range(1, dropped))
+            across = _TEXT_SHARE * width / sum(table._widths)
+            if across >= _LEAST_FONT:
+                break
+        lines = (self.bottom - self.top) * 1.2 + _AXIS + 2 * _LINE * len(self.notes)
+        return replace(table, font=min(self.font, across, height / lines))
+
+    def draw(self, ax: Any, width: float) -> None:
+        """Write the table around the axes, within a place that is `width` wide."""
+        widths = [each * self.font for each in self._widths]
+        left, right = sum(widths[: self.before]), sum(widths[self.before :])
+        ax.set_ylim(self.bottom, self.top)
+        self._tick_labels(ax, left)
+        # Each column's anchor: a side of the axes, and the distance from it.
+        anchors = [(0, -left)]
+        for column in range(1, len(widths)):
+            end = sum(widths[: column + 1]) - left
+            before = column < self.before
+            anchors.append((0, end - _GAP * self.font) if before else (1, end))
+        for column, (side, shift) in enumerate(anchors):
+            place = canvas.shifted(ax, ax.get_yaxis_transform(), shift)
+            for row in self.rows:
+                if row.cells[column] and (column or not row.study):
+                    self._cell(ax, side, place, row, column)
+        for y in self.rules:
+            _rule(ax, y, left, right)
+        notes = ax.text(
+            0,
+            0,
+            "\n".join(self._wrapped_notes(width)),
+            transform=canvas.shifted(ax, ax.transAxes, -left, -_AXIS * self.font),
+            va="top",
+            fontsize=self.font,
+            linespacing=_LINE,
+            **canvas.LITERAL,
+        )
+        canvas.make_room(ax, notes, left, right, self._below(width))
+
+    def _tick_labels(self, ax: Any, left: float) -> None:
+        studies = [row for row in self.rows if row.study]
+        ax.set_yticks([row.y for row in studies], [row.cells[0] for row in studies])
+        ax.tick_params("y", length=0, pad=left, labelsize=self.font)
+        for label, row in zip(ax.get_yticklabels(), studies, strict=False):
+            label.set(ha="left", **_STYLES[row.style], **canvas.LITERAL)
+
+    def _cell(self, ax: Any, side: int, place: Any, row: Row, column: int) -> None:
+        text = row.cells[column]
+        # The last line of a head stands level with heads of one line.
+        for above, line in enumerate(reversed(text.splitlines())):
+            ax.text(
+                side,
+                row.y - 0.85 * above,
+                line,
+                transform=place,
+                ha="right" if column else "left",
+                va="center_baseline",
+                fontsize=self.font,
+                **_STYLES[row.style],
+                **canvas.LITERAL,
+            )
+
+
+def _rule(ax: Any, y: float, left: float, right: float) -> None:
+    from matplotlib.patches import ConnectionPatch
+
+    ends = [canvas.shifted(ax, ax.get_yaxis_transform(), x) for x in (-left, right)]
+    line = {"linewidth": 0.6, "color": canvas.ink()}
+    rule = ConnectionPatch((0, y), (1, y), *ends, in_layout=False, **line)
+    ax.add_artist(rule).set_clip_on(False)
+
+
+_LONGEST_HEAD = 20
+# The distance between rows, in font sizes.
+_PITCH, _PITCH_IF_SHRUNKEN = 1.6, 2.3
+_ZERO_CELL = (
+    "An open arrowhead is an estimate of 0 or \N{INFINITY}, from a zero cell. Nothing "
+    "is added to zeros."
+)
+
+
+def _arm_heads(forest: Forest) -> list[str]:
+    names = [one_line(name) for name in forest.studies.arms or ()]
+    return names if all(len(n) <= _LONGEST_HEAD for n in names) else ["arm 1", "arm 2"]
+
+
+def axis_title(forest: Forest) -> str:
+    """Return the label of the x axis."""
+    title = formats.quantity(forest.words, forest.scale)
+    if arms := _arm_heads(forest):
+        title += f", {' over '.join(arms)}"
+    return f"{title} (log scale)" if forest.words.axis == "log" else title
+
+
+def _heads(forest: Forest) -> list[str]:
+    counts = f"Events/{forest.words.size}"
+    arms = [f"{arm}\n{counts}" for arm in _arm_heads(forest)]
+    name = formats.quantity(forest.words, forest.scale, short=True)
+    limits_head = f"[{level(forest.alpha)} CI]"
+    shrunken = [f"Shrunken {limits_head}"] * (forest.shrunken is not None)
+    return [
+        "Study",
+        *(arms or [counts]),
+        f"{name} {limits_head}",
+        *shrunken,
+        *forest.weights,
+    ]
+
+
+def _counts(data: Array) -> list[str]:
+    """Return "events/size" for each arm."""
+    return [f"{formats.whole(x)}/{formats.amount(n)}" for x, n in data.reshape(-1, 2)]
+
+
+def _shares(forest: Forest, studies: Any) -> list[str]:
+    """Return the weight of some studies in each model."""
+    shares = (
+        each[studies].sum() / (each.sum() or 1) for each in forest.weights.values()
+    )
+    return ["<0.1%" if 0 < share < 0.0005 else f"{share:.1%}" for share in shares]
+
+
+def _text_rows(forest: Forest) -> list[Row]:
+    studies, heads, page = forest.studies, _heads(forest), forest.page
+    diamonds = [line.interval for _, line, _ in page.overall if not line.bar]
+    places = max(
+        *(decimals(*each) for each in diamonds), 2 * (forest.words.axis == "log")
+    )
+    data = np.array([*studies.columns.values()], float).T
+
+    def row(y: float, cells: list[str], style: str, **more: bool) -> Row:
+        return Row(y, cells + [""] * (len(heads) - len(cells)), style, **more)
+
+    def shown(each: Interval) -> str:
+        known = not np.isnan(each.value)
+        return bracketed(*each, places) if known else "not informative"
+
+    rows = [row(HEAD_ROW, heads, "strong")]
+    rows += [row(y, [text], style, spans=True) for y, text, style in page.captions]
+    labels = short_labels(studies.labels, page.named)
+    estimates = [each for each in (forest.own, forest.shrunken) if each is not None]
+    for y, i, label in zip(page.rows, page.named, labels, strict=True):
+        used = forest.informative[i]
+        cells = [label, *_counts(data[i]), *(shown(e.take(i)) for e in estimates)]
+        cells += _shares(forest, i) if used else []
+        rows.append(row(y, cells, "plain" if used else "faint", study=True))
+    for y, line, members in page.overall:
+        totals = _counts(data[members].sum(axis=0))
+        if line.bar:
+            limits = bracketed(None, *line.interval[1:], places)
+            rows.append(row(y, [line.name, *[""] * len(totals), limits], "plain"))
+        else:
+            cells = [
+                line.name,
+                *totals,
+                shown(line.interval),
+                *[""] * (len(estimates) - 1),
+            ]
+            cells += _shares(forest, members) if len(members) < len(data) else []
+            rows.append(row(y, cells, "strong"))
+    return rows
+
+
+def _notes(forest: Forest) -> list[str]:
+    arms, notes = forest.studies.arms, [*forest.notes]
+    if arms and _arm_heads(forest) != [*map(one_line, arms)]:
+        first, second = (both_ends(one_line(name)) for name in arms)
+        notes.append(f"Arm 1 is {first}, and arm 2 is {second}.")
+    if forest.words.axis == "log" and np.isin(forest.own.value, [0, np.inf]).any():
+        notes.append(_ZERO_CELL)
+    if not forest.informative.all():
+        notes.append(f"A study with {forest.words.uninformative} is not informative.")
+    if forest.shrunken is not None:
+        notes.append("Open circles, below the squares, are the shrunken estimates.")
+    return notes
+
+
+def write_out(forest: Forest) -> TextColumns:
+    """Return the heads, rows and notes of a forest plot."""
+    arms, page = len(forest.studies.arms or "1"), forest.page
+    top = HEAD_ROW - 0.6 - 0.85 * any("\n" in head for head in _heads(forest))
+    rows, rules = _text_rows(forest), [HEAD_RULE, page.rule]
+    pitch = _PITCH if forest.shrunken is None else _PITCH_IF_SHRUNKEN
+    return TextColumns(rows, 1 + arms, rules, top, page.y, _notes(forest), pitch)

@@ -1,0 +1,216 @@
+"""List the distinct partial sums. It resolves ties, where there are few sums.
+
+The studies are dealt into two halves. For each half, every reachable pair of (events,
+score) is listed with its probability. The tail adds up the products of two states, one
+from each half, whose events make the total and whose scores reach the threshold.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sparsehomog._families.convolution import running_sums
+from sparsehomog._families.logpmf import binomial_window, neg_logpmf
+from sparsehomog._pvalues.scores import Group, Problem
+from sparsehomog._support.types import Array
+
+# States that one half of the studies may create, and the states a step is worth.
+_BUDGET = 2_500_000
+_STEP_COST = 1_000
+# From this many interchangeable studies, counting them by value beats one at a time.
+_MANY = 6
+# Whole numbers this large add exactly in floating point, so equal sums are equal.
+_RESOLUTION = 2.0**50
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
+
+
+class _TooManyError(Exception):
+    """The states would outgrow the budget."""
+
+
+@dataclass(frozen=True)
+class _States:
+    """Partial tables. `free` counts the current group's studies with no count yet."""
+
+    events: Array
+    score: Array
+    weight: Array
+    free: Array
+
+    def __getitem__(self, key: Array) -> "_States":
+        return _States(*(values[key] for values in vars(self).values()))
+
+    def merged(self) -> "_States":
+        """Add up equal states, which sorting by a hash of their fields puts together.
+
+        One sort is quicker than three. A collision only leaves two states apart.
+        """
+        key = (
+            self.events.view(np.uint64) * _MIXER + self.free.view(np.uint64)
+        ) * _MIXER
+        order = np.argsort(key + self.score.astype(np.uint64))
+        s = self[order]
+        new = np.ones(len(order), bool)
+        new[1:] = (
+            (np.diff(s.events) != 0) | (np.diff(s.score) != 0) | (np.diff(s.free) != 0)
+        )
+        starts = np.flatnonzero(new)
+        weight = np.add.reduceat(s.weight, starts) if len(starts) else s.weight
+        return replace(s[starts], weight=weight)
+
+
+def _step_count(block: Group) -> int:
+    return len(block.weights) if block.studies >= _MANY else block.studies
+
+
+class _Half:
+    """The distribution of (events, score) in the studies so far, up to a `cap`."""
+
+    def __init__(self, problem: Problem, cap: float, steps: int) -> None:
+        self._cap, self._depth = cap, problem.depth
+        self._total = problem.null.total_probability
+        self._budget, self._steps = _BUDGET, steps
+        # The events so far must stay between these, or the total is out of reach.
+        events, groups = problem.null.total, problem.groups
+        self._least = events - sum(group.studies * group.high for group in groups)
+        self._most = events - sum(group.studies * group.low for group in groups)
+        zero = np.zeros(1, np.int64)
+        self.states = _States(zero, np.zeros(1), np.ones(1), zero)
+        self.pruned = 0.0
+
+    def add(self, block: Group) -> None:
+        """Add one study, or many interchangeable ones."""
+        self._least += block.studies * block.high
+        self._most += block.studies * block.low
+        if block.studies > 1:
+            self._add_by_value(block)
+        else:
+            self._add_study(block)
+
+    def _keep(self, states: _States) -> None:
+        """Go on with these states, less the negligible ones."""
+        likely = states.weight >= self._total * np.exp(-self._depth)
+        self.pruned += states.weight[~likely].sum() / self._total
+        self.states = states[likely].merged()
+
+    def _branch(self, first: Array, last: Array) -> tuple[_States, Array]:
+        """Copy each state once for every whole number from `first` to `last`."""
+        choices = np.maximum(last - first + 1, 0)
+        cost = choices.sum() + _STEP_COST
+        if cost * self._steps > self._budget:
+            raise _TooManyError
+        self._budget -= cost
+        self._steps -= 1
+        parent = np.repeat(np.arange(len(choices)), choices)
+        choice = np.arange(len(parent)) + (first - choices.cumsum() + choices)[parent]
+        return self.states[parent], choice
+
+    def _add_study(self, block: Group) -> None:
+        s, x = self._branch(
+            np.maximum(self._least - self.states.events, block.low),
+            np.minimum(self._most - self.states.events, block.high),
+        )
+        score = np.minimum(s.score + block.scores[x - block.low], self._cap)
+        weight = s.weight * block.weights[x - block.low]
+        self._keep(_States(s.events + x, score, weight, s.free))
+
+    def _add_by_value(self, block: Group) -> None:
+        """From the largest count down, choose how many of the free studies have it."""
+        m = block.studies
+        below = block.weights.cumsum()
+        chances = np.divide(
+            block.weights, below, out=np.zeros(len(below)), where=below > 0
+        )
+        chances = np.clip(chances, 1e-300, 1 - 2**-53)
+        _, common = binomial_window(m, chances, self._depth - np.log(self._total))
+        self.pruned += len(chances) * np.exp(-self._depth)
+        self.states = replace(
+            self.states,
+            weight=self.states.weight * min(below[-1], 1.0) ** m,
+            free=np.full(len(self.states.free), m),
+        )
+        for j in reversed(range(len(chances))):
+            x, events, free = block.low + j, self.states.events, self.states.free
+            if j == 0:
+                s, taken = self._branch(free, free)
+                weight = s.weight
+            else:
+                room = (self._most - events - free * block.low) // j
+                s, taken = self._branch(
+                    np.maximum(self._least - events - free * (x - 1), 0),
+                    np.minimum(np.minimum(free, room), common[j]),
+                )
+                weight = s.weight * _binomial_pmf(taken, s.free, chances[j])
+            score = np.minimum(s.score + taken * block.scores[j], self._cap)
+            self._keep(_States(s.events + taken * x, score, weight, s.free - taken))
+
+
+def _listed(blocks: list[Group], problem: Problem, cap: float) -> _Half:
+    """Return the distribution of (events, score) over these studies."""
+    half = _Half(problem, cap, steps=sum(map(_step_count, blocks)))
+    for block in blocks:
+        half.add(block)
+    return half
+
+
+def _binomial_pmf(x: Array, n: Array, p: float) -> Array:
+    # Few distinct pairs stand behind many states.
+    base = int(x.max(initial=0)) + 1
+    pairs, which = np.unique(n * base + x, return_inverse=True)
+    subjects, count = np.divmod(pairs, base)
+    logs = neg_logpmf(count * 1.0, np.maximum(subjects, 1.0), p)
+    return np.where(subjects > 0, np.exp(-logs), 1.0)[which]
+
+
+def _deal(groups: list[Group]) -> tuple[list[Group], list[Group]]:
+    """Split the studies into two halves with about equally many states."""
+    blocks = []
+    for group in groups:
+        many = group.studies >= _MANY
+        blocks += [group] if many else [replace(group, studies=1)] * group.studies
+    halves: tuple[list[Group], list[Group]] = ([], [])
+    loads = [0.0, 0.0]
+    # The most numerous first and, among equals, the largest.
+    blocks.reverse()
+    for block in sorted(blocks, key=lambda b: -b.studies):
+        side = int(loads[1] < loads[0])
+        # A large group goes last, where the total leaves it the least freedom.
+        halves[side].insert(0, block)
+        loads[side] += block.studies * np.log(len(block.weights) + 1)
+    return halves
+
+
+def _join(left: _States, right: _States, events: int, cap: float) -> float:
+    """Add up the pairs of states that make the total and reach the cap."""
+    if len(right.weight) > len(left.weight):
+        left, right = right, left
+    # NumPy sorts and searches complex numbers by their real part, then the imaginary
+    # one. So events + 1j * score is a key that orders by events, then by score.
+    keys = right.events + 1j * right.score
+    order = np.argsort(keys)
+    totals = right.events[order]
+    tail = running_sums(right.weight[order][::-1], totals[::-1])[::-1]
+    wanted = events - left.events
+    at = keys[order].searchsorted(wanted + 1j * (cap - left.score))
+    found = np.append(totals, -1)[at] == wanted
+    return float(np.sum(left.weight[found] * tail[at[found]]))
+
+
+def bracket(problem: Problem) -> tuple[float, float] | None:
+    """Return bounds that differ only by the mass pruned, or None past the budget."""
+    if sum(map(_step_count, problem.groups)) * _STEP_COST > 2 * _BUDGET:
+        return None
+    cap = problem.threshold if problem.whole else _RESOLUTION
+    scale = cap / problem.threshold
+    groups = [
+        replace(g, scores=np.minimum(np.rint(g.scores * scale), cap))
+        for g in problem.groups
+    ]
+    one, other = _deal(groups)
+    try:
+        left, right = _listed(one, problem, cap), _listed(other, problem, cap)
+    except _TooManyError:
+        return None
+    mass = _join(left.states, right.states, problem.null.total, cap)
+    lower = mass / problem.null.total_probability
+    return lower, lower + problem.pruned + left.pruned + right.pruned

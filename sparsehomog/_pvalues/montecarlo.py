@@ -1,0 +1,195 @@
+"""Monte Carlo p-values: how many tables to draw, and how to count the extreme ones."""
+
+import itertools
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sparsehomog._families.binomial import Binomial
+from sparsehomog._families.null import NarrowNull, Null
+from sparsehomog._families.poisson import Poisson
+from sparsehomog._pvalues.orderings import Scorer
+from sparsehomog._pvalues.samplers import (
+    ByRejection,
+    FromTabulated,
+    Sampler,
+    WithoutReplacement,
+    WithReplacement,
+)
+from sparsehomog._statistics.tables import Batch
+from sparsehomog._support.progress import Advance, silent
+from sparsehomog._support.types import Array, PerTable
+
+# Cells held at once, which bounds memory whatever the number of tables.
+BATCH_CELLS = 2_000_000
+
+
+# The resampling that takes about a second, in the units of NullTables.cost.
+ONE_SECOND = 8e6
+USUAL_RESAMPLES = 9999
+# A p-value below this level is rough if it rests on too few extreme tables.
+_ROUGH_LEVEL, _FEW = 0.005, (5, 50)
+# Costly resampling stops once this share of the resamples asked for is extreme.
+_ENOUGH, _LEAST_ENOUGH = 0.01, 20
+
+
+def _sampler(null: Null) -> Sampler:
+    if isinstance(null, NarrowNull):
+        return ByRejection(null)
+    in_closed_form: dict[type, Any] = {
+        Binomial: WithoutReplacement,
+        Poisson: WithReplacement,
+    }
+    return in_closed_form.get(type(null.family), FromTabulated)(null)
+
+
+class NullTables:
+    """The tables of one null hypothesis."""
+
+    def __init__(self, null: Null) -> None:
+        self._sampler = _sampler(null)
+
+    def cost(self, size: int) -> float:
+        """Return the work of drawing `size` tables, in draws of one NumPy count."""
+        return size * self._sampler.plan(size).cost
+
+    def batches(
+        self,
+        size: int,
+        rng: np.random.Generator,
+        advance: Advance = silent,
+        first: int | None = None,
+    ) -> Iterator[Batch]:
+        """Yield `size` random tables in batches, reporting the share that is done.
+
+        For a caller that may stop early, batches can start at the size `first`.
+        """
+        draw, cells, _ = self._sampler.plan(size)
+        step, done = max(BATCH_CELLS // max(cells, 20), 1), 0
+        while batch := min(step, size - done, (first or step) + done):
+            yield draw(batch, rng)
+            advance(batch / size)
+            done += batch
+
+
+class Schedule(NamedTuple):
+    """Draw `size` tables, but stop at the `enough`-th extreme one if that is set.
+
+    A p-value up to `rough` is better found by tilting, where that applies. Replacing
+    all p-values below a fixed level by accurate ones leaves the test valid.
+    """
+
+    size: int
+    enough: int | None = None
+    rough: float = 0.0
+
+
+def schedule(tables: NullTables, asked: int, can_tilt: bool) -> Schedule:
+    """Return the schedule when `asked` resamples are the most to draw."""
+    seconds = tables.cost(min(asked, USUAL_RESAMPLES)) / ONE_SECOND
+    if seconds <= 2:
+        few = np.clip(round(_ROUGH_LEVEL * asked), *_FEW)
+        return Schedule(asked, rough=float(few / (asked + 1)))
+    enough = max(round(_ENOUGH * asked), _LEAST_ENOUGH)
+    if not can_tilt:
+        return Schedule(asked, 2 * enough)
+    size = min(max(10 * enough, int(asked / seconds)), asked)
+    return Schedule(size, enough, enough / (size + 1))
+
+
+def resampled_pvalue(extreme: PerTable, size: PerTable) -> PerTable:
+    """Return the p-value that counts the observed table too, and so is valid."""
+    return (extreme + 1) / (size + 1)
+
+
+def _at_least(ordered: Array, cutoffs: Array) -> Array:
+    """Count the sorted scores that reach each cutoff."""
+    return len(ordered) - ordered.searchsorted(cutoffs)
+
+
+def ranks(scores: Array, cutoffs: Array) -> Array:
+    """Count, per component, the scores that are as extreme as each cutoff."""
+    pairs = zip(np.sort(scores), cutoffs, strict=True)
+    return np.array([_at_least(ordered, cutoff) for ordered, cutoff in pairs])
+
+
+def count_extreme(scorer: Scorer, cutoffs: Array, null: Iterable[Batch]) -> Array:
+    """Count the null tables that are as extreme as each observed table."""
+    extreme = np.zeros(cutoffs.shape[1], np.int64)
+    for batch in null:
+        extreme += ranks(scorer.scores(batch), cutoffs)[0]
+    return extreme
+
+
+def count_until(
+    cutoffs: Array, null_scores: Iterable[Array], enough: int
+) -> tuple[Array, Array]:
+    """Count the scores that reach each cutoff, but stop at the `enough`-th.
+
+    Returns the extreme scores and all the scores that came before the stop. With these,
+    `resampled_pvalue` gives the valid p-value of Besag and Clifford (1991, Biometrika
+    78:301), whose relative error is about 1/sqrt(enough).
+    """
+    extreme, seen = np.zeros((2, len(cutoffs)), np.int64)
+    going = np.arange(len(cutoffs))
+    for scores in null_scores:
+        hits, room = _at_least(np.sort(scores), cutoffs[going]), enough - extreme[going]
+        stops, used = hits >= room, np.full(len(going), len(scores))
+        # The `hits` largest scores are the extreme ones, in whatever order they came.
+        by_size = np.argsort(scores)
+        for number in set(hits[stops].tolist()):
+            alike = stops & (hits == number)
+            used[alike] = np.sort(by_size[-number:])[room[alike] - 1]
+        seen[going] += used
+        extreme[going] += np.minimum(hits, room - 1)
+        if not len(going := going[~stops]):
+            break
+    return extreme, seen
+
+
+def gather(scorer: Scorer, null: Iterable[Batch]) -> tuple[Array, Array]:
+    """Return the scores and cutoffs of all null tables."""
+    both = np.concatenate([scorer.scores_and_cutoffs(t) for t in null], axis=2)
+    return both[0], both[1]
+
+
+def count_combined(
+    scorer: Scorer, scores: Array, cutoffs: Array, null: Iterable[Batch]
+) -> tuple[Array, Array]:
+    """Rank each observed table, by its smallest p-value, among itself and the nulls.
+
+    Returns the number of null tables that are as extreme, and the table's best rank.
+    Rank 1 is the most extreme in a part. The nulls are ranked once, among themselves:
+    adding an observed table pushes a null's rank down by one at most. So if that
+    table's best rank is 3, the nulls with a best rank of 1 or 2 are as extreme, those
+    with 4 or more are not, and only those with 3 need a closer look.
+    """
+    null_scores, null_cutoffs = gather(scorer, null)
+    null_ranks = ranks(null_scores, null_cutoffs)
+    best = 1 + ranks(null_scores, cutoffs).min(axis=0)
+    ahead = np.sort(null_ranks.min(axis=0)).searchsorted(best)
+    falls_short = scores < _cutoffs_at_rank(null_ranks, null_cutoffs, best)
+    return ahead + _keeping_rank(null_ranks, best, falls_short), best
+
+
+def _cutoffs_at_rank(null_ranks: Array, null_cutoffs: Array, rank: Array) -> Array:
+    """Return, per part, the score that ties with the nulls that have each `rank`."""
+    by_rank = np.full((len(null_ranks), null_ranks.shape[1] + 2), -np.inf)
+    np.put_along_axis(by_rank, null_ranks, null_cutoffs, axis=1)
+    return by_rank[:, rank]
+
+
+def _keeping_rank(null_ranks: Array, best: Array, falls_short: Array) -> Array:
+    """Count the nulls that have the best rank `best`, and keep it beside the table.
+
+    A null keeps it if the table falls short in some part where the null has that rank.
+    So the nulls are counted by the set of parts in which they have their best rank.
+    """
+    null_best = null_ranks.min(axis=0)
+    has_best, number = null_ranks == null_best, np.zeros(len(best), np.int64)
+    for parts in map(np.array, itertools.product([False, True], repeat=len(has_best))):
+        alike = (has_best == parts[:, None]).all(axis=0)
+        by_rank = np.bincount(null_best[alike], minlength=len(null_best) + 2)
+        number += by_rank[best] * falls_short[parts].any(axis=0)
+    return number

@@ -1,1 +1,0 @@
-"""Random tables under the null hypothesis, and the p-values that they give."""

@@ -1,0 +1,242 @@
+"""Conditional p-values: choose the route to each, and take it.
+
+For a sum over studies, "auto" takes the first of these that is accurate: the exact
+bracket, plain resampling, importance sampling, and an upper bound.
+"""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Self, TypeAlias
+
+import numpy as np
+
+from sparsehomog._families.null import Null, Observed
+from sparsehomog._pvalues import exact, montecarlo, pvalues
+from sparsehomog._pvalues.importance import Tail
+from sparsehomog._pvalues.montecarlo import (
+    ONE_SECOND,
+    USUAL_RESAMPLES,
+    NullTables,
+    Schedule,
+    schedule,
+)
+from sparsehomog._pvalues.options import NotApplicableError, Options
+from sparsehomog._pvalues.orderings import Scorer
+from sparsehomog._pvalues.pvalues import PValue
+from sparsehomog._statistics.tables import Batch, Counts
+from sparsehomog._support.checks import generator
+from sparsehomog._support.progress import Advance, silent
+from sparsehomog._support.types import Array, Seed
+
+Bracket: TypeAlias = tuple[float, float]
+
+# A bracket with ends in a larger ratio than this is not an exact answer to "auto".
+_TOO_WIDE = 1.25
+# Below this a bound will do.
+_LEAST_ESTIMATED = 1e-15 / _TOO_WIDE
+# The least that a bound is worth, and its cost a study, as in NullTables.cost.
+_BOUND_COST, _BOUND_COST_EACH = 1e6, 2000
+
+
+def _tilted(
+    tail: Tail, bracket: Bracket, rng: Seed, resampled: PValue | None = None
+) -> PValue:
+    """Return an estimate of a small p-value if one is to be had, or else a bound."""
+    lower, upper = bracket[0], min(bracket[1], tail.bound)
+    if upper < _LEAST_ESTIMATED:
+        return pvalues.from_bound(lower, upper)
+    if (estimate := tail.estimate(generator(rng))) is None:
+        if resampled and resampled.pvalue < upper:
+            return resampled
+        return pvalues.from_bound(lower, upper, untrusted=True)
+    pvalue, se = estimate
+    if pvalue < _LEAST_ESTIMATED:
+        return pvalues.from_bound(lower, upper)
+    return PValue(min(max(pvalue, lower), upper), "importance", se=se)
+
+
+class ConditionalTest:
+    """Conditional p-values for the tables of one null hypothesis, ordered by `scorer`.
+
+    Only the route and the number of resamples are read from `options`.
+    """
+
+    def __init__(self, null: Null, scorer: Scorer, options: Options) -> None:
+        self.null, self.scorer, self.options = null, scorer, options
+
+    @classmethod
+    def of(cls, null: Null, options: Options) -> Self:
+        """Order the tables by the method that `options` names."""
+        return cls(null, Scorer.of(options, null), options)
+
+    @functools.cached_property
+    def tables(self) -> NullTables:
+        """The sampler."""
+        return NullTables(self.null)
+
+    def _tail(self, cutoff: float) -> Tail:
+        assert self.scorer.summand is not None
+        return Tail(self.null, self.scorer.summand, cutoff)
+
+    def bracket(self, cutoff: float, alpha: float | None = None) -> Bracket | None:
+        """Return the exact p-value's bracket, or None if resampling is to be used."""
+        if self.options.pvalue_method == "montecarlo" or self.scorer.summand is None:
+            return None
+        return self._bracket(self._tail(cutoff), alpha)
+
+    def _bracket(self, tail: Tail, alpha: float | None = None) -> Bracket | None:
+        insist = self.options.pvalue_method == "exact"
+        limit = exact.EXACT_LIMIT if insist else exact.AUTO_LIMIT
+        # To tell the side of alpha, the first shallow pass is enough.
+        bound = (lambda: tail.bound) if alpha is None else None
+        bracket = exact.tail(self.null, tail.score, tail.cutoff, limit, alpha, bound)
+        if bracket is None and insist:
+            raise NotApplicableError(
+                f"The exact p-value for {self.null.k:,} studies with "
+                f"{self.null.total:,} events (or non-events) is past the limit on time "
+                'and memory. Use pvalue_method="auto", or pvalue_method="montecarlo": '
+                "both are valid at any size."
+            )
+        if bracket and bound and bracket[1] > _TOO_WIDE * bracket[0]:
+            return bracket[0], min(bracket[1], bound())
+        return bracket
+
+    def draw(self, rng: Seed, advance: Advance = silent) -> Iterator[Batch]:
+        """Return the resamples, in batches."""
+        return self.tables.batches(self.options.n_resamples, generator(rng), advance)
+
+    def resample(
+        self, scores: Array, cutoffs: Array, rng: Seed, advance: Advance = silent
+    ) -> tuple[Array, Array | None]:
+        """Count the resamples as extreme as each table; also a combined statistic."""
+        null = self.draw(rng, advance)
+        if not self.scorer.combined:
+            return montecarlo.count_extreme(self.scorer, cutoffs, null), None
+        extreme, best = montecarlo.count_combined(self.scorer, scores, cutoffs, null)
+        return extreme, best / (self.options.n_resamples + 1)
+
+    def test(
+        self, counts: Array, rng: Seed, advance: Advance = silent
+    ) -> list[PValue | NotApplicableError]:
+        """Test each row of `counts`. Those that are resampled share their resamples."""
+        scores, cutoffs = self.scorer.scores_and_cutoffs(Counts(self.null, counts))
+        if self.options.pvalue_method != "montecarlo" and self.scorer.summand:
+            return self._test_sums(cutoffs[0], rng, advance)
+        rows = len(counts)
+        return [*self._resampled(scores, cutoffs, rng, lambda s: advance(s * rows))]
+
+    def _test_sums(
+        self, cutoffs: Array, rng: Seed, advance: Advance
+    ) -> list[PValue | NotApplicableError]:
+        distinct, which, rows = np.unique(
+            cutoffs, return_inverse=True, return_counts=True
+        )
+        known: dict[int, PValue | NotApplicableError] = {}
+        brackets: dict[int, Bracket] = {}
+        for i, cutoff in enumerate(distinct):
+            try:
+                answer = self._without_resampling(self._tail(cutoff), rng)
+            except NotApplicableError as refusal:
+                known[i] = refusal
+            else:
+                if isinstance(answer, tuple):
+                    brackets[i] = answer
+                    continue
+                known[i] = answer
+            advance(rows[i])
+        if rest := list(brackets):
+            left, share = distinct[None, rest], rows[rest].sum()
+            plain = self._resampled(left, left, rng, lambda s: advance(s * share))
+            for i, result in zip(rest, plain, strict=True):
+                if result.pvalue <= self._schedule.rough:
+                    result = _tilted(self._tail(distinct[i]), brackets[i], rng, result)
+                known[i] = result
+        return [known[i] for i in which]
+
+    def _without_resampling(self, tail: Tail, rng: Seed) -> PValue | Bracket:
+        """Return the p-value or, if it is one for resampling, what is known of it."""
+        lower, upper = self._bracket(tail) or (0.0, 1.0)
+        if upper <= _TOO_WIDE * lower or self.options.pvalue_method == "exact":
+            return pvalues.from_bracket(lower, upper)
+        bound_cost = max(_BOUND_COST, _BOUND_COST_EACH * self.null.k)
+        if self.tables.cost(self._schedule.size) > bound_cost:
+            upper = min(upper, tail.bound)
+        if upper < self._schedule.rough / 2:
+            return _tilted(tail, (lower, upper), rng)
+        return lower, upper
+
+    @functools.cached_property
+    def _schedule(self) -> Schedule:
+        asked = self.options.n_resamples
+        if self.options.pvalue_method == "montecarlo" or self.scorer.combined:
+            return Schedule(asked)
+        return schedule(self.tables, asked, can_tilt=bool(self.scorer.summand))
+
+    def _resampled(
+        self, scores: Array, cutoffs: Array, rng: Seed, advance: Advance
+    ) -> list[PValue]:
+        size, enough, _ = self._schedule
+        if enough is None:
+            extreme, best = self.resample(scores, cutoffs, rng, advance)
+            seen = np.full(len(extreme), size)
+        else:
+            null = self.tables.batches(size, generator(rng), advance, first=enough)
+            null_scores = (self.scorer.scores(batch)[0] for batch in null)
+            extreme, seen = montecarlo.count_until(cutoffs[0], null_scores, enough)
+            best = None
+        statistics = [None] * len(seen) if best is None else best.tolist()
+        return [
+            pvalues.from_count(int(hits), int(draws), self.options, statistic)
+            for hits, draws, statistic in zip(extreme, seen, statistics, strict=True)
+        ]
+
+
+def _certain(options: Options) -> PValue:
+    """Return the p-value where the margins allow only one table."""
+    if options.method.term and options.pvalue_method != "montecarlo":
+        return pvalues.from_bracket(1.0, 1.0)
+    return PValue(1.0, "montecarlo", se=0.0)
+
+
+def conditional_tests(
+    null: Null, counts: Array, options: Options, rng: Seed, advance: Advance = silent
+) -> list[PValue | NotApplicableError]:
+    """Test each row of `counts`, a table in the form and order of `null`."""
+    if null.certain:
+        advance(len(counts))
+        return [_certain(options)] * len(counts)
+    return [
+        pvalues.with_approximations(found, null) if isinstance(found, PValue) else found
+        for found in ConditionalTest.of(null, options).test(counts, rng, advance)
+    ]
+
+
+def conditional_test(
+    table: Observed, options: Options, rng: Seed, advance: Advance = silent
+) -> PValue:
+    """Test one table."""
+    (result,) = conditional_tests(
+        table.null, np.atleast_2d(table.count), options, rng, advance
+    )
+    if isinstance(result, NotApplicableError):
+        raise result
+    return result
+
+
+def quick_test(table: Observed, options: Options) -> PValue | None:
+    """Return a repeatable conditional p-value, if it takes about a second or less."""
+    options = replace(options, pvalue_method="auto", n_resamples=USUAL_RESAMPLES)
+    if table.null.certain:
+        return _certain(options)
+    conditional = ConditionalTest.of(table.null, options)
+    if conditional.tables.cost(options.n_resamples) <= ONE_SECOND:
+        return conditional_test(table, options, rng=0)
+    _, cutoffs = conditional.scorer.scores_and_cutoffs(
+        Counts(table.null, table.count[None])
+    )
+    if (bracket := conditional.bracket(cutoffs[0, 0])) is None:
+        return None
+    wide = bracket[1] > _TOO_WIDE * bracket[0]
+    found = (pvalues.from_bound if wide else pvalues.from_bracket)(*bracket)
+    return pvalues.with_approximations(found, table.null)
