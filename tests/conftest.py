@@ -2,7 +2,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from sparsehomog import datasets
-from sparsehomog._pvalues import enumeration, exact
+from sparsehomog._pvalues import exact
 
 settings.register_profile(
     "seeded",
@@ -29,7 +29,15 @@ def arm(trials):
 
 
 @pytest.fixture
-def grid_alone(monkeypatch):
-    """Leave exact p-values to the grid, and spare it the long work on large ties."""
-    monkeypatch.setattr(enumeration, "bracket", lambda problem: None)
-    monkeypatch.setattr(exact, "EXACT_LIMIT", 1e8)
+def only_stage(monkeypatch):
+    """Return the switch that leaves exact p-values to one stage of their search."""
+
+    def switch(stage):
+        def run(search):
+            # Large ties keep a bracket open, however long it is worked on.
+            search.effort = exact.AUTO._replace(cheap=2e7, most=1e8, grid=1e8)
+            getattr(search, stage)()
+
+        monkeypatch.setattr(exact._Search, "run", run)
+
+    return switch

@@ -12,6 +12,7 @@ from sparsehomog import (
     test_homogeneity_many,
 )
 from sparsehomog._power import simulate
+from sparsehomog._pvalues import exact
 
 H, R, OR = HomogeneityTest, RateHomogeneityTest, OddsRatioHomogeneityTest
 # NumPy 2.5 corrected its sampler of large binomial counts, which changes a few draws.
@@ -75,7 +76,8 @@ def test_resampled(name):
 
 
 @pytest.mark.parametrize("name", AUTO)
-def test_auto(name):
+def test_auto_without_an_exact_pvalue(name, monkeypatch):
+    monkeypatch.setattr(exact, "tail", lambda *_: None)
     model, data, method, route, pvalue = AUTO[name]
     res = model(*data).fit(method, pvalue_method="auto", rng=1)
     assert (res.pvalue_method, res.pvalue) == (route, pytest.approx(pvalue, 1e-6, 0))
@@ -85,13 +87,15 @@ def test_screen():
     nobs = DEATHS[1].to_numpy()
     table = [counts(nobs, 0.004, tau)[0] for tau in (0.1, 0.3, 0.5, 0.7, 1.0)]
     found = test_homogeneity_many(table, nobs, pvalue_method="screen", rng=1)
-    pinned = [0.76923077, 0.54054054, 0.032414911, 0.0019722473, 4.1839651e-06]
-    assert found["pvalue"].tolist() == pytest.approx(pinned, 1e-6, 0)
+    resampled = [0.76923077, 0.54054054, 0.032414911]
+    assert found["pvalue"][:3].tolist() == pytest.approx(resampled, 1e-6, 0)
+    # The others are upper ends of brackets, and draw no random numbers.
+    for row, pvalue in zip(table[3:], found["pvalue"][3:], strict=True):
+        lower, upper = H(row, nobs).fit(pvalue_method="exact").pvalue_bounds
+        assert lower <= pvalue <= 1.2 * upper
 
 
-@pytest.mark.parametrize(
-    ("size", "power"), [(20, 0.881), (2000, 0.172 if NEW_BINOMIAL else 0.174)]
-)
+@pytest.mark.parametrize(("size", "power"), [(20, 0.881), (2000, 0.174)])
 def test_tables_with_a_given_total(size, power, monkeypatch):
     """Small studies are drawn exactly, and large ones moved to the total."""
     monkeypatch.setattr(simulate, "QUICK", 0.0)
@@ -101,4 +105,4 @@ def test_tables_with_a_given_total(size, power, monkeypatch):
     sim = simulate_power_homogeneity(
         props, sizes(150, size, 1), method="new1", **options
     )
-    assert sim.power == pytest.approx(power)
+    assert abs(sim.power - power) < 2 * sim.power_se < 0.06

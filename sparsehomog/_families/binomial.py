@@ -71,6 +71,12 @@ class Binomial(OneArmFamily):
         mode = np.clip(np.where(flip, size - mode, mode), low, high)
         return Unimodal(log_weight, low, high, mode)
 
+    def quick_tail(self, count: Array, dists: Distributions, side: int) -> Array | None:
+        x = count if side > 0 else self.size - count
+        if self.size.max(initial=0) > quantiles.LARGEST_SHAPE:
+            return None
+        return special.betainc(x, self.size - x + 1, special.expit(side * dists.theta))
+
     def intervals(self, count: Array, alpha: float) -> tuple[Array, Array]:
         """Return the intervals of Clopper and Pearson."""
         others = self.size - count

@@ -243,6 +243,10 @@ class Family(ABC):
     ) -> Window:
         """Return the window of each part's count given the total, within its `ends`."""
 
+    def quick_tail(self, count: Array, dists: Distributions, side: int) -> Array | None:
+        """Return P(X >= count) on side 1 or P(X <= count) on -1, if SciPy has them."""
+        return None
+
     def log_bounds(
         self, dists: Distributions, count: Array, studies: Array
     ) -> Array | None:

@@ -54,6 +54,13 @@ class Poisson(OneArmFamily):
         mode = np.minimum(np.floor((total + 1) * shares[0]), total)
         return Unimodal(log_weight, 0 * total, total, mode)
 
+    def quick_tail(self, count: Array, dists: Distributions, side: int) -> Array | None:
+        if count.max(initial=0) > quantiles.LARGEST_SHAPE:
+            return None
+        return (
+            special.gammainc(count, dists.mean) if side > 0 else self.cdf(count, dists)
+        )
+
     def intervals(self, count: Array, alpha: float) -> tuple[Array, Array]:
         """Return Garwood's intervals."""
         low = quantiles.gamma(count, alpha / 2)

@@ -18,7 +18,7 @@ from sparsehomog._support.types import Array
 _TOLERANCE = 1e-8
 # Past this shape SciPy's distribution functions go wrong too, so they can check
 # nothing. The Cornish-Fisher expansion is then good to nine digits or more.
-_EXPANDED_FROM = 1e6
+LARGEST_SHAPE = 1e6
 # One less the lower tail is several times as quick as the upper, and good down to here.
 _LEAST_COMPLEMENT = 1e-4
 
@@ -110,7 +110,7 @@ def _gamma_ratio(a: Array, b: Any, tail: float, upper: bool) -> Array:
 def gamma(shape: Any, tail: float, upper: bool = False) -> Array:
     """Return quantiles of the gamma distribution. With a shape of 0 they are 0."""
     shape = np.asarray(shape, float)
-    x, large = np.zeros(shape.shape), shape >= _EXPANDED_FROM
+    x, large = np.zeros(shape.shape), shape >= LARGEST_SHAPE
     usual = (shape > 0) & ~large
     inverse = special.gammainccinv if upper else special.gammaincinv
     forward = special.gammaincc if upper else special.gammainc
@@ -142,7 +142,7 @@ def beta(a: Array, b: Array, tail: float, upper: bool = False) -> Array:
 
     a, b = np.broadcast_arrays(a, b)
     x, least = np.where(a > 0, 1.0, 0.0), np.minimum(a, b)
-    large = least >= _EXPANDED_FROM
+    large = least >= LARGEST_SHAPE
     usual = (least > 0) & ~large
     x[usual] = _checked(inverse, forward, (a[usual], b[usual]), tail, upper, most=1.0)
     if large.any():

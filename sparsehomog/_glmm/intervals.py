@@ -82,7 +82,7 @@ def _likely_range(fit: Regression, depth: float) -> Array:
 
     def past_depth(asinh_tau: Array, side: Array) -> tuple[Array, Array, None]:
         """Compare the fall with `depth` on a log scale, where it is nearly linear."""
-        top = profile(likelihood, likelihood.tau(asinh_tau))
+        top = profile(likelihood, likelihood.tau(asinh_tau), near=best)
         tau_slope = np.hypot(top.tau, likelihood.least_tau)
         wider = np.sqrt(top.local.covariance / local.covariance).ravel()
         wider *= tau_slope / unit
@@ -90,17 +90,23 @@ def _likely_range(fit: Regression, depth: float) -> Array:
         slope = np.abs(top.local.slope * tau_slope) / fall
         return side * np.log(fall / depth), np.maximum(slope, 0.1), None
 
-    ends, inside = far.copy(), side * past_depth(far, side)[0] > 0
+    # Where a normal likelihood would fall so far. Only from there may an end be
+    # reached.
+    distance = np.sqrt(2 * depth / max(local.curvature.item() * unit**2, 1))
+    ends, inside = far.copy(), np.abs(far - near) > 10 * distance
+    if not inside.all():
+        inside[~inside] = (
+            side[~inside] * past_depth(far[~inside], side[~inside])[0]
+        ) > 0
     if inside.any():
         low, high = np.sort([near, far], axis=0)[:, inside]
-        distance = np.sqrt(2 * depth / max(local.curvature.item() * unit**2, 1))
         start = (near + side * np.minimum(distance, np.abs(far - near) / 2))[inside]
         fall = partial(past_depth, side=side[inside])
         ends[inside] = newton(fall, start, 0.15, 1.0, (low, high))[0]
     return ends
 
 
-def _walk(likelihood: Likelihood, top: Ascent, reach: float) -> Array:
+def _walk(likelihood: Likelihood, top: Ascent, reach: float, root_step: float) -> Array:
     """Step down both sides of each tau's best mean. Return root, mean and slope.
 
     A step is halved until the slope at each of its ends is close to its average slope.
@@ -112,7 +118,7 @@ def _walk(likelihood: Likelihood, top: Ascent, reach: float) -> Array:
     )
     path, last = [centre], np.stack([centre, centre], axis=1)
     while np.abs(last[0]).min() < reach:
-        step, pending = side * _ROOT_STEP * last[2], np.ones((2, len(tau)), bool)
+        step, pending = side * root_step * last[2], np.ones((2, len(tau)), bool)
         new = last.copy()
         for _ in range(12):
             row, mean = np.nonzero(pending)[1], (last[1] + step)[pending]
@@ -134,10 +140,17 @@ def tabulate(fit: Regression, depth: float) -> Surface:
     likelihood, reach = fit.likelihood, np.sqrt(2 * depth)
     # The search for the range is rough, so ask it for more than is needed.
     low, high = _likely_range(fit, 1.25 * depth)
-    asinh_tau = np.linspace(low, high, max(13, int((high - low) / _ROW_STEP)))
-    top = profile(likelihood, likelihood.tau(asinh_tau), 1e-10)
+    # Many studies pin tau down, and leave a likelihood that is close to normal.
+    normal = low > 0 and high - low < _ROW_STEP
+    asinh_tau = np.linspace(
+        low, high, max(5 if normal else 13, int((high - low) / _ROW_STEP))
+    )
+    top = profile(
+        likelihood, likelihood.tau(asinh_tau), 1e-6 if normal else 1e-10, fit.peaks[0]
+    )
+    walked = _walk(likelihood, top, reach, 1.1 * reach if normal else _ROOT_STEP)
     roots = np.linspace(-reach, reach, 81)
-    rows = [CubicHermiteSpline(*row) for row in _walk(likelihood, top, reach)]
+    rows = [CubicHermiteSpline(*row) for row in walked]
     means = np.array([row(roots) for row in rows])
     slopes = np.array([row(roots, 1) for row in rows])
     # The likelihood is even in tau, so it is level at 0.
@@ -188,6 +201,25 @@ class Lattice(NamedTuple):
     tau: Array
     weight: Array
     log_mass: float
+
+    @property
+    def moments(self) -> tuple[Array, Array]:
+        """The mean and the covariance of (mean, tau)."""
+        points = np.array([self.mean, self.tau])
+        return points @ self.weight, np.cov(points, aweights=self.weight, ddof=0)
+
+    @property
+    def concentrated(self) -> bool:
+        """Whether the mean and tau are known to within a twentieth of tau."""
+        (_, tau), covariance = self.moments
+        return bool(covariance.diagonal().max() < (tau / 20) ** 2)
+
+    def condensed(self) -> "Lattice":
+        """Return four points with the same moments, enough if it is concentrated."""
+        centre, covariance = self.moments
+        steps = np.sqrt(2) * np.linalg.cholesky(covariance)
+        mean, tau = centre[:, None] + np.hstack([steps, -steps])
+        return Lattice(mean, tau, np.full(4, 0.25), self.log_mass)
 
 
 def _upper_limit(theta: Array, width: Array, weight: Array, tail: float) -> Array:
@@ -327,6 +359,8 @@ class MixedModel(Regression):
         as little known as a new one.
         """
         points = self.lattice(self.largest_averaged_tau, 89, alpha)
+        fineness = 3 if points.concentrated else 2
+        points = points.condensed() if points.concentrated else points
         mean, tau, weight = (values[:, None] for values in points[:3])
         each = np.empty((3, len(self.likelihood.block)))
         for some, block in self.likelihood.block.batches():
@@ -334,8 +368,8 @@ class MixedModel(Regression):
                 block, np.array([self.mean]), np.array([self.tau]), 1e-6
             )
             each[0, some] = self.mean + self.tau * z
-        for some, block in self.likelihood.block.batches(8):
-            rule = quadrature.rule(block, mean, tau, fineness=2)
+        for some, block in self.likelihood.block.batches(400 // len(weight)):
+            rule = quadrature.rule(block, mean, tau, fineness)
             cells = mean + tau * rule.z, tau * rule.width, weight * rule.weight
             theta, width, mass = (values.reshape(-1, len(block)) for values in cells)
             each[1, some] = -_upper_limit(-theta, width, mass, alpha / 2)

@@ -157,9 +157,24 @@ def _ascend(
     return Ascent(coef, tau, terms, local, converged)
 
 
-def profile(likelihood: Likelihood, tau: Array, tolerance: float = _ROUGH) -> Ascent:
-    """Maximise over the coefficients at each tau, by default only roughly."""
-    return _ascend(likelihood, likelihood.guess(tau), tau, tolerance, free_tau=False)
+def profile(
+    likelihood: Likelihood,
+    tau: Array,
+    tolerance: float = _ROUGH,
+    near: Peak | None = None,
+) -> Ascent:
+    """Maximise over the coefficients at each tau, by default only roughly.
+
+    A tau within 20% of that of the peak `near` starts from its coefficients.
+    """
+    coef = likelihood.guess(tau)
+    if near is not None:
+        close, drift = (
+            np.abs(tau - near.tau) < near.tau / 5,
+            quadratic(likelihood, near.terms).drift,
+        )
+        coef[close] = near.coef + np.outer(tau[close] - near.tau, drift)
+    return _ascend(likelihood, coef, tau, tolerance, free_tau=False)
 
 
 def _misses(likelihood: Likelihood, coef: Array) -> Array:

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import special
 from scipy.interpolate import PchipInterpolator
 
-from sparsehomog._families.family import SMALLEST, Family
+from sparsehomog._families.family import SMALLEST, Distributions, Family
 from sparsehomog._families.tails import tail_areas
 from sparsehomog._glmm.intervals import Lattice, MixedModel
 from sparsehomog._glmm.quadrature import StudyLikelihoods, integrate
@@ -28,7 +28,13 @@ _MOST_UNEVEN = 3.0
 # Nodes in standard errors from a study's own estimate: where its tails are worked out,
 # and where they are then interpolated.
 _NODES, _FINE = (np.sinh(np.linspace(-4.4, 4.4, number)) for number in (23, 353))
-_SHARED_NODES, _STUDIES_AT_ONCE = 401, 32
+_SHARED_NODES, _STUDIES_AT_ONCE = 401, 128
+
+
+def _one_tail(dists: Distributions, count: Array, side: int) -> Array:
+    """Return P(X >= count) on side 1 or P(X <= count) on side -1."""
+    quick = dists.family.quick_tail(count, dists, side)
+    return tail_areas(dists.unimodal(count), count, side) if quick is None else quick
 
 
 def _probits(block: StudyLikelihoods) -> tuple[Array, Array]:
@@ -45,7 +51,7 @@ def _probits(block: StudyLikelihoods) -> tuple[Array, Array]:
     chance, high = np.exp(-dists.neg_logpmf(count)), count > dists.mean
     smaller, reached = np.zeros(len(count)), chance > SMALLEST
     for side, some in ((1, reached & high), (-1, reached & ~high)):
-        smaller[some] = tail_areas(dists[some].unimodal(count[some]), count[some], side)
+        smaller[some] = _one_tail(dists[some], count[some], side)
     beyond = smaller - chance
     own, other = special.ndtri(np.clip([smaller, beyond], SMALLEST, 1 - 1e-15))
     probits = np.where(high, [-other, own], [own, -other]).reshape(2, *theta.shape)
@@ -60,11 +66,13 @@ def _upper_tail(own: Array, chance: Array, shared: Array, beyond: Array) -> floa
     above those of `shared`, both as probits. Either can be far steeper, so all nodes
     are used.
     """
-    theta = np.union1d(own, shared)
+    theta = np.sort(np.concatenate([own, shared]))
     above = special.ndtr(np.interp(theta, shared, beyond))
-    mass = -np.diff(above, prepend=1, append=0)
-    middles = np.convolve(np.pad(theta, 1, "edge"), [0.5, 0.5], "valid")
-    return float(mass @ special.ndtr(np.interp(middles, own, chance)))
+    tail = special.ndtr(np.interp((theta[1:] + theta[:-1]) / 2, own, chance))
+    first, last = special.ndtr(chance[[0, -1]])  # which hold beyond the nodes
+    return float(
+        (1 - above[0]) * first + (above[:-1] - above[1:]) @ tail + above[-1] * last
+    )
 
 
 class _Predictions:
@@ -78,13 +86,24 @@ class _Predictions:
         z = (self._theta - points.mean[:, None]) / points.tau[:, None]
         self._shares = special.ndtr([z, -z])
 
+    def _log_likelihoods(self, block: StudyLikelihoods) -> Array:
+        """Return each study's log likelihood at each point."""
+        mean, tau = (values[:, None] for values in self._points[:2])
+        if not self._points.concentrated:
+            return integrate(block, mean, tau).log
+        # Over so small a region, a quadratic around its centre will do.
+        centre = self._points.moments[0][:, None, None]
+        at, mean, tau = integrate(block, *centre), mean - centre[0], tau - centre[1]
+        square = at.information * mean**2 + at.tau_information * tau**2
+        square += 2 * at.cross_information * mean * tau
+        return at.log + at.score * mean + at.tau_score * tau - square / 2
+
     def tails(self, block: StudyLikelihoods) -> Array:
         """Return four rows, about each study with the lattice's weights over its own.
 
         They are its two tails, the log of those weights' sum, and their unevenness.
         """
-        mean, tau, weight = (values[:, None] for values in self._points[:3])
-        logs = -integrate(block, mean, tau).log
+        weight, logs = self._points.weight[:, None], -self._log_likelihoods(block)
         log_sum = special.logsumexp(logs, axis=0, b=weight)
         ratios = np.exp(logs - log_sum)
         dists = (weight * ratios).T @ self._shares

@@ -279,7 +279,8 @@ class TestResult(OneArmResult):
         there and says so.
 
         A conditional test is simulated with 999 resamples per null distribution, or
-        more if `alpha` needs them. A wait of half a minute or more is announced.
+        199 from 1,000 studies on, or more if `alpha` needs them. A wait of half a
+        minute or more is announced.
 
         Parameters
         ----------

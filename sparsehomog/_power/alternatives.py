@@ -33,9 +33,10 @@ _PER_STRATUM = 10
 _MOST_VARIANCE = 2000
 # The free tables that show which totals a spread gives.
 _PILOT_TABLES = 200
-# A pool is made larger for widely spread totals up to this many tables. Memory bounds
-# its counts, and the temporaries of a draw.
-_LARGE_POOL, _POOL_CELLS, _CELLS_AT_ONCE = 20_000, 10_000_000, 50_000
+# A pool is made larger for widely spread totals up to this many tables.
+_LARGE_POOL = 20_000
+# The temporaries of so many counts stay in the processor's cache.
+_CELLS_AT_ONCE = 50_000
 
 
 class Alternative(Protocol):
@@ -207,7 +208,8 @@ class NormalThetas:
     def _pool_size(self, k_mc: int) -> int:
         """Return a size at which a total has several times the pairs that it needs."""
         wanted = min(np.sqrt(k_mc * self.typical[1]), _LARGE_POOL)
-        room = max(_POOL_CELLS // len(self.family), _PILOT_TABLES)
+        # Time and memory bound the counts of a pool with many studies.
+        room = max(1000 * min(k_mc, 10_000) // len(self.family), _PILOT_TABLES)
         return min(max(int(wanted), 2 * k_mc), room)
 
     def by_total(

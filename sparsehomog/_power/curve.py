@@ -1,5 +1,6 @@
 """Power curves: against tau, and on the way from equal proportions to given ones."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -73,11 +74,13 @@ def _curve(
     test, rng, label = options, generator(rng), "simulated"
     if options.pvalue_method != "asymptotic":
         size, label = enough_resamples(alpha), "simulated, conditional p-values"
+        if len(truth_at(0).family) >= 1000:  # the fewest that lose little power
+            size = min(size, math.ceil(10 / alpha) - 1)
         test = replace(options, pvalue_method="montecarlo", n_resamples=size)
     warn_if_too_few_resamples([test], alpha, "")
     # Start where that statistic has risen by three standard deviations.
     rise = 3 * np.sqrt(2 * len(truth_at(0).family))
-    start, budget = min(float(np.sqrt(rise / information)), most), QUICK / _POINTS
+    start, budget = min(float(np.sqrt(rise / information)), most), QUICK / 6 / _POINTS
     work = _POINTS * make_plan(truth_at(start), [test], alpha, k_mc, budget).work
     warn_if_long(work, [test], "call simulate_power for a single point")
 

@@ -104,11 +104,13 @@ def make_plan(
             tests, [_resampled(test, alpha) for test in tests], key=at_every_total
         )
     tables, deciding = k_mc * null.k * (1 + len(tests) / 3), at_every_total(tests)
-    if deciding <= max(budget, 3 * tables) or min(k_mc, totals) < truth.fewest_totals:
+    # With few tables, or many studies, the choice of totals adds little to the error.
+    fewest = 3 if null.k >= 1000 else int(np.clip(k_mc // 400, 3, truth.fewest_totals))
+    if deciding <= max(budget, 3 * tables) or min(k_mc, totals) < fewest:
         return Plan(tests, k_mc, None, tables + deciding)
     each = deciding / (2 * totals)
-    strata = int(np.clip(budget / 2 / each, truth.fewest_totals, min(100, k_mc)))
-    return Plan(tests, k_mc, strata, 3 * tables + strata * each)
+    strata = int(np.clip(budget / 2 / each, fewest, min(100, k_mc)))
+    return Plan(tests, k_mc, strata, 2 * tables + strata * each)
 
 
 def warn_if_long(work: float, tests: list[Options], instead: str = "") -> None:

@@ -1,8 +1,9 @@
-"""List the distinct partial sums. It resolves ties, where there are few sums.
+"""Enumerate the distinct partial sums. That resolves ties, where there are few sums.
 
 The studies are dealt into two halves. For each half, every reachable pair of (events,
 score) is listed with its probability. The tail adds up the products of two states, one
-from each half, whose events make the total and whose scores reach the threshold.
+from each half, whose events make the total and whose scores reach the threshold. That
+is the meet-in-the-middle method of Horowitz and Sahni (1974).
 """
 
 from dataclasses import dataclass, replace
@@ -14,8 +15,7 @@ from sparsehomog._families.logpmf import binomial_window, neg_logpmf
 from sparsehomog._pvalues.scores import Group, Problem
 from sparsehomog._support.types import Array
 
-# States that one half of the studies may create, and the states a step is worth.
-_BUDGET = 2_500_000
+# The states that a step's fixed cost is worth.
 _STEP_COST = 1_000
 # From this many interchangeable studies, counting them by value beats one at a time.
 _MANY = 6
@@ -66,12 +66,12 @@ def _step_count(block: Group) -> int:
 class _Half:
     """The distribution of (events, score) in the studies so far, up to a `cap`."""
 
-    def __init__(self, problem: Problem, cap: float, steps: int) -> None:
-        self._cap, self._depth = cap, problem.depth
-        self._total = problem.null.total_probability
-        self._budget, self._steps = _BUDGET, steps
+    def __init__(self, problem: Problem, cap: float, steps: int, budget: float) -> None:
+        self._cap, self._depth = cap, problem.table.depth
+        self._total = problem.table.null.total_probability
+        self._budget, self._steps = budget, steps
         # The events so far must stay between these, or the total is out of reach.
-        events, groups = problem.null.total, problem.groups
+        events, groups = problem.table.null.total, problem.table.groups
         self._least = events - sum(group.studies * group.high for group in groups)
         self._most = events - sum(group.studies * group.low for group in groups)
         zero = np.zeros(1, np.int64)
@@ -145,9 +145,9 @@ class _Half:
             self._keep(_States(s.events + taken * x, score, weight, s.free - taken))
 
 
-def _listed(blocks: list[Group], problem: Problem, cap: float) -> _Half:
+def _listed(blocks: list[Group], problem: Problem, cap: float, budget: float) -> _Half:
     """Return the distribution of (events, score) over these studies."""
-    half = _Half(problem, cap, steps=sum(map(_step_count, blocks)))
+    half = _Half(problem, cap, sum(map(_step_count, blocks)), budget)
     for block in blocks:
         half.add(block)
     return half
@@ -196,21 +196,24 @@ def _join(left: _States, right: _States, events: int, cap: float) -> float:
     return float(np.sum(left.weight[found] * tail[at[found]]))
 
 
-def bracket(problem: Problem) -> tuple[float, float] | None:
-    """Return bounds that differ only by the mass pruned, or None past the budget."""
-    if sum(map(_step_count, problem.groups)) * _STEP_COST > 2 * _BUDGET:
+def bracket(problem: Problem, budget: float) -> tuple[float, float] | None:
+    """Return bounds that differ only by the mass pruned, if they are to be had.
+
+    `budget` is the number of states that each half of the studies may create.
+    """
+    if sum(map(_step_count, problem.table.groups)) * _STEP_COST > 2 * budget:
         return None
     cap = problem.threshold if problem.whole else _RESOLUTION
     scale = cap / problem.threshold
     groups = [
         replace(g, scores=np.minimum(np.rint(g.scores * scale), cap))
-        for g in problem.groups
+        for g in problem.table.groups
     ]
     one, other = _deal(groups)
     try:
-        left, right = _listed(one, problem, cap), _listed(other, problem, cap)
+        left, right = (_listed(half, problem, cap, budget) for half in (one, other))
     except _TooManyError:
         return None
-    mass = _join(left.states, right.states, problem.null.total, cap)
-    lower = mass / problem.null.total_probability
-    return lower, lower + problem.pruned + left.pruned + right.pruned
+    mass = _join(left.states, right.states, problem.table.null.total, cap)
+    lower = mass / problem.table.null.total_probability
+    return lower, lower + problem.table.pruned + left.pruned + right.pruned

@@ -1,18 +1,16 @@
-"""Narrow a bracket on the tail, until the next step is needless or too costly.
+"""Narrow a bracket on a tail probability, as far as is needed and affordable.
 
-Three stages run in turn: listing the partial sums, a lattice, and a grid. The first two
-do not round, so they resolve ties. Each pass is priced before it runs, from the data
-alone, so the answer never depends on the clock.
+Chernoff's bound comes first, and tells how unlikely the counts may be that still
+matter. A small table is then enumerated, which closes the bracket. Any other is
+inverted. Only if that bracket stays wide, because of ties or because a few rare counts
+make the tail, come a longer enumeration and the grid.
 
-How much may be pruned depends on the p-value, which is not known at first. So a stage
-starts shallow, and repeats with less pruned if the p-value turns out to be small. Where
-the caller has a cheap upper bound, a tiny p-value goes straight to the right depth.
+Work is counted from the data alone, so the answer never depends on the clock.
 """
 
-import functools
+import contextlib
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -20,207 +18,244 @@ from sparsehomog._families.family import SMALLEST
 from sparsehomog._families.null import Null, Score
 from sparsehomog._pvalues import enumeration
 from sparsehomog._pvalues.grid import Grid
-from sparsehomog._pvalues.scores import Problem, tabulate
-
-# Relative widths: the first is sought while cheap, the second up to the limit.
-_GOAL, _FAIR = 0.007, 0.04
-# In multiply-adds.
-_CHEAP = 1.8e9
-# A p-value below this is not worth more than the cheap work.
-_IMMATERIAL = 1e-50
+from sparsehomog._pvalues.inversion import Inversion, TooCostlyError, saddlepoint
+from sparsehomog._pvalues.scores import Problem, ScoreTable
 
 Bracket: TypeAlias = tuple[float, float]
 
-# Limits on the grid's work, in multiply-adds: roughly 10 s and 1 s.
-EXACT_LIMIT = 2.5e10
-AUTO_LIMIT = 3e9
-# The probability pruned in a first pass, and the share of the p-value in later ones.
-_UNROUNDED_FIRST, _UNROUNDED_SHARE = 1e-18, 1e-16
-_GRID_FIRST, _GRID_SHARE = 1e-11, 1e-3
-# A guess at the p-value, as a share of its upper bound.
-_BELOW_BOUND = 1e-3
-# A bracket of this relative width is closed.
-_CLOSED = 1e-11
+# Relative widths: the first is sought while that is cheap, the second up to the limit.
+_GOAL, _FAIR = 0.008, 0.04
+# Nobody reads the digits of a smaller p-value, so "auto" spends little on it.
+IMMATERIAL = 1e-15
 
 
-@dataclass(frozen=True)
-class Pass:
-    """One sweep's bracket. It is `shallow` if it pruned too much for this p-value."""
+class Effort(NamedTuple):
+    """Limits on the work for one p-value.
 
-    cells: int
-    lower: float
-    upper: float
-    pruned: float
-    shallow: bool
+    They are the `counts` to tabulate, the states to enumerate at `first` and at `last`,
+    the multiply-adds of inversion that are `cheap` and that are the `most`, and those
+    of the `grid`.
+    """
 
-    @property
-    def width(self) -> float:
-        """The relative width that rounding caused, which more cells would shrink."""
-        if not self.lower:
-            return _FAIR
-        return float(np.log(max(self.upper - self.pruned, self.lower) / self.lower))
-
-    @property
-    def good_enough(self) -> bool:
-        """Whether neither rounding nor pruning is worth another sweep."""
-        return not self.shallow and self.width <= 1.25 * _GOAL
-
-    def cells_for(self, width: float) -> float:
-        """Return the cells that would give a width: it falls in proportion to them."""
-        return self.cells * self.width / width
+    counts: int
+    first: float
+    last: float
+    cheap: float
+    most: float
+    grid: float
 
 
-def next_cells(last: Pass, grid: Grid, spent: float, limit: float) -> int:
-    """Return the cells for the next sweep, or 0 if it would gain too little."""
-    for_goal = min(last.cells_for(_GOAL), grid.cells_within(_CHEAP - spent))
-    for_fair = last.cells_for(_FAIR) if last.upper > _IMMATERIAL else 0
-    wanted = int(max(for_goal, for_fair, last.cells))
-    cells = min(wanted, grid.cells_within(limit - spent))
-    # A deeper sweep helps even on a coarser grid; otherwise it must be clearly finer.
-    least = last.cells * (0.25 if last.shallow else 1.5)
-    return cells if cells >= least else 0
+# About a third of a second for most tables, a twentieth of one, and ten seconds.
+AUTO = Effort(300_000, 3e5, 2.5e6, 7e8, 1.2e9, 3e9)
+_HURRIED = Effort(100_000, 1e5, 0, 0, 1e8, 0)
+EXACT = Effort(1_000_000, 2.5e6, 0, 5e9, 3e10, 2.5e10)
 
 
 class _Search:
-    """The best bracket so far, the work spent on it, and the stages that narrow it."""
+    """The best bracket so far, and the stages that narrow it.
+
+    `found` says that some stage other than the bound gave a bracket, and `smooth` that
+    inversion met no ties, so that only its own limit on work kept it from doing better.
+    """
 
     def __init__(
         self,
-        null: Null,
-        score: Score,
-        cutoff: float,
-        limit: float,
+        problem: Problem,
+        tabulate: Callable[[float], Problem | None],
+        effort: Effort,
         alpha: float | None,
-        bound: Callable[[], float] | None,
     ) -> None:
-        self._null, self._score, self._cutoff = null, score, cutoff
-        self._limit, self._alpha, self._bound = limit, alpha, bound
-        self._problems: dict[float, Problem | None] = {}
-        self._spent = 0.0
+        self._tabulate, self.effort, self._alpha = tabulate, effort, alpha
         self.lower, self.upper, self.found = 0.0, 1.0, False
+        self.smooth = False
+        self._use(problem)
+
+    def _use(self, problem: Problem) -> None:
+        """Go on with this table of scores, and apply Chernoff's bound to it."""
+        table, threshold, _ = self.problem = problem
+        self._best = saddlepoint(table, threshold, threshold, SMALLEST)
+        log_bound = self._best.log_bound - np.log(table.null.total_probability)
+        self._among_kept = 1.001 * float(np.exp(min(log_bound, 0)))
+        self.upper = min(self.upper, self._among_kept + table.pruned)
 
     @property
     def settled(self) -> bool:
         """Whether the bracket is closed, or lies on one side of alpha."""
         alpha = self._alpha
         decided = alpha is not None and not self.lower <= alpha < self.upper
-        return decided or self.upper <= max(self.lower * (1 + _CLOSED), 10 * SMALLEST)
+        return decided or self.upper <= max(self.lower * (1 + 1e-11), 10 * SMALLEST)
+
+    @property
+    def width(self) -> float:
+        """The relative width of the bracket."""
+        return self.upper / self.lower - 1 if self.lower else np.inf
+
+    @property
+    def _guess(self) -> float:
+        """A value that the p-value is probably not far below."""
+        return max(self.lower, min(self.upper, self._among_kept) / 100, SMALLEST)
 
     def _narrow(self, lower: float, upper: float) -> None:
         self.lower, self.upper = max(self.lower, lower), min(self.upper, upper)
+        among_kept = upper - self.problem.table.pruned
+        self._among_kept = min(self._among_kept, max(among_kept, 1e-10 * upper))
         self.found = True
 
-    def _problem(self, pruned: float) -> Problem | None:
-        """Tabulate so that the probability left out is about `pruned`."""
-        if pruned not in self._problems:
-            depth = np.log(4 * self._null.k) - np.log(max(pruned, SMALLEST))
-            self._problems[pruned] = tabulate(
-                self._null, self._score, self._cutoff, depth
-            )
-        return self._problems[pruned]
-
-    @functools.cached_property
-    def _ceiling(self) -> float:
-        """The caller's upper bound, if the p-value looks small enough to need it."""
-        problem = self._problem(_UNROUNDED_FIRST)
-        if not (self._bound and problem and problem.threshold > 0 and problem.remote):
-            return 1.0
-        if (ceiling := self._bound()) <= SMALLEST:
-            self._narrow(0.0, ceiling)
-        return ceiling
-
-    def _first_pruned(self, usual: float, share: float) -> float:
-        """Return the usual amount to prune, unless the p-value is known to be less."""
-        guess = max(self.lower, _BELOW_BOUND * self._ceiling)
-        return usual if guess > usual else share * guess
-
-    def _may_prune(self, share: float, before: float) -> float:
-        """Return a share of the p-value or, with no lower bound yet, far less."""
-        if self.lower:
-            return share * self.lower
-        return before * 1e-10 if self._ceiling < 1 else before**3
-
-    def _affordable_grid(self, problem: Problem) -> Grid | None:
-        if not Grid.conceivable(problem):
-            return None
-        grid = Grid(problem)
-        fits = grid.cells_needed() <= grid.cells_within(self._limit - self._spent)
-        return grid if fits else None
-
-    def _sweep(self, grid: Grid, cells: int) -> Bracket:
-        self._spent += grid.cost(cells)
-        return grid.bracket(cells)
+    def deepen(self, share: float) -> bool:
+        """Tabulate anew if more than this share of the p-value was left out."""
+        wanted = max(share * self._guess, SMALLEST)
+        if self.problem.table.pruned <= wanted or not (
+            deeper := self._tabulate(wanted / 100)
+        ):
+            return False
+        self._use(deeper)
+        return True
 
     def _without_rounding(self, solve: Callable[[Problem], Bracket | None]) -> None:
-        pruned = self._first_pruned(_UNROUNDED_FIRST, _UNROUNDED_SHARE)
-        while not self.settled and (problem := self._problem(pruned)):
-            # With a threshold of 0 the observed table is the least extreme of all.
-            bracket = solve(problem) if problem.threshold > 0 else (1.0, 1.0)
-            if bracket is None:
-                return
+        self.deepen(1e-12)
+        while not self.settled and (bracket := solve(self.problem)):
             self._narrow(*bracket)
-            wanted = self._may_prune(_UNROUNDED_SHARE, pruned)
-            if self.settled or pruned <= SMALLEST or wanted >= pruned:
+            if self.settled or not self.deepen(1e-12):
                 return
-            pruned = wanted
 
-    def by_listing(self) -> None:
-        """List the partial sums, if there are few enough."""
-        self._without_rounding(enumeration.bracket)
+    def by_enumeration(self, budget: float) -> None:
+        """Enumerate the partial sums, if there are few enough."""
+        self._without_rounding(lambda problem: enumeration.bracket(problem, budget))
 
-    def on_lattice(self) -> None:
+    def on_lattice(self, budget: float) -> None:
         """Sweep a grid with a cell per unit, if the scores are multiples of one."""
 
         def solve(problem: Problem) -> Bracket | None:
-            grid = self._affordable_grid(problem) if problem.whole else None
-            return self._sweep(grid, grid.cells_needed()) if grid else None
+            grid = Grid.within(problem, budget) if problem.whole else None
+            return grid.bracket(grid.cells_needed()) if grid else None
 
         self._without_rounding(solve)
 
+    def by_inversion(self) -> None:
+        """Invert, and plan again if the p-value is far smaller than was guessed."""
+        spent = 0.0
+        with contextlib.suppress(TooCostlyError):
+            for _ in range(3):
+                self.deepen(1e-4)
+                (table, threshold, whole), guess = self.problem, self._guess
+                error = max(guess * _GOAL / 10, SMALLEST)
+                inversion = Inversion(table, self._best, threshold, error, whole)
+                self._add_frequencies(inversion, guess, spent)
+                spent += inversion.transform.work
+                if self.settled or self.upper > guess / 5:
+                    return
+
+    def _add_frequencies(
+        self, inversion: Inversion, guess: float, spent: float
+    ) -> None:
+        """Add frequencies as each bracket predicts: its width falls as 1 / n."""
+        transform, threshold = inversion.transform, np.array([self.problem.threshold])
+        cheap, most = self.effort.cheap - spent, self.effort.most - spent
+        lattice = inversion.exact_number or np.inf
+        number, done, work, width = int(min(128, lattice)), 0, 0.0, np.inf
+        if number * transform.full_cost > 20 * most:
+            raise TooCostlyError
+        while True:
+            (lower,), (upper,) = inversion.bracket(threshold, number, most)
+            self._narrow(float(lower), float(upper))
+            before, width = width, (upper - lower) / max((upper + lower) / 2, SMALLEST)
+            # A width that hardly falls is that of a tie.
+            stalled = width < 1 and width > before * (done / number) ** 0.3
+            self.smooth = width < 0.25 and not stalled
+            if self.settled or self.width <= 1.05 * _GOAL or self.upper <= guess / 5:
+                return
+            # The last frequencies show what the next will cost, at most.
+            each = (transform.work - work) / (number - done)
+            affordable = [
+                number + (budget - transform.work) / each for budget in (cheap, most)
+            ]
+            for_goal, for_fair = (1.02 * number * width / w for w in (_GOAL, _FAIR))
+            wanted = min(
+                max(min(for_goal, affordable[0]), for_fair),
+                affordable[1],
+                8 * number,
+                2**16,
+            )
+            if number < lattice <= max(wanted, affordable[0]):
+                wanted = lattice
+            elif (
+                (stalled and lattice == np.inf)
+                or wanted < 1.1 * number
+                or number == lattice
+            ):
+                return
+            done, work, number = number, transform.work, int(wanted)
+
     def on_grid(self) -> None:
-        """Sweep a coarse grid, then finer or deeper ones while they are worth it."""
-        pruned = self._first_pruned(_GRID_FIRST, _GRID_SHARE)
-        problem = self._problem(pruned)
-        if not problem or problem.whole or not (grid := self._affordable_grid(problem)):
+        """Sweep a coarse grid, and then the one that its width calls for."""
+        cells, budget = 0, self.effort.grid
+        while not self.settled and self.width > _FAIR / 4:
+            deeper = self.deepen(1e-3)
+            grid = Grid.within(self.problem, budget, cells)
+            if not grid or self.problem.whole:
+                return
+            if not cells:
+                wanted = grid.cells_needed() // 4
+            else:
+                width = min(self.width, 1) if self.lower else _FAIR
+                cheap = min(cells * width / _GOAL, grid.cells_within(2e9))
+                wanted = min(
+                    int(max(cheap, cells * width / _FAIR, cells)),
+                    grid.cells_within(budget),
+                )
+                if wanted < 1.5 * cells and not deeper:
+                    return
+            cells, budget = wanted, budget - grid.cost(wanted)
+            self._narrow(*grid.bracket(cells))
+
+    def _goes_on(self, good_enough: float) -> bool:
+        """Tell whether the bracket is too wide, and hurry once the p-value is tiny."""
+        if self.upper < IMMATERIAL and self.effort is not EXACT:
+            self.effort, self.found = _HURRIED, True
+        return not self.settled and self.width > good_enough
+
+    def run(self) -> None:
+        """Take the stages in turn."""
+        insist = self.effort is EXACT
+        if self._goes_on(0):
+            self.by_enumeration(self.effort.first)
+        if self._goes_on(0):
+            self.on_lattice(self.effort.grid if insist else self.effort.cheap)
+        if self._goes_on(1e-9):
+            self.by_inversion()
+        if self.smooth and (self.width < _FAIR or not insist):
             return
-        cells = grid.cells_needed() // 4
-        while cells:
-            lower, upper = self._sweep(grid, cells)
-            self._narrow(lower, upper)
-            wanted = self._may_prune(_GRID_SHARE, pruned)
-            shallow = pruned > SMALLEST and grid.pruned > 2 * wanted
-            last = Pass(cells, lower, upper, grid.pruned, shallow)
-            if self.settled or last.good_enough:
-                return
-            pruned = wanted
-            if not (problem := self._problem(pruned)) or problem.whole:
-                return
-            grid = Grid(problem)
-            cells = next_cells(last, grid, self._spent, self._limit)
+        if self._goes_on(1.5 * _GOAL):
+            self.on_lattice(self.effort.grid)
+        if self._goes_on(_FAIR / 2):
+            self.by_enumeration(self.effort.last)
+        if self._goes_on(_FAIR):
+            self.on_grid()
 
 
 def tail(
-    null: Null,
-    score: Score,
-    cutoff: float,
-    limit: float,
-    alpha: float | None = None,
-    bound: Callable[[], float] | None = None,
+    null: Null, score: Score, cutoff: float, effort: Effort, alpha: float | None = None
 ) -> Bracket | None:
-    """Bracket P(sum of scores >= cutoff); None if the work would pass `limit`.
+    """Bracket P(sum of scores >= cutoff), or return None if that takes more `effort`.
 
     The score must be convex in the count. With `alpha`, stop as soon as the bracket
-    lies on one side of it. `bound` gives an upper bound, and is called only if needed.
+    lies on one side of it.
     """
-    search = _Search(null, score, cutoff, limit, alpha, bound)
-    with np.errstate(under="ignore"):
-        for stage in (search.by_listing, search.on_lattice, search.on_grid):
-            if not search.settled:
-                stage()
-    if not search.found:
+
+    def tabulate(pruned: float) -> Problem | None:
+        depth = np.log(4 * null.k) - np.log(pruned)
+        table = ScoreTable.of(null, score, depth, effort.counts)
+        return Problem.of(table, cutoff) if table else None
+
+    if (problem := tabulate(1e-18)) is None:
         return None
-    if search.lower == search.upper == 1:
+    if problem.threshold <= 0:  # the observed table is the least extreme of all
         return 1.0, 1.0
+    with np.errstate(under="ignore"):
+        search = _Search(problem, tabulate, effort, alpha)
+        search.run()
+    if not (search.found or search.settled):
+        return None
     # Allow for rounding error, so that the bracket holds to the last digit.
     slack = 1e-15 * (null.k + 200)
     upper = min(max(search.upper * (1 + slack), SMALLEST), 1.0)

@@ -8,6 +8,8 @@ last row is extreme for good, and only its events need tracking. After the last 
 the extreme mass with the right number of events is the answer.
 """
 
+from typing import Self
+
 import numpy as np
 from scipy.linalg.blas import daxpy
 
@@ -19,7 +21,6 @@ _MOST_TRIED, _SEARCH_BUDGET = 256, 20_000
 
 # Two buffers of this many floats are all the large memory there is: 480 MB.
 _MOST_FLOATS = 30_000_000
-_MOST_STUDIES = 100_000
 # Costs are in multiply-adds. These are what one pass to copy, clear or sum the
 # state and what the interpreter's work per study and per count are worth.
 _PASS_COST, _STUDY_COST, _COUNT_COST = 8, 200_000, 15_000
@@ -34,7 +35,7 @@ def _best_grid(problem: Problem, cells: int, side: int) -> tuple[float, Array]:
     study's grid may be offset to pass through one of its scores, and the cell size may
     vary a little. Choosing both well saves about half the cells.
     """
-    groups = problem.groups
+    groups = problem.table.groups
     scores, weights = np.zeros((2, len(groups), _LIKELIEST))
     for i, group in enumerate(groups):
         top = np.argsort(-group.weights, kind="stable")[:_LIKELIEST]
@@ -53,7 +54,7 @@ def _best_grid(problem: Problem, cells: int, side: int) -> tuple[float, Array]:
 
 def round_scores(problem: Problem, cells: int, side: int) -> tuple[list[Array], int]:
     """Return whole scores and their threshold; `side` is -1 for down, 1 for up."""
-    threshold, groups = problem.threshold, problem.groups
+    threshold, groups = problem.threshold, problem.table.groups
     if problem.whole:
         return [group.scores.astype(np.int64) for group in groups], int(threshold)
     scale, anchors = _best_grid(problem, cells, side)
@@ -82,10 +83,12 @@ class Grid:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         # Small studies first keep the range of events narrow for longest.
-        self._groups = problem.groups
-        self._low, self._high = problem.null.running_windows(problem.depth)
-        both_sides = 2 * problem.null.k
-        self.pruned = problem.pruned + both_sides * float(np.exp(-problem.depth))
+        self._groups = problem.table.groups
+        self._low, self._high = problem.table.null.running_windows(problem.table.depth)
+        both_sides = 2 * problem.table.null.k
+        self.pruned = problem.table.pruned + both_sides * float(
+            np.exp(-problem.table.depth)
+        )
         self._width, per_cell, fixed = self._price_sweep()
         sweeps = 1 if problem.whole else 2
         self._per_cell, self._fixed = sweeps * per_cell, sweeps * fixed
@@ -107,10 +110,17 @@ class Grid:
         per_cell = widths @ (rows_moved + _PASS_COST)
         return int(widths.max()), float(per_cell), float(fixed.sum())
 
-    @staticmethod
-    def conceivable(problem: Problem) -> bool:
-        """Tell whether there are few enough studies to plan a grid at all."""
-        return problem.null.k <= _MOST_STUDIES
+    @classmethod
+    def within(cls, problem: Problem, budget: float, cells: int = 0) -> Self | None:
+        """Return the grid, if the budget allows these cells or else those it needs."""
+        if _STUDY_COST * problem.table.null.k > budget:
+            return None
+        grid = cls(problem)
+        return (
+            grid
+            if (cells or grid.cells_needed()) <= grid.cells_within(budget)
+            else None
+        )
 
     def cells_needed(self) -> int:
         """Return the cells that should give a bracket of a few percent."""
@@ -150,7 +160,7 @@ class Grid:
                     sweep.advance(group, shifts)
                 sweep.crop(self._low[done], self._high[done])
                 done += 1
-        return float(sweep.passed.sum()) / problem.null.total_probability
+        return float(sweep.passed.sum()) / problem.table.null.total_probability
 
 
 def _add_moved_copies(

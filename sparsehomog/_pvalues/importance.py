@@ -8,22 +8,29 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsehomog._families.null import Null, Score
-from sparsehomog._pvalues.tilting import Branch, Majorant, Moments, Tilt, minimise
+from sparsehomog._pvalues.scores import Majorant
+from sparsehomog._pvalues.tilting import Branch, Moments, Tilt, minimise
 from sparsehomog._support.types import Array
 
-# Split a branch where its tilted distributions meet the targets only on average.
+# Branch and bound (Land and Doig 1960), for tails that a few rare counts make.
 #
-# Say one small study could make the whole excess, by a count far out in its tail. The
-# tilt then gives that count a chance of, say, 0.3, which puts the mean score on target.
-# But no table has 0.3 of it: each falls far short or far beyond, so the bound is loose
-# and the draws miss. The cure is to mark those counts, and to bound apart the tables
-# with no marked count and those with one or more. That is branch and bound.
+# Suppose that one small study could make the whole excess by a very unlikely count. The
+# best tilt then gives that count a probability of, say, 0.3, which puts the mean score
+# on the threshold. But in any one table the count either occurs or does not, so every
+# table falls far short of the threshold or far beyond it. The bound is then loose, and
+# the draws miss the tables that matter.
 #
-# The marks worth splitting on are those whose number N is fractional on average, and
-# yet nearly fixed by the features. If r is the variance of N that the features leave,
-# then moving its mean by d to a whole number lowers K by about d**2 / (2 r).
+# So we mark such counts, and let N be the number of studies with a marked count. The
+# tables are split into those with N <= m and those with N > m, where m is the whole
+# part of N's tilted mean. Each branch gets a tilt of its own, and their bounds are
+# added.
+#
+# Which counts to mark is chosen among candidates: all scores above some level, or all
+# counts of one study above some count. For each, N is regressed on the features. If the
+# residual variance is r, then forcing N's mean to move by d lowers the log bound by
+# about d**2 / (2 r). The candidate with the largest such gain is taken.
 
-
+# The number of levels of the score that are candidates.
 _LEVELS = 48
 # The fall in the log bound past which all splits are alike.
 _AMPLE = 20.0
@@ -103,7 +110,7 @@ def _gains(moments: Moments, inverse: Array, marks: _Candidates) -> tuple[Array,
 
 def _best_marks(tilt: Tilt, worthwhile: float) -> tuple[Array, int] | None:
     """Return the marks to split on, and the whole part of their mean number."""
-    moments = tilt.moments()
+    moments = tilt.moments
     inverse = moments.inverse(moments.binding)
     weighted = moments.weighted / tilt.branch.scale[:, None]
     to_beat, found = worthwhile, None
@@ -342,7 +349,8 @@ class Tail:
                 majorant = Majorant(self._null, self.score, self.cutoff, each)
                 branches = _Branches(majorant, depth, minor)
             inside = branches.log_joint - branches.log_total
-            if inside > 3 - depth:
+            # The digits of a tiny bound are not worth a second pass over a large table.
+            if inside > 3 - depth or len(majorant.knots) > 50_000:
                 break
         return branches, float(np.logaddexp(inside, -depth)) + _SLACK
 

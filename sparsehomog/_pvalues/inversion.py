@@ -1,83 +1,182 @@
-"""Bracket small tails by inverting a characteristic function.
+"""Bracket a tail by inverting a characteristic function.
 
-Tilt the distributions by exp(s T), where T is the sum of scores, so that extreme tables
-are common. The tail from t is then a known factor times the tilted mean of
+Let T be the sum of the scores, t the threshold, and X the total count, which has to be
+S. Tilt the studies' distributions by exp(s T + lambda X). The tail is then a known
+factor times the tilted mean of
 
-    f(T - t),  where f(y) = exp(-s y) for y >= 0, and 0 before.
+    f(T - t) 1(X = S),  where f(y) = exp(-s y) for y >= 0, and 0 before.
 
-Graham and Vaaler (1981, Trans Amer Math Soc 265:283) give the closest functions below
-and above f that have no high frequencies. Their means take only the first n values of
-the characteristic function, and they bracket the tail ever more closely as n grows. The
-upper one is 1 at y = 0, so it counts ties in full. The lower one is 0 there, so a large
-tie keeps the bracket open, and the caller turns to a route that resolves it.
+The studies are independent, so E exp(i u T + i a X) is a product over them. Its average
+over M evenly spaced angles a keeps the tables with X = S, and its values at n evenly
+spaced frequencies u give the mean of any function of T that has no higher frequencies.
+Graham and Vaaler (1981, Trans Amer Math Soc 265:283) give the closest such functions
+below and above f. Their two means bracket the tail, and the gap shrinks as 1 / n.
 
-For independent studies, E exp(i u scores + i a excesses) is a product over studies.
-Averaging it over M evenly spaced angles a cancels every table but those whose total is
-off by a multiple of M. With M several standard deviations, only the right total counts;
-and what the others add can only raise an upper bound.
+The upper function is 1 at y = 0 and the lower one is 0. So the probability of a tie
+with t stays inside the bracket, and a large tie needs another method.
+
+Five errors remain. Each is bounded, and added to the end that it could spoil.
+
+1. Evenly spaced angles also keep the totals S + M, S - M and so on. Those tables only
+   add to the mean, so their probability is taken off the lower end.
+2. Evenly spaced frequencies repeat f with a period P. Sums beyond t + P then count too
+   much, so Chernoff's bound on that is taken off the lower end.
+3. Sums below t count too, by exp(-s P) / (1 - exp(-s P)) of their probability. That is
+   exact if P >= t, as no score is negative. Otherwise it is an upper bound.
+4. Counts whose tilted probability is negligible are dropped, and added to the upper
+end. 5. A value of the characteristic function has a rounding error, and is taken as 0
+once
+   some of its factors show it to be negligible. Both widen the bracket on each side.
 """
 
 import itertools
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparsehomog._families.null import Null, Score
-from sparsehomog._pvalues.scores import LEFT_OUT, Terms, Tilted
+from sparsehomog._families.convolution import Ragged
+from sparsehomog._pvalues.scores import ScoreTable
+from sparsehomog._pvalues.tilting import Branch, Tilt, minimise
 from sparsehomog._support.types import Array
 
-_MOST_ANGLES = 256
-# The last angle, times the standard deviation of the total without the study that
-# varies most; and the same for the coarser average that checks the result.
-_REACH, _CHECK_REACH = 17.5, 12.0
-# Leaving out angles would split ties, which are small only among this many tables.
-_SMOOTH_FROM = 300
 # So many frequencies by so many counts stay in the processor's cache.
-_FREQUENCIES_AT_ONCE, _COUNTS_AT_ONCE = 256, 256
-
-# A bracket is good enough when its ends are this close, or when it lies below DEEPEST.
-CLOSE, DEEPEST = 1.25, 1e-10
-_FREQUENCIES = (256, 384, 512, 1024, 2048, 4096)
-# In complex multiply-adds: a few seconds.
-_MOST_WORK = 1e10
-# Evenly spaced frequencies make f periodic, so sums a period away from t leak in. The
-# period and the tilt are set so that they are damped by exp(-28) from below, and by
-# exp(-8) from above.
-_DAMPING_BELOW, _DAMPING_ABOVE = 28.0, 8.0
-_ROUNDING = 1e-15
-_ROWS = 256
+_AT_ONCE = 256
+# Work is counted in complex multiply-adds. To store a study's factor and to multiply by
+# it costs this many, and so does one value of a wave. One value of an FFT costs more.
+_OVERHEAD, _FFT_COST = 12, 30
 
 
-class Angles(NamedTuple):
-    """Evenly spaced angles from `first`, by their weights in the average.
+class TooCostlyError(Exception):
+    """The work has passed its limit."""
 
-    `weights` has a row per angle. Any second column is for a coarser average.
+
+def saddlepoint(table: ScoreTable, low: float, high: float, negligible: float) -> Tilt:
+    """Return the tilt with the least bound on the tail from `low`, or a negligible one.
+
+    Scores are capped a little above `high`. That changes no tail up to there, and keeps
+    one rare count with a huge score from taking over the tilted distribution.
+    """
+    knots, null = table.knots, table.null
+    features = np.array([knots.x, np.minimum(knots.score, 1.1 * high)])
+    branch = Branch(knots, null.repeats, features, np.array([table.spare, low]))
+    return minimise(branch, np.zeros(2), np.log(negligible * null.total_probability))[0]
+
+
+def _at_slope(near: Tilt, slope: float) -> Tilt:
+    """Return the tilt with this slope on the scores that about keeps the mean total."""
+    tried = [near]
+    for _ in range(4):
+        (variance, covariance), _ = (last := tried[-1]).covariance
+        gap = last.gaps[0] + covariance * (slope - last.slopes[1])
+        if last is not near and gap**2 < 0.1 * variance:
+            break
+        step = np.clip(-gap / max(variance, 1e-9), -2, 2)
+        tried.append(Tilt(near.branch, np.array([last.slopes[0] + step, slope])))
+    return min(tried[1:], key=lambda tilt: tilt.value)
+
+
+def _tilt_and_period(
+    best: Tilt, high: float, log_error: float, log_total: float
+) -> tuple[Tilt, float, list[Tilt]]:
+    """Return the tilt that needs the shortest period, that period, and steeper tilts.
+
+    A lesser slope damps the sums above t + P better, and a greater one those below t.
+    But away from the saddlepoint fewer tilted tables are near t, so all errors grow.
+    """
+    (variance, covariance), (_, own) = best.covariance
+    # The standard deviation of T given the total, which must not round to 0.
+    least = (high / 100) ** 2 / best.branch.repeats.sum()
+    deviation = np.sqrt(max(own - covariance**2 / max(variance, 1e-9), least))
+    slopes = best.slopes[1] + np.array([-3, -1.5, 0, 1.5, 3, 6]) / deviation
+    tilts = [best]
+    for slope in np.unique(np.maximum(slopes, min(0.3 / deviation, slopes[3]))):
+        if slope != best.slopes[1]:
+            near = min(tilts, key=lambda tilt: abs(tilt.slopes[1] - slope))
+            tilts.append(_at_slope(near, slope))
+    tilts = sorted(
+        (t for t in tilts if t.slopes[1] * deviation > 0.29), key=lambda t: t.slopes[1]
+    )
+    slope, log_bound = np.transpose([(t.slopes[1], t.log_bound) for t in tilts])
+
+    costs, periods = np.full((2, len(tilts) - 1), np.inf)
+    for i in range(len(tilts) - 1):
+        above = (log_bound[i + 1 :] - log_error + 1) / (slope[i + 1 :] - slope[i])
+        below = min(high, (log_total - log_error) / slope[i])
+        periods[i] = max(above.min(), below, 1 / slope[i])
+        # The angles grow with the root of this, and past 16 the bracket widens too.
+        excess = max(log_bound[i] - log_error, 1)
+        costs[i] = np.log(periods[i] * np.sqrt(excess)) + max(excess - 16, 0)
+    i = int(costs.argmin())
+    return tilts[i], float(periods[i]), tilts[i + 1 :]
+
+
+def _totals_apart(tilt: Tilt, error: float) -> tuple[int, float]:
+    """Return an M, and a bound on the tilted probability of being M or more off S."""
+    branch, deviation = tilt.branch, np.sqrt(tilt.covariance[0, 0])
+    x, spare = branch.features[0], branch.targets[0]
+    least, most = (
+        how.reduceat(x, branch.starts) @ branch.repeats
+        for how in (np.minimum, np.maximum)
+    )
+    depth, needed, sides = np.log(2 / error), 0.0, []
+    for side, room in ((1, most - spare), (-1, spare - least)):
+        # Chernoff's bound, at the shift that is best for a normal total, and at less.
+        shifts = min(np.sqrt(2 * depth) / max(deviation, 1e-9), 4) * np.array(
+            [1, 0.6, 0.25]
+        )
+        rise = [
+            Tilt(branch, tilt.slopes + np.array([side * h, 0])).value - tilt.value
+            for h in shifts
+        ]
+        needed = max(needed, min(((depth + np.array(rise)) / shifts).min(), room + 1))
+        sides.append((room, shifts, rise))
+    totals = int(np.ceil(needed))
+    bounds = [
+        np.exp(np.min(rise - shifts * totals))
+        for room, shifts, rise in sides
+        if room >= totals
+    ]
+    return totals, float(np.sum(bounds))
+
+
+class _Angles(NamedTuple):
+    """Evenly spaced angles from `first`, and their weights, with a row for each.
+
+    A second column of weights is a coarser average, which checks an approximate one.
     """
 
     first: float
     step: float
     weights: Array
+    whole_circle: bool = False
 
 
-def choose_angles(terms: Terms, totals: int) -> Angles | None:
-    """Return the angles that tell so many totals apart, unless they are too many.
+def _all_angles(totals: int) -> _Angles:
+    """Return this many angles or a few more, around the whole circle."""
+    from scipy import fft
 
-    The distribution of a large total is smooth, so all but a few dozen angles add next
-    to nothing. Those near 0 must keep their full weight. Any less would blur the total,
-    and a score that leans on one dominant study would take the blur for a signal.
+    step = 2 * np.pi / (totals := fft.next_fast_len(totals))
+    return _Angles(-(totals // 2) * step, step, np.full((totals, 1), 1 / totals), True)
+
+
+def _central_angles(variances: Array, totals: int) -> _Angles | None:
+    """Return only the few dozen angles near 0, for a total with a smooth distribution.
+
+    That blurs the total by a small part of its standard deviation, and the error is
+    estimated but not bounded. The angles nearest 0 keep their full weight, or a score
+    that leans on one dominant study would take the blur for a signal.
     """
-    step = 2 * np.pi / totals
-    if totals <= _MOST_ANGLES and not terms.thinned:
-        return Angles(0.0, step, np.full((totals, 1), 1 / totals))
-    variances = np.sort(terms.null.dists.variance)[:-1]
-    if np.log1p(variances).sum() / 2 < np.log(_SMOOTH_FROM):
+    variances, step = np.sort(variances)[:-1], 2 * np.pi / totals
+    # Among fewer tables than this, ties are large, and the blur would split them.
+    if np.log1p(variances).sum() / 2 < np.log(300):
         return None
-    ends = np.array([_REACH, _CHECK_REACH]) / np.sqrt(variances.sum())
+    ends = np.array([17.5, 12.0]) / np.sqrt(variances.sum())
     reach = min(int(ends[0] / step), (totals - 1) // 2)
     angles = step * np.arange(-reach, reach + 1)
     # The weights fall smoothly to 0 over the outer half of the angles.
     outer = np.clip(2 * np.abs(angles)[:, None] / ends - 1, 0, 1)
-    return Angles(angles[0], step, np.cos(np.pi / 2 * outer) ** 2 / totals)
+    return _Angles(angles[0], step, np.cos(np.pi / 2 * outer) ** 2 / totals)
 
 
 def _waves(values: Array, first: float, step: float, number: int) -> Array:
@@ -94,96 +193,6 @@ def _waves(values: Array, first: float, step: float, number: int) -> Array:
     return waves
 
 
-class Transform:
-    """Its values at the multiples of 2 pi / `period`, computed when asked for."""
-
-    def __init__(
-        self, terms: Terms, weights: Array, period: float, angles: Angles
-    ) -> None:
-        self._terms, self._weights, self._angles = terms, weights, angles
-        self._step = 2 * np.pi / period
-        self._values = np.zeros((0, angles.weights.shape[1]), complex)
-
-    @property
-    def cost(self) -> float:
-        """The work that one frequency takes, in complex multiply-adds."""
-        products = 10 * len(self._terms.runs.starts)
-        return len(self._angles.weights) * (len(self._weights) + products)
-
-    def values(self, number: int) -> Array:
-        """Return the first so many, with a column for each average."""
-        while (done := len(self._values)) < number:
-            block = self._block(done, min(number - done, _FREQUENCIES_AT_ONCE))
-            self._values = np.concatenate([self._values, block])
-        return self._values[:number]
-
-    def _block(self, done: int, number: int) -> Array:
-        terms, (first, step, average) = self._terms, self._angles
-        starts, repeats = terms.runs.starts, terms.null.repeats.tolist()
-        edges = [*starts.tolist(), len(self._weights)]
-        breaks = np.unique(starts // _COUNTS_AT_ONCE, return_index=True)[1].tolist()
-        product = np.ones((number, len(average)), complex)
-        for begin, end in itertools.pairwise([*breaks, len(starts)]):
-            part = slice(edges[begin], edges[end])
-            by_score = _waves(terms.scores[part], done * self._step, self._step, number)
-            by_count = _waves(terms.excess[part], first, step, len(average))
-            by_count *= self._weights[part]
-            for run in range(begin, end):
-                own = slice(edges[run] - part.start, edges[run + 1] - part.start)
-                study = by_score[:, own] @ by_count[:, own].T
-                product *= study if repeats[run] == 1 else study ** repeats[run]
-        return product @ average
-
-
-def settled(lower: Array, upper: Array) -> Array:
-    """Tell which brackets are good enough."""
-    return (upper <= CLOSE * lower) | (upper < DEEPEST)
-
-
-@np.errstate(under="ignore")
-def brackets(null: Null, score: Score, cutoffs: Array) -> Array:
-    """Return lower and upper bounds on P(sum of scores >= cutoff), as two rows.
-
-    Thresholds about equally far above the mean share a tilt and a transform. The bands
-    are fixed beforehand, so no bracket depends on which others were asked for.
-    """
-    terms = Terms.of(null, score)
-    thresholds = cutoffs - terms.offset
-    mean = terms.tilted(np.zeros(2)).mean[0]
-    bounds = np.array([np.zeros(len(cutoffs)), np.ones(len(cutoffs))])
-    above = np.flatnonzero((thresholds > mean) & (mean > 0))
-    bands = np.floor(2 * np.log2(thresholds[above] - mean))
-    for band in np.unique(bands):
-        rows = above[bands == band]
-        low, high = mean + 2 ** (np.array([band, band + 1]) / 2)
-        bounds[:, rows] = _band(terms, low, high, thresholds[rows])
-    return np.clip(bounds, 0, 1)
-
-
-def _band(terms: Terms, low: float, high: float, thresholds: Array) -> Array:
-    """Bracket the tails from thresholds between `low` and `high`."""
-    unit = terms.unit()
-    # Uncapped, one rare count with a huge score would take over the tilted
-    # distribution.
-    cap = 1.1 * high if unit is None else unit * np.ceil(high / unit)
-    terms = terms.capped(cap)
-    best = terms.saddlepoint(low)
-    chernoff = np.exp(best.exponent(thresholds)) / terms.null.total_probability
-    bounds = np.array([0 * chernoff, chernoff + LEFT_OUT])
-    waiting = np.flatnonzero(~settled(*bounds))
-    if best.tilt[0] <= 0 or not len(waiting):
-        return bounds
-    inversion = _Inversion(terms, best, unit)
-    for number in inversion.affordable():
-        for rows in np.split(waiting, range(_ROWS, len(waiting), _ROWS)):
-            lower, upper = inversion.bracket(thresholds[rows], number)
-            bounds[:, rows] = lower, np.minimum(upper, bounds[1, rows])
-        waiting = np.flatnonzero(~settled(*bounds))
-        if not len(waiting):
-            break
-    return bounds
-
-
 def envelope(decay: float, number: int) -> tuple[Array, Array]:
     """Return the Fourier coefficients of the functions below and above f.
 
@@ -198,46 +207,214 @@ def envelope(decay: float, number: int) -> tuple[Array, Array]:
     return weight * below, weight * (below + 1 - v)
 
 
-class _Inversion:
-    """One tilted transform, and the brackets that it gives."""
+class _Transform:
+    """The characteristic function of T on the tables with X = S, computed as needed.
 
-    def __init__(self, terms: Terms, best: Tilted, unit: float | None) -> None:
-        self._null = terms.null
-        self._period = (_DAMPING_BELOW + _DAMPING_ABOVE) / best.tilt[0]
-        # On a lattice, a frequency per point of it gives the tail itself, ties and all.
-        self._unit = unit if unit and self._period / unit < _FREQUENCIES[-1] else None
-        if self._unit:
-            self._period = self._unit * np.ceil(self._period / self._unit)
-        self._law = terms.tilted(best.tilt - [_DAMPING_ABOVE / self._period, 0])
-        # The lesser tilt moves the mean total, and the angles must span that too.
-        drift = min(2 * abs(self._law.mean[1]), self._null.total)
-        totals = int(5 * np.sqrt(best.covariance[1, 1]) + drift) + 2
-        angles, weights = choose_angles(terms, totals), self._law.weights
-        self._transform = angles and Transform(terms, weights, self._period, angles)
+    Counts and values below `negligible` are left out. `dropped` is the tilted
+    probability of those counts, and `work` the multiply-adds so far.
+    """
 
-    def affordable(self) -> list[int]:
-        """Return the numbers of frequencies to try in turn."""
-        if not self._transform:
-            return []
-        numbers = [round(self._period / self._unit)] if self._unit else _FREQUENCIES
-        return [n for n in numbers if n * self._transform.cost <= _MOST_WORK]
-
-    def bracket(self, thresholds: Array, number: int) -> tuple[Array, Array]:
-        """Return bounds on the tails, from this many frequencies."""
-        assert self._transform
-        if self._unit:
-            thresholds = self._unit * np.ceil(thresholds / self._unit - 1e-7)
-        below, above = envelope(self._law.tilt[0] * self._period / number, number)
-        turns = np.outer(thresholds / self._period, np.arange(number))
-        waves, values = np.exp(-2j * np.pi * turns), self._transform.values(number)
-        upper, lower = (
-            np.einsum("tf,fa->at", waves, values * side[:, None]).real
-            for side in (above, above if self._unit else below)
+    def __init__(
+        self, tilt: Tilt, period: float, angles: _Angles, negligible: float
+    ) -> None:
+        branch, self._angles, self._negligible = tilt.branch, angles, negligible
+        expected = tilt.chance * branch.by_knot(branch.repeats)
+        least = np.minimum(negligible / (4 * len(branch.repeats)), tilt.peaks)
+        likely = np.flatnonzero(expected >= branch.by_knot(least))
+        first = likely[likely.searchsorted(branch.starts)]
+        last = likely[likely.searchsorted(branch.starts + branch.widths) - 1]
+        kept = Ragged(first, last).x.astype(np.int64)
+        self.dropped = float(np.delete(expected, kept).sum())
+        self._edges, self._repeats = (
+            np.append(0, np.cumsum(last - first + 1)),
+            branch.repeats.tolist(),
         )
+        # Each study's counts are measured from the first that is kept.
+        x, self._scores = branch.features[:, kept]
+        origin = branch.features[0, first]
+        self._x, self._chance = x - origin[branch.knots.run[kept]], tilt.chance[kept]
+        total = branch.targets[0] - origin @ branch.repeats
+        places = angles.first + angles.step * np.arange(len(angles.weights))
+        self._average = angles.weights * np.exp(-1j * places * total)[:, None]
+        self._step = 2 * np.pi / period
+        self._values = np.zeros((0, angles.weights.shape[1]), complex)
+        self._errors, self.work = np.zeros(0), 0.0
+
+        # Each multiplication that makes a wave or a sum adds a few units in the last
+        # place, and so does each radian of a wave's first phase.
+        operations = 3 * (len(places) + _AT_ONCE) + branch.widths.max()
+        phases = 4 * np.abs(places).max() * (expected[kept] @ self._x + abs(total))
+        epsilon = np.finfo(float).eps
+        self._rounding = epsilon * (branch.repeats.sum() * operations + phases)
+        self._rounding_each = 2 * epsilon * self._step * (expected[kept] @ self._scores)
+
+    def _cost(self, counts: Any, columns: int) -> Any:
+        """Return a factor's work at one frequency, by a matrix product or by an FFT."""
+        direct, totals = counts * columns, len(self._average)
+        possible = self._angles.whole_circle & (counts <= totals)
+        return np.where(possible, np.minimum(direct, _FFT_COST * totals), direct)
+
+    @property
+    def full_cost(self) -> float:
+        """The work that one frequency takes, if none of its factors can be left out."""
+        counts, columns = np.diff(self._edges), len(self._average)
+        return float(
+            np.sum(self._cost(counts, columns) + _OVERHEAD * (counts + columns))
+        )
+
+    def values(self, number: int, limit: float) -> tuple[Array, Array]:
+        """Return the first so many values, by average, and bounds on their errors."""
+        while (done := len(self._values)) < number:
+            values, errors = self._block(done, min(number - done, _AT_ONCE), limit)
+            self._values = np.concatenate([self._values, values])
+            self._errors = np.concatenate([self._errors, errors])
+        return self._values[:number], self._errors[:number]
+
+    def _factors(
+        self, runs: range, done: int, rows: int, columns: slice
+    ) -> Iterator[Array]:
+        """Yield each run's characteristic function, by frequency and by angle."""
+        from scipy import fft
+
+        (first, step, _, _), width = self._angles, columns.stop - columns.start
+        edges = self._edges[runs.start : runs.stop + 1]
+        part, counts = slice(edges[0], edges[-1]), np.diff(edges)
+        costs = self._cost(counts, width)
+        self.work += rows * np.sum(costs + _OVERHEAD * (counts + width)) + 2e4 * len(
+            runs
+        )
+        x, chance = self._x[part], self._chance[part]
+        by_score = _waves(self._scores[part], done * self._step, self._step, rows)
+        if (direct := costs == counts * width).any():
+            by_count = chance * _waves(x, first + columns.start * step, step, width)
+        for run, end, count, is_direct in zip(
+            runs, edges[1:] - edges[0], counts, direct, strict=True
+        ):
+            own = slice(end - count, end)
+            if is_direct:
+                factor = by_score[:, own] @ by_count[:, own].T
+            else:
+                terms = by_score[:, own] * (chance[own] * np.exp(1j * first * x[own]))
+                factor = fft.ifft(terms, len(self._average), norm="forward")[:, columns]
+            yield factor if self._repeats[run] == 1 else factor ** self._repeats[run]
+
+    def _block(self, done: int, number: int, limit: float) -> tuple[Array, Array]:
+        """Multiply the studies' factors, from the largest study down.
+
+        No factor has a modulus above 1. So once the product is negligible at the last
+        frequencies or at the outer angles, the other studies can skip those.
+        """
+        weights, k = self._angles.weights, len(self._repeats)
+        errors = self._rounding + self._rounding_each * np.arange(done, done + number)
+        product, columns = (
+            np.ones((number, len(weights)), complex),
+            slice(0, len(weights)),
+        )
+        chunks = self._edges[:-1] // _AT_ONCE + np.arange(k) // 16
+        breaks, checked = [*np.unique(chunks, return_index=True)[1].tolist(), k], k
+        for begin, end in reversed(list(itertools.pairwise(breaks))):
+            for factor in self._factors(range(begin, end), done, len(product), columns):
+                product *= factor
+            if self.work > limit:
+                raise TooCostlyError
+            if begin > 1 and checked - begin > 3:
+                shares, checked = np.abs(product) * weights[columns, 0], begin
+                rows, inner = self._worth_going_on(shares)
+                shares[rows, inner] = 0
+                errors[: len(shares)] += shares.sum(axis=1)
+                product = np.ascontiguousarray(product[rows, inner])
+                columns = slice(columns.start + inner.start, columns.start + inner.stop)
+                if not product.size:
+                    break
+        values = np.zeros((number, weights.shape[1]), complex)
+        values[: len(product)] = product @ self._average[columns]
+        return values, errors
+
+    def _worth_going_on(self, shares: Array) -> tuple[slice, slice]:
+        rows = np.flatnonzero(shares.sum(axis=1) > self._negligible / 5)
+        if not len(rows):
+            return slice(0, 0), slice(0, 0)
+        largest = shares[: rows[-1] + 1].max(axis=0)
+        columns = np.flatnonzero(largest > self._negligible / (20 * len(self._average)))
+        return slice(0, rows[-1] + 1), slice(columns[0], columns[-1] + 1)
+
+
+class Inversion:
+    """Brackets on the tails from thresholds between that of `best` and `high`.
+
+    Each of the five errors is planned to be about `error`, as a part of the p-value. On
+    a lattice, `exact_number` frequencies give the tail itself, with its ties. Only if
+    `rough` may a large total be approximated.
+    """
+
+    def __init__(
+        self,
+        table: ScoreTable,
+        best: Tilt,
+        high: float,
+        error: float,
+        whole: bool,
+        rough: bool = False,
+    ) -> None:
+        self._table, self._low = table, best.branch.targets[1]
+        self._log_total = np.log(table.null.total_probability)
+        log_error = np.log(error) + self._log_total
+        tilt, period, self._steeper = _tilt_and_period(
+            best, high, log_error, self._log_total
+        )
+        self._tilt, self._period = tilt, np.ceil(period) if whole else period
+        self.exact_number = int(self._period) if whole else None
+        negligible = float(np.exp(np.clip(log_error - tilt.value, -40, -5)))
+        totals, self._aliased = _totals_apart(tilt, negligible)
+        if rough and (totals > _AT_ONCE or table.thinned):
+            angles = _central_angles(table.null.dists.variance, totals)
+        else:
+            angles = _all_angles(totals) if totals < 20_000 else None
+        if angles is None:
+            raise TooCostlyError
+        self.transform = _Transform(tilt, self._period, angles, negligible)
+
+    def _wrapped_from_above(self, thresholds: Array) -> Array:
+        """Bound the sum over j of P(T >= t + j P) exp(s j P), by steeper tilts."""
+        logs = []
+        for steeper in self._steeper:
+            damping = (steeper.slopes[1] - self._tilt.slopes[1]) * self._period
+            at_threshold = steeper.log_bound - steeper.slopes[1] * (
+                thresholds - self._low
+            )
+            logs.append(at_threshold - damping - np.log(-np.expm1(-damping)))
+        return np.exp(np.minimum(np.min(logs, axis=0) - self._log_total, 0))
+
+    def bracket(
+        self, thresholds: Array, number: int, limit: float
+    ) -> tuple[Array, Array]:
+        """Bound the tails by this many frequencies, within a limit on the work."""
+        slope, period = self._tilt.slopes[1], self._period
+        below, above = envelope(slope * period / number, number)
+        if number == self.exact_number:
+            below = above
+        values, errors = self.transform.values(number, limit)
+        turns = np.outer(thresholds / period, np.arange(number))
+        waves = np.exp(-2j * np.pi * (turns % 1))
+        lower, upper = ((waves @ (values * c[:, None])).real for c in (below, above))
+        # The waves of the thresholds are rounded too.
+        errors = errors + 1e-14 * (1 + turns.max(axis=0)) * np.abs(values[:, 0])
+        error = np.maximum(np.abs(below), np.abs(above)) @ errors
         # What a coarser average of the angles changes is the measure of their error.
-        upper = upper[0] + np.ptp(upper, axis=0)
-        lower = lower[0] - np.ptp(lower, axis=0)
-        factor = np.exp(self._law.exponent(thresholds)) / self._null.total_probability
-        error = _ROUNDING * (self._null.k + number) * abs(values[0, 0])
-        leak = np.exp(-_DAMPING_BELOW)
-        return factor * (lower - error) - leak, factor * (upper + error) + LEFT_OUT
+        lower = lower[:, 0] - np.ptp(lower, axis=1) - error
+        upper = upper[:, 0] + np.ptp(upper, axis=1) + error
+
+        peak = -1 / np.expm1(-slope * period)  # of f, once it is repeated
+        log_factor = (
+            self._tilt.value - slope * (thresholds - self._low) - self._log_total
+        )
+        factor, slack = (
+            np.exp(np.minimum(log_factor, 700)),
+            1e-10 + 1e-14 * self._table.null.k,
+        )
+        lower = factor * (lower - peak * self._aliased) * (1 - slack)
+        upper = factor * (upper + peak * self.transform.dropped) * (1 + slack)
+        from_below, pruned = np.exp(-slope * period) * peak, self._table.pruned
+        lower -= from_below + peak * self._wrapped_from_above(thresholds)
+        upper += pruned - from_below * (1 - pruned) * (thresholds <= period)
+        return np.maximum(lower, 0), upper

@@ -25,6 +25,8 @@ from sparsehomog._support.types import Array
 _CELLS = 200_000
 # So many in all take a second or two.
 _COSTLY = 100_000_000
+# The permutations in blocks that share one shuffle.
+_ROUND = 50
 _TIE = 1e-9
 # Resampling can stop once this many draws are as extreme (Besag and Clifford 1991).
 _ENOUGH = 200
@@ -132,8 +134,52 @@ def _shuffled(values: Array, rows: int, rng: np.random.Generator) -> Array:
     return rng.permuted(copies, axis=1, out=copies)
 
 
+def _block_size(subjects: int, studies: int) -> int:
+    """Return the size at which there are as many blocks as subjects left over."""
+    return max(int(np.sqrt(2 * subjects / studies)), 1)
+
+
+def _work_in_blocks(subjects: Subjects) -> float:
+    """Return the number of values that `_sums_in_blocks` moves for each permutation."""
+    sizes = np.array([len(stratum) for stratum in subjects.strata])
+    return float(np.sum(np.sqrt(2 * sizes * subjects.k) + sizes / _ROUND))
+
+
+def _sums_in_blocks(subjects: Subjects, rows: int, rng: np.random.Generator) -> Array:
+    """Return U and V under random permutations, in the shape (2, rows, studies).
+
+    The subjects are shuffled once, and cut into equal blocks and some single subjects.
+    Each permutation then deals out only the blocks and those singles. Each is exactly
+    uniform, as it follows a uniform shuffle. With many blocks they are nearly
+    independent too, so a few dozen may share a shuffle.
+    """
+    sums = np.zeros((2, rows, subjects.k))
+    for stratum in subjects.strata:
+        sizes = np.bincount(subjects.study[stratum], minlength=subjects.k)
+        length = _block_size(len(stratum), int(np.sum(sizes > 0)))
+        blocks, singles = np.divmod(sizes, length)
+        scores, cut = subjects.scores[:, rng.permutation(stratum)], singles.sum()
+        whole = scores[:, cut:].reshape(2, -1, length).sum(axis=2)
+        for values, shares in ((scores[:, :cut], singles), (whole, blocks)):
+            if (some := shares > 0).any():
+                dealt = values.take(
+                    _shuffled(np.arange(shares.sum()), rows, rng), axis=1
+                )
+                starts = (shares.cumsum() - shares)[some]
+                sums[..., some] += np.add.reduceat(dealt, starts, axis=2)
+    return sums
+
+
+def _is_costly(subjects: Subjects, size: int) -> bool:
+    return size * len(subjects.study) > _COSTLY
+
+
 def permuted_statistics(
-    subjects: Subjects, size: int, rng: np.random.Generator, advance: Advance = silent
+    subjects: Subjects,
+    size: int,
+    rng: np.random.Generator,
+    advance: Advance = silent,
+    in_blocks: bool = False,
 ) -> Iterator[Array]:
     """Yield the statistics of `size` permutations, reporting the share that is done."""
     r, v = subjects.scores
@@ -141,13 +187,18 @@ def permuted_statistics(
         (r[own], *np.unique(subjects.study[own], return_index=True))
         for own in subjects.strata
     ]
-    step = max(_CELLS // len(r), 1)
-    for start in range(0, size, step):
-        u = np.zeros((rows := min(step, size - start), subjects.k))
+
+    def one_by_one(rows: int) -> Array:
+        u = np.zeros((rows, subjects.k))
         for scores, studies, starts in strata:
-            u[:, studies] += np.add.reduceat(
-                _shuffled(scores, rows, rng), starts, axis=1
-            )
+            shuffled = _shuffled(scores, rows, rng)
+            u[:, studies] += np.add.reduceat(shuffled, starts, axis=1)
+        return u
+
+    step = _ROUND if in_blocks else max(_CELLS // len(r), 1)
+    for start in range(0, size, step):
+        rows = min(step, size - start)
+        u = _sums_in_blocks(subjects, rows, rng)[0] if in_blocks else one_by_one(rows)
         yield np.sum(u**2, axis=1) - v.sum()
         advance(rows / size)
 
@@ -163,10 +214,11 @@ def test(
     statistic, size = subjects.statistic, options.n_resamples
     if subjects.certain:
         return PValue(1.0, "montecarlo", se=0.0, statistic=statistic, notes=(CERTAIN,))
-    hurry |= size * len(subjects.study) > _COSTLY
-    enough = _ENOUGH if hurry and options.pvalue_method == "auto" else size + 1
+    auto, costly = options.pvalue_method == "auto", _is_costly(subjects, size)
+    enough = _ENOUGH if auto and (hurry or costly) else size + 1
+    in_blocks = auto and costly and 3 * _work_in_blocks(subjects) < len(subjects.study)
     tie = _TIE * np.sum(subjects.sums[0] ** 2 + subjects.sums[1])
-    null = permuted_statistics(subjects, size, rng, advance)
+    null = permuted_statistics(subjects, size, rng, advance, in_blocks)
     extreme, seen = count_until(np.array([statistic - tie]), null, enough)
     return replace(
         from_count(extreme.item(), seen.item(), options), statistic=statistic
@@ -219,11 +271,18 @@ def study_tails(
         # Studies with equally many subjects in each stratum share one distribution.
         shapes, shape = np.unique(sizes[:, going], axis=1, return_inverse=True)
         cells = max(shapes.max(axis=1).sum(), len(going))
-        rows = min(max(_CELLS // cells, 1), size - done, _ENOUGH + done)
-        parts = zip(scores, shapes, strict=True)
-        drawn = [_drawn_sums(own, each, rows, rng) for own, each in parts if each.any()]
-        u, v = functools.reduce(np.add, drawn)
-        null = (u / np.sqrt(v))[:, shape.ravel()]
+        if _is_costly(subjects, size) and 2 * _work_in_blocks(subjects) < cells:
+            rows = min(_ROUND, size - done)
+            u, v = _sums_in_blocks(subjects, rows, rng)[..., studies[going]]
+            null = u / np.sqrt(v)
+        else:
+            rows = min(max(_CELLS // cells, 1), size - done, _ENOUGH + done)
+            parts = zip(scores, shapes, strict=True)
+            drawn = [
+                _drawn_sums(own, each, rows, rng) for own, each in parts if each.any()
+            ]
+            u, v = functools.reduce(np.add, drawn)
+            null = (u / np.sqrt(v))[:, shape.ravel()]
         hits[0, going] += np.sum(null <= (z + tie)[going], axis=0)
         hits[1, going] += np.sum(null >= (z - tie)[going], axis=0)
         draws[going] = done = done + rows

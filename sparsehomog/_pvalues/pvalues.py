@@ -69,6 +69,8 @@ def from_bracket(lower: float, upper: float) -> PValue:
 def from_bound(lower: float, upper: float, untrusted: bool = False) -> PValue:
     """Return an upper bound. `untrusted` says that an estimate was tried first."""
     note = _bound_note(upper)
+    if upper < 100 * lower:
+        note = f"The p-value is an upper bound. The true one is at least {lower:.2g}."
     if untrusted:
         note += " Importance sampling gave no estimate that could be trusted."
     return PValue(upper, "bound", bounds=(lower, upper), notes=(note,))

@@ -7,12 +7,13 @@ bracket, plain resampling, importance sampling, and an upper bound.
 import functools
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Self, TypeAlias
+from typing import Self
 
 import numpy as np
 
 from sparsehomog._families.null import Null, Observed
 from sparsehomog._pvalues import exact, montecarlo, pvalues
+from sparsehomog._pvalues.exact import Bracket
 from sparsehomog._pvalues.importance import Tail
 from sparsehomog._pvalues.montecarlo import (
     ONE_SECOND,
@@ -29,14 +30,12 @@ from sparsehomog._support.checks import generator
 from sparsehomog._support.progress import Advance, silent
 from sparsehomog._support.types import Array, Seed
 
-Bracket: TypeAlias = tuple[float, float]
-
 # A bracket with ends in a larger ratio than this is not an exact answer to "auto".
 _TOO_WIDE = 1.25
 # Below this a bound will do.
-_LEAST_ESTIMATED = 1e-15 / _TOO_WIDE
+_LEAST_ESTIMATED = exact.IMMATERIAL / _TOO_WIDE
 # The least that a bound is worth, and its cost a study, as in NullTables.cost.
-_BOUND_COST, _BOUND_COST_EACH = 1e6, 2000
+_BOUND_COST, _BOUND_COST_EACH = 1e6, 200
 
 
 def _tilted(
@@ -87,10 +86,8 @@ class ConditionalTest:
 
     def _bracket(self, tail: Tail, alpha: float | None = None) -> Bracket | None:
         insist = self.options.pvalue_method == "exact"
-        limit = exact.EXACT_LIMIT if insist else exact.AUTO_LIMIT
-        # To tell the side of alpha, the first shallow pass is enough.
-        bound = (lambda: tail.bound) if alpha is None else None
-        bracket = exact.tail(self.null, tail.score, tail.cutoff, limit, alpha, bound)
+        effort = exact.EXACT if insist else exact.AUTO
+        bracket = exact.tail(self.null, tail.score, tail.cutoff, effort, alpha)
         if bracket is None and insist:
             raise NotApplicableError(
                 f"The exact p-value for {self.null.k:,} studies with "
@@ -98,8 +95,8 @@ class ConditionalTest:
                 'and memory. Use pvalue_method="auto", or pvalue_method="montecarlo": '
                 "both are valid at any size."
             )
-        if bracket and bound and bracket[1] > _TOO_WIDE * bracket[0]:
-            return bracket[0], min(bracket[1], bound())
+        if bracket and insist and alpha is None and bracket[1] > _TOO_WIDE * bracket[0]:
+            return bracket[0], min(bracket[1], tail.bound)
         return bracket
 
     def draw(self, rng: Seed, advance: Advance = silent) -> Iterator[Batch]:
@@ -159,6 +156,8 @@ class ConditionalTest:
         lower, upper = self._bracket(tail) or (0.0, 1.0)
         if upper <= _TOO_WIDE * lower or self.options.pvalue_method == "exact":
             return pvalues.from_bracket(lower, upper)
+        if pvalues.EXACT_FLOOR < upper < _LEAST_ESTIMATED:
+            return pvalues.from_bound(lower, upper)
         bound_cost = max(_BOUND_COST, _BOUND_COST_EACH * self.null.k)
         if self.tables.cost(self._schedule.size) > bound_cost:
             upper = min(upper, tail.bound)

@@ -1,12 +1,14 @@
-"""Reduce a tail probability to one form: non-negative scores that pass a threshold.
+"""Tabulate each study's counts with their probabilities and scores.
 
-Given the total, independent counts at the pooled value have the null distribution. So
-the tail is P(sum of scores >= threshold and total = S) / P(total = S): sums of positive
-numbers only, which keeps the relative accuracy of a tiny p-value.
+Given the total, independent counts at the pooled value have the null distribution. So a
+tail is P(sum of scores >= threshold and total = S) / P(total = S), and every engine
+works on such a table. `ScoreTable` has all the likely counts. Where those are too many,
+`Majorant` has an upper bound on them.
 """
 
-from dataclasses import dataclass, replace
-from typing import Self
+import functools
+from dataclasses import dataclass, fields, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -14,11 +16,41 @@ from sparsehomog._families.convolution import Ragged
 from sparsehomog._families.null import Null, Score
 from sparsehomog._support.types import Array
 
-_MOST_GROUPS = 20_000
-_MOST_VALUES = 1_000_000
+# The relative error of a score.
 _ROUNDING = 1e-14
-# In standard deviations.
-_REMOTE = 6
+
+
+@dataclass(frozen=True)
+class Knots:
+    """Knots in order of their `run` of interchangeable studies, then of their count.
+
+    `x` is the count less a whole number near its mean. `span` is the signed distance to
+    the other end of the block, or 0 for a single count. `height` is the ceiling on the
+    log probability of the one count `x`.
+    """
+
+    run: Array
+    x: Array
+    span: Array
+    height: Array
+    score: Array
+
+    def __len__(self) -> int:
+        return len(self.run)
+
+    def __getitem__(self, key: Array) -> Self:
+        taken = {one.name: getattr(self, one.name)[key] for one in fields(self)}
+        return replace(self, **taken)
+
+    @property
+    def counts(self) -> Array:
+        """How many counts each knot stands for."""
+        return np.maximum((np.abs(self.span) + 1) / 2, 1)
+
+    @property
+    def partner(self) -> Array:
+        """The position of the knot at the other end of each block."""
+        return np.arange(len(self)) + np.sign(self.span).astype(np.int64)
 
 
 @dataclass(frozen=True)
@@ -36,34 +68,7 @@ class Group:
         return self.low + len(self.weights) - 1
 
 
-@dataclass(frozen=True)
-class Problem:
-    """A table is extreme when its scores add up to `threshold` or more.
-
-    `whole` says that scores and threshold are small integers, so that a grid is
-    exact. `pruned` bounds the probability of the counts that the groups leave out.
-    """
-
-    groups: list[Group]
-    null: Null
-    threshold: float
-    whole: bool
-    depth: float
-    pruned: float
-
-    @property
-    def remote(self) -> bool:
-        """Whether the threshold is so far above the mean that the tail may be tiny."""
-        mean = variance = 0.0
-        for group in self.groups:
-            shares = np.minimum(group.scores, self.threshold) / self.threshold
-            own = float(group.weights @ shares)
-            mean += group.studies * own
-            variance += group.studies * float(group.weights @ (shares - own) ** 2)
-        return bool(1 - mean > _REMOTE * np.sqrt(variance))
-
-
-def level_scores(
+def _level_scores(
     values: Array, starts: Array, repeats: Array, spare: int
 ) -> tuple[Array, float, float]:
     """Subtract a line from each group's terms, so that the least table scores 0.
@@ -90,13 +95,13 @@ def level_scores(
     return np.where(scores > noise, scores, 0.0), repeats @ least + line, error
 
 
-def _as_lattice(scores: Array, threshold: float) -> tuple[Array, float] | None:
-    """Return scores and threshold in units of a common divisor, if there is one."""
+def _as_lattice(scores: Array, threshold: float) -> tuple[Array, float, float] | None:
+    """Return scores and threshold in units of a common divisor, and that, if any."""
     counted = scores[(scores > 0) & (scores < threshold)]
     if threshold <= 0:
         return None
     if not len(counted):
-        return (scores > 0) * 1.0, 1.0
+        return (scores > 0) * 1.0, 1.0, threshold
     unit = counted.min()
     # Whole scores such as 2, 3 and 5 share a unit below the least of them. On too fine
     # a lattice that would cost more than a grid with rounding.
@@ -108,149 +113,261 @@ def _as_lattice(scores: Array, threshold: float) -> tuple[Array, float] | None:
     if not np.allclose(counted / unit, np.rint(counted / unit), rtol=1e-12, atol=0):
         return None
     cap = np.ceil(threshold / unit)
-    return np.where(scores < threshold, np.rint(scores / unit), cap), float(cap)
-
-
-def tabulate(null: Null, score: Score, cutoff: float, depth: float) -> Problem | None:
-    """Tabulate the counts that are likelier than exp(-depth), unless too many are."""
-    repeats = null.repeats
-    if len(repeats) > _MOST_GROUPS:
-        return None
-    low, high = null.windows(depth)
-    if np.sum(high - low + 1) > _MOST_VALUES:
-        return None
-    counts = Ragged(low, high)
-    x, study = counts.x, null.starts[counts.study]
-    spare = null.total - int(repeats @ low)
-    scores, least, error = level_scores(score(x, study), counts.starts, repeats, spare)
-    threshold = float(cutoff - least - error)
-    if lattice := _as_lattice(scores, threshold):
-        scores, threshold = lattice
-    weights = np.exp(-null.dists[study].neg_logpmf(x))
-    tables = counts.split(weights), counts.split(scores)
-    groups = list(map(Group, repeats.tolist(), low.tolist(), *tables))
-    lowest, highest = null.support()
-    sides_cut = (low > lowest) * 1.0 + (high < highest)
-    pruned = float(repeats @ sides_cut * np.exp(-depth))
-    return Problem(groups, null, threshold, bool(lattice), depth, pruned)
-
-
-# The probability of all the counts left out, which every upper bound must add.
-LEFT_OUT = 1e-14
-# About how many counts are kept: of all wide studies together, but at least of each.
-_COUNTS_IN_ALL, _COUNTS_EACH = 8000, 40
-_MOST_STEPS = 100
+    return np.where(scores < threshold, np.rint(scores / unit), cap), float(cap), unit
 
 
 def _spacing(widths: Array) -> Array:
-    """Return the distance between the counts that are kept of each study."""
-    wide = widths[widths >= 2 * _COUNTS_EACH]
+    """Return the steps that keep about 8,000 counts in all, and 40 of each study."""
+    wide = widths[widths >= 80]
     share = np.maximum(widths / max(wide.sum(), 1), 1 / max(len(wide), 1))
-    kept = np.maximum(_COUNTS_IN_ALL * share, _COUNTS_EACH)
-    return np.maximum(widths // kept, 1).astype(np.int64)
+    return np.maximum(widths // np.maximum(8000 * share, 40), 1).astype(np.int64)
 
 
 @dataclass(frozen=True)
-class Tilted:
-    """Independent studies' distributions, times exp(tilt[0] score + tilt[1] excess).
+class ScoreTable:
+    """The counts likelier than exp(-depth), for each run of interchangeable studies.
 
-    `log_mass` is the log of what they were divided by, to add up to 1 again. The mean
-    and covariance are those of the sum of scores and the sum of excesses.
-    """
-
-    tilt: Array
-    weights: Array
-    log_mass: float
-    mean: Array
-    covariance: Array
-
-    def exponent(self, threshold: Array | float) -> Array:
-        """Bound log P(the scores reach `threshold` and the counts make the total)."""
-        return self.log_mass - self.tilt[0] * threshold
-
-
-@dataclass(frozen=True)
-class Terms:
-    """A run of counts for each group of interchangeable studies, in flat arrays.
-
-    `excess` is a count less its mean. No score is negative, and a table's add up to its
-    own sum less `offset`. `thinned` says that some study has so many likely counts that
-    evenly spaced ones stand for their neighbours.
+    No score is negative, and a table's scores add up to its own sum less `offset`. Its
+    counts, measured as in `knots`, add up to `spare`. `pruned` bounds the probability
+    of the counts that are left out. If the table is `thinned`, evenly spaced counts
+    stand for their neighbours, which is an approximation.
     """
 
     null: Null
-    runs: Ragged
-    excess: Array
-    log_weights: Array
-    scores: Array
+    knots: Knots
+    low: Array
+    spare: float
     offset: float
+    depth: float
+    pruned: float
     thinned: bool
 
     @classmethod
-    def of(cls, null: Null, score: Score) -> Self:
-        """Tabulate a score."""
-        low, high = null.windows(np.log(2 * null.k / LEFT_OUT))
-        step = _spacing(high - low)
-        runs = Ragged(0 * low, (high - low) // step)
-        x, study = low[runs.study] + step[runs.study] * runs.x, null.starts[runs.study]
-        dists, scores = null.dists[study], score(x, study)
-        if thinned := bool(step.max() > 1):
-            least = np.minimum.reduceat(scores, runs.starts)
-            scores, offset = scores - least[runs.study], float(null.repeats @ least)
-        else:
-            spare = null.total - int(null.repeats @ low)
-            scores, offset, _ = level_scores(scores, runs.starts, null.repeats, spare)
-        log_weights = np.log(step)[runs.study] - dists.neg_logpmf(x)
-        return cls(null, runs, x - dists.mean, log_weights, scores, offset, thinned)
-
-    def capped(self, cap: float) -> Self:
-        """Stop the scores at `cap`, which changes no tail up to there."""
-        return replace(self, scores=np.minimum(self.scores, cap))
-
-    def unit(self) -> float | None:
-        """Return the least positive score, if all the others are its multiples."""
-        if self.thinned or not self.scores.any():
+    def of(
+        cls, null: Null, score: Score, depth: float, most: int | None
+    ) -> Self | None:
+        """Tabulate at most so many counts. Without a limit, thin the widest studies."""
+        repeats = null.repeats
+        if most is not None and len(repeats) > most / 10:
             return None
-        unit = float(self.scores[self.scores > 0].min())
-        multiples = self.scores / unit
-        whole = np.abs(multiples - np.rint(multiples)).max() < 1e-7
-        return unit if whole and multiples.max() < 1e7 else None
+        low, high = null.windows(depth)
+        if most is not None and np.sum(high - low + 1) > most:
+            return None
+        step = _spacing(high - low) if most is None else np.ones_like(low)
+        places = Ragged(0 * low, (high - low) // step)
+        run, study = places.study, null.starts[places.study]
+        x = low[run] + step[run] * places.x
+        values = score(x, study)
+        if thinned := bool(step.max() > 1):
+            least = np.minimum.reduceat(values, places.starts)
+            scores, offset = values - least[run], float(repeats @ least)
+        else:
+            above_low = null.total - int(repeats @ low)
+            scores, offset, error = _level_scores(
+                values, places.starts, repeats, above_low
+            )
+            offset += error  # which lowers every threshold, and so loses no tie
+        height = np.log(step)[run] - null.dists[study].neg_logpmf(x)
+        centre = np.clip(np.rint(null.dists.mean[null.starts]), low, high)
+        knots = Knots(run, x - centre[run], 0 * x, height, scores)
+        lowest, highest = null.support()
+        sides_cut = (low > lowest) * 1.0 + (high < highest)
+        pruned = float(repeats @ sides_cut * np.exp(-depth))
+        spare = null.total - float(repeats @ centre)
+        return cls(null, knots, low, spare, float(offset), depth, pruned, thinned)
 
-    def tilted(self, tilt: Array) -> Tilted:
-        """Return the distributions under a tilt."""
-        runs, repeats = self.runs, self.null.repeats
-        values = np.array([self.scores, self.excess])
-        logs = self.log_weights + tilt @ values
-        top = np.maximum.reduceat(logs, runs.starts)
-        weights = np.exp(logs - top[runs.study])
-        mass = runs.sum(weights)
-        weights /= mass[runs.study]
-        means = runs.sum(weights * values)
-        centred = values - means[:, runs.study]
-        covariance = (centred * (weights * repeats[runs.study])) @ centred.T
-        log_mass = float(repeats @ (top + np.log(mass)))
-        return Tilted(tilt, weights, log_mass, means @ repeats, covariance)
+    def on_lattice(self, threshold: float) -> tuple[Self, float, float] | None:
+        """Return the table and threshold in whole units, and the unit, if any."""
+        if self.thinned or not (found := _as_lattice(self.knots.score, threshold)):
+            return None
+        return replace(self, knots=replace(self.knots, score=found[0])), *found[1:]
 
-    def saddlepoint(self, threshold: float) -> Tilted:
-        """Return the tilt that centres tables on `threshold` and on their total.
+    @functools.cached_property
+    def groups(self) -> list[Group]:
+        """Each run's probabilities and scores."""
+        starts = np.flatnonzero(np.diff(self.knots.run)) + 1
+        weights, scores = np.exp(self.knots.height), self.knots.score
+        tables = np.split(weights, starts), np.split(scores, starts)
+        return list(map(Group, self.null.repeats.tolist(), self.low.tolist(), *tables))
 
-        It gives the least bound. Newton's method finds it, with steps kept short enough
-        to lower the bound, and stops early once that is negligible.
-        """
-        negligible = np.log(LEFT_OUT * self.null.total_probability)
-        best = self.tilted(np.zeros(2))
-        longest = np.array([4 / min(threshold, self.scores.max()), 1.0])
-        for _ in range(_MOST_STEPS):
-            gap = np.array([threshold, 0.0]) - best.mean
-            # Where few tables are left, the scores can be a linear function of counts.
-            ridge = np.diag(1e-9 * best.covariance.diagonal() + 1e-100)
-            step = np.linalg.solve(best.covariance + ridge, gap)
-            if step @ gap < 0.01 or best.exponent(threshold) < negligible:
-                break
-            length = np.abs(step / longest).max()
-            trial = self.tilted(best.tilt + step / max(length, 1))
-            if trial.exponent(threshold) < best.exponent(threshold):
-                best, longest = trial, 2 * longest
-            else:
-                longest = longest * min(length, 1) / 4
-        return best
+
+class Problem(NamedTuple):
+    """A table is extreme when its scores add up to `threshold` or more.
+
+    `whole` says that scores and threshold are small integers.
+    """
+
+    table: ScoreTable
+    threshold: float
+    whole: bool
+
+    @classmethod
+    def of(cls, table: ScoreTable, cutoff: float) -> Self:
+        """Return the problem for a cutoff on the original scores."""
+        lattice = table.on_lattice(threshold := float(cutoff - table.offset))
+        return cls(*lattice[:2], True) if lattice else cls(table, threshold, False)
+
+
+# A ceiling on every study's distribution, in a few hundred numbers however wide.
+#
+# Where a distribution is narrow, a knot is one count. Where it is wide, a block of
+# counts is replaced by two knots at its ends, each with half of the block's mass. The
+# log probability is concave, so a line just above its chord covers it; the score is
+# convex, so its chord covers it. Then exp(log probability + s * score + slope * count)
+# lies below the straight line between the two knots, for every s >= 0 and every slope.
+# So a sum over the knots bounds the sum over all counts, under any tilt.
+
+_MOST_BLOCKS = 1_500_000
+_MOST_HALVINGS = 13
+# Counts this far below the peak, in log probability, occur in few studies at once.
+_REMOTE = 15
+_CHUNK = 100_000
+
+
+class _Blocks(NamedTuple):
+    """`ends` and `logs` have a row for the first counts and one for the last."""
+
+    run: Array
+    ends: Array
+    logs: Array
+
+    def where(self, kept: Array) -> "_Blocks":
+        return _Blocks(*(values[..., kept] for values in self))
+
+
+def _middle(ends: Array) -> Array:
+    return ends[0] + (ends[1] - ends[0]) // 2
+
+
+def _bulge(ends: Array, at_ends: Array, at_middle: Array) -> Array:
+    """Return the most that a concave function can rise above its chord.
+
+    On each side of the middle it lies below the other side's chord, extended.
+    """
+    width, before = ends[1] - ends[0], np.maximum(_middle(ends) - ends[0], 1)
+    chord = at_ends[0] + (at_ends[1] - at_ends[0]) * before / np.maximum(width, 1)
+    return np.where(width > 1, np.maximum(at_middle - chord, 0) * width / before, 0.0)
+
+
+def _allowed_bulge(drop: Array, k: int, depth: float) -> Array:
+    """Return how much too high a block may be that is `drop` below its peak.
+
+    A table's drops add up to `depth` at most, so its bulges add up to about 1.
+    """
+    return (1 + 2 * drop) / (k + depth) + np.maximum(drop - _REMOTE, 0) / depth
+
+
+def _knots(blocks: _Blocks, scores: Array) -> Knots:
+    """Return a knot at each end of a block, and one for a block of a single count."""
+    run, ends, heights = blocks
+    width = ends[1] - ends[0]
+    kept = np.column_stack([width >= 0, width > 0])
+    columns = [run, run], ends, [width, -width], heights, scores
+    return Knots(*(np.transpose(column)[kept] for column in columns))
+
+
+def _most_urgent(wanted: Array, urgency: Array, room: int) -> Array:
+    """Keep the most urgent of the wanted blocks, and leave room for later rounds."""
+    if 2 * wanted.sum() <= room:
+        return wanted
+    ranked = np.sort(urgency[wanted])[::-1]
+    return wanted & (urgency > ranked[room // 2]) if len(ranked) else wanted
+
+
+class Majorant:
+    """The knots of the counts likelier than exp(-depth), and what a table must meet.
+
+    A table has the total if its `x` add up to `spare`. It is extreme if its scores,
+    which are shifted so that none is negative, add up to `threshold` or more.
+    """
+
+    def __init__(self, null: Null, score: Score, cutoff: float, depth: float) -> None:
+        self.null, self._score = null, score
+        window = np.array(null.windows(depth), float)
+        self._centre = np.clip(np.rint(null.dists.mean[null.starts]), *window)
+        self.spare = null.total - float(null.repeats @ self._centre)
+        window -= self._centre
+        blocks = self._cover(window, depth)
+        # Taking a line off each study's scores changes every table's sum alike.
+        self._slope = self._common_slope(window)
+        levelled = np.array([self._levelled(blocks.run, x) for x in blocks.ends])
+        self._floor = self._least_scores(blocks, levelled)
+        taken_off = self._slope * self.spare + null.repeats @ self._floor
+        self.threshold = float(cutoff - taken_off)
+        scores = levelled - self._floor[blocks.run]
+        # One score at the threshold makes a table extreme: a larger one adds nothing.
+        cap = max(self.threshold, 0)
+        scores[:, scores.min(axis=0) > cap] = cap
+        self.knots = _knots(blocks, scores)
+
+    def _evaluate(self, function: Score, run: Array, x: Array) -> Array:
+        values = np.empty(len(x))
+        for start in range(0, len(x), _CHUNK):
+            part = slice(start, start + _CHUNK)
+            count = x[part] + self._centre[run[part]]
+            values[part] = function(count, self.null.starts[run[part]])
+        return values
+
+    def log_probability(self, run: Array, x: Array) -> Array:
+        """Return the log probability of single counts."""
+        neg_logpmf = self.null.bind(lambda count, dists: dists.neg_logpmf(count))
+        return -self._evaluate(neg_logpmf, run, x)
+
+    def _levelled(self, run: Array, x: Array) -> Array:
+        return self._evaluate(self._score, run, x) - self._slope * x
+
+    def score(self, run: Array, x: Array) -> Array:
+        """Return the shifted score of single counts."""
+        return self._levelled(run, x) - self._floor[run]
+
+    def _least_scores(self, blocks: _Blocks, at_ends: Array) -> Array:
+        """Return a floor under each run's levelled scores, inside its blocks too."""
+        at_middle = self._levelled(blocks.run, _middle(blocks.ends))
+        dip = _bulge(blocks.ends, -at_ends, -at_middle)
+        firsts = blocks.run.searchsorted(np.arange(len(self.null.starts)))
+        return np.minimum.reduceat(at_ends.min(axis=0) - dip, firsts)
+
+    def _common_slope(self, window: Array) -> float:
+        """Return the scores' mean slope, which given the total adds only a constant."""
+        variance = self.null.dists.variance[self.null.starts]
+        run, reach = np.arange(len(variance)), np.ceil(np.sqrt(variance))
+        low, high = np.clip([-reach, reach], *window)
+        rise = self._evaluate(self._score, run, high) - self._evaluate(
+            self._score, run, low
+        )
+        weights = self.null.repeats * variance
+        return float(np.average(rise / np.maximum(high - low, 1), weights=weights))
+
+    def _cover(self, window: Array, depth: float) -> _Blocks:
+        """Halve the windows until a whole table's ceiling is about twice too high."""
+        run = np.arange(window.shape[1])
+        peak = self.log_probability(run, 0.0 * run)
+        logs = np.array([self.log_probability(run, x) for x in window])
+        blocks, done = _Blocks(run, window, logs), list[_Blocks]()
+        while len(blocks.run):
+            run, ends, logs = blocks
+            middle = _middle(ends)
+            at_middle = self.log_probability(run, middle)
+            bulge = _bulge(ends, logs, at_middle)
+            drop = np.maximum(peak[run] - np.maximum(logs.max(axis=0), at_middle), 0)
+            allowed = _allowed_bulge(drop, self.null.k, depth)
+            width = ends[1] - ends[0]
+            halve = (width > 0) & ((width < 3) | (bulge > allowed))
+            # The blocks that are not halved are done, with their ends raised.
+            room = _MOST_BLOCKS - sum(len(part.run) for part in done) - len(run)
+            room = max(room, 0) if len(done) < _MOST_HALVINGS else 0
+            halve = _most_urgent(halve, bulge / allowed, room)
+            done.append(_Blocks(run, ends, logs + bulge).where(~halve))
+            blocks = self._halves(blocks.where(halve), at_middle[halve])
+        blocks = _Blocks(*map(np.hstack, zip(*done, strict=True)))
+        return blocks.where(np.lexsort([blocks.ends[0], blocks.run]))
+
+    def _halves(self, blocks: _Blocks, at_middle: Array) -> _Blocks:
+        run, ends, logs = blocks
+        middle = _middle(ends)
+        after = self.log_probability(run, middle + 1)
+        return _Blocks(
+            np.tile(run, 2),
+            np.block([[ends[0], middle + 1], [middle, ends[1]]]),
+            np.block([[logs[0], after], [at_middle, logs[1]]]),
+        )

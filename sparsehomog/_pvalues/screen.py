@@ -8,24 +8,29 @@ only the precise routes reject. At any higher level, a table is rejected only if
 resampling alone would have rejected it.
 """
 
+import contextlib
 import zlib
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from sparsehomog._families.null import Null, Observed, Score
-from sparsehomog._pvalues import inversion
+from sparsehomog._pvalues.inversion import Inversion, TooCostlyError, saddlepoint
 from sparsehomog._pvalues.montecarlo import NullTables, count_until, resampled_pvalue
 from sparsehomog._pvalues.options import Options
 from sparsehomog._pvalues.pvalues import BOUND, PValue, with_approximations
 from sparsehomog._pvalues.routes import ConditionalTest
+from sparsehomog._pvalues.scores import ScoreTable
 from sparsehomog._statistics.tables import Counts
 from sparsehomog._support.checks import generator
 from sparsehomog._support.progress import Advance, silent
 from sparsehomog._support.types import Array, Seed
 
+# A bracket is good enough when its ends are this close, or when it lies below _DEEPEST.
+_CLOSE, _DEEPEST = 1.25, 1e-10
+# Resampling stops once this many tables are as extreme (Besag and Clifford 1991).
 _HITS = 20
 # 800 draws in all: they settle p-values from 0.025 up, and rarely one below 0.01.
 _ROUNDS = (60, 190, 550)
@@ -39,6 +44,61 @@ def rough_pvalues(
     sums = (batch.sum(score) for size in _ROUNDS for batch in tables.batches(size, rng))
     extreme, seen = count_until(cutoffs, sums, _HITS)
     return np.where(seen < sum(_ROUNDS), resampled_pvalue(extreme, seen), np.nan)
+
+
+def _settled(lower: Array, upper: Array) -> Array:
+    return (upper <= _CLOSE * lower) | (upper < _DEEPEST)
+
+
+@np.errstate(under="ignore")
+def brackets(null: Null, score: Score, cutoffs: Array) -> Array:
+    """Return lower and upper bounds on P(sum of scores >= cutoff), as two rows.
+
+    Thresholds about equally far above the mean share one inversion. The bands are
+    fixed beforehand, so no bracket depends on which others were asked for.
+    """
+    table = ScoreTable.of(null, score, np.log(2e4 * null.k / _DEEPEST), None)
+    assert table is not None
+    thresholds, knots = cutoffs - table.offset, table.knots
+    mean = (np.exp(knots.height) * null.repeats[knots.run]) @ knots.score
+    bounds = np.array([np.zeros(len(cutoffs)), np.ones(len(cutoffs))])
+    above = np.flatnonzero((thresholds > mean) & (mean > 0))
+    bands = np.floor(2 * np.log2(thresholds[above] - mean))
+    for band in np.unique(bands):
+        rows = above[bands == band]
+        low, high = mean + 2 ** (np.array([band, band + 1]) / 2)
+        bounds[:, rows] = _band(table, low, high, thresholds[rows])
+    return np.clip(bounds, 0, 1)
+
+
+def _band(table: ScoreTable, low: float, high: float, thresholds: Array) -> Array:
+    """Bracket the tails from thresholds between `low` and `high`."""
+    if lattice := table.on_lattice(high):
+        table, high, unit = lattice
+        low, thresholds = low / unit, np.ceil(thresholds / unit)
+    best = saddlepoint(table, low, high, _DEEPEST / 1e4)
+    log_bound = best.log_bound - np.log(table.null.total_probability)
+
+    def chernoff(threshold: Any) -> Any:
+        return np.exp(np.minimum(log_bound - best.slopes[1] * (threshold - low), 0))
+
+    bounds = np.array([0 * thresholds, chernoff(thresholds) + table.pruned])
+    waiting = np.flatnonzero(~_settled(*bounds))
+    if not len(waiting):
+        return bounds
+    with contextlib.suppress(TooCostlyError):
+        error = max(chernoff(high) / 3e4, _DEEPEST / 300)
+        inversion = Inversion(table, best, high, error, bool(lattice), rough=True)
+        numbers = [256, 512, 1024, 2048, 4096]
+        if inversion.exact_number and inversion.exact_number < numbers[-1]:
+            numbers = [inversion.exact_number]
+        for number in numbers:
+            for rows in np.array_split(waiting, -(-len(waiting) // 256)):
+                lower, upper = inversion.bracket(thresholds[rows], number, 1e10)
+                bounds[:, rows] = lower, np.minimum(upper, bounds[1, rows])
+            if not len(waiting := np.flatnonzero(~_settled(*bounds))):
+                break
+    return bounds
 
 
 class Screened(NamedTuple):
@@ -104,11 +164,11 @@ def _test(conditional: ConditionalTest, counts: Array, seed: int) -> Screened:
     distinct, first, which = np.unique(
         cutoffs[small], return_index=True, return_inverse=True
     )
-    lower, upper = inversion.brackets(null, score, distinct)
+    lower, upper = brackets(null, score, distinct)
     precise = Screened.of(upper, "inversion")
-    loose = upper > inversion.CLOSE * lower
+    loose = upper > _CLOSE * lower
     precise.route[loose], precise.note[loose] = "bound", BOUND
-    for i in np.flatnonzero(~inversion.settled(lower, upper)):
+    for i in np.flatnonzero(~_settled(lower, upper)):
         (fit,) = conditional.test(counts[small[first[i]]][None], later_seed)
         assert isinstance(fit, PValue)
         precise.pvalue[i], precise.route[i] = fit.pvalue, fit.pvalue_method

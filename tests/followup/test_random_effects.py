@@ -20,6 +20,7 @@ from sparsehomog import (
 from sparsehomog._families.binomial import Binomial
 from sparsehomog._families.hypergeometric import Hypergeometric
 from sparsehomog._families.poisson import Poisson
+from sparsehomog._glmm import intervals
 from sparsehomog._glmm.quadrature import StudyLikelihoods
 from sparsehomog._glmm.quadrature import integrate as integrate_study
 from sparsehomog._support import roots
@@ -459,3 +460,16 @@ def test_a_tabulated_likelihood_is_the_exact_one():
     assert not np.array_equal(exact, quick)
     np.testing.assert_allclose(quick.log, exact.log, rtol=0, atol=1e-7)
     np.testing.assert_allclose(quick[1:], exact[1:], rtol=1e-6, atol=1e-6)
+
+
+def test_shortcuts_for_many_studies_change_little(monkeypatch):
+    rng = np.random.default_rng(0)
+    nobs = rng.choice([200, 900], 600)
+    count = rng.binomial(nobs, special.expit(rng.normal(-2.5, 0.5, 600)))
+    count[0] = nobs[0] // 2
+    fit = proportions(count, nobs)
+    assert fit._mixed.lattice(4, 89).concentrated
+    frame, pvalues = fit.summary_frame(), fit.posthoc()["pvalue"]
+    monkeypatch.setattr(intervals.Lattice, "concentrated", False)
+    np.testing.assert_allclose(frame, fit.summary_frame(), rtol=0.01)
+    np.testing.assert_allclose(pvalues, fit.posthoc()["pvalue"], rtol=0.01)

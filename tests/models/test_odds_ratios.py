@@ -74,18 +74,18 @@ def small_strata(number):
 
 
 @pytest.mark.parametrize("method", ODDS_METHODS)
-@pytest.mark.parametrize("grid_only", [False, True])
-def test_exact_equals_enumeration(method, grid_only, request):
-    if grid_only:
-        request.getfixturevalue("grid_alone")
-    for strata, total in small_strata(1 if grid_only else 3):
+@pytest.mark.parametrize("stage", [None, "by_inversion"])
+def test_exact_equals_enumeration(method, stage, only_stage):
+    if stage:
+        only_stage(stage)
+    for strata, total in small_strata(1 if stage else 3):
         pvalues = family_oracle.odds_pvalues(strata, total, method)
         ordered = sorted(pvalues, key=pvalues.get)
         for x in ordered[:: len(ordered) // 3 + 1]:
             res = given_margins(x, strata).fit(method, pvalue_method="exact")
             lower, upper = res.pvalue_bounds
             assert lower <= pvalues[x] <= upper
-            assert grid_only or upper == pytest.approx(lower, rel=1e-9, abs=0)
+            assert stage or upper == pytest.approx(lower, rel=1e-9, abs=0)
 
 
 @pytest.mark.parametrize("method", ODDS_METHODS)

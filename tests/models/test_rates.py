@@ -43,13 +43,13 @@ def test_catheter_days(arm, method):
 
 
 @pytest.mark.parametrize("method", RATE_METHODS)
-@pytest.mark.parametrize("grid_only", [False, True])
-def test_exact_equals_enumeration(method, grid_only, request):
-    if grid_only:
-        request.getfixturevalue("grid_alone")
+@pytest.mark.parametrize("stage", [None, "by_inversion"])
+def test_exact_equals_enumeration(method, stage, only_stage):
+    if stage:
+        only_stage(stage)
     rng = np.random.default_rng(0)
     pools = [[1], [1, 2, 3], [0.5, 0.5, 4], [0.37, 12.9, 1e4, 2.2]]
-    for pool in pools * (1 if grid_only else 2):
+    for pool in pools * (1 if stage else 2):
         t, events = (
             rng.choice(pool, rng.integers(2, 5)).tolist(),
             int(rng.integers(2, 8)),
@@ -59,7 +59,7 @@ def test_exact_equals_enumeration(method, grid_only, request):
         for x in ordered[:: len(ordered) // 3 + 1]:
             lower, upper = fit(x, t, method, pvalue_method="exact").pvalue_bounds
             assert lower <= pvalues[x] <= upper
-            assert grid_only or upper == pytest.approx(lower, rel=1e-9, abs=0)
+            assert stage or upper == pytest.approx(lower, rel=1e-9, abs=0)
 
 
 @pytest.mark.parametrize("method", RATE_METHODS)

@@ -192,3 +192,17 @@ def test_no_events():
     assert res.pvalue == res.posthoc()["pvalue"].min() == 1
     assert res.posthoc("pairs")["pvalue"].min() == 1
     assert "the p-value is 1" in " ".join(res.summary().as_text().split())
+
+
+def test_permuting_in_blocks_estimates_the_same_pvalues():
+    rng = np.random.default_rng(4)
+    site = rng.choice(4, 12_000, p=[0.5, 0.3, 0.195, 0.005])
+    time = rng.uniform(0.2, 2, len(site)) + 0.1 * site
+    count = rng.poisson(time * rng.gamma(0.5, 0.4 + 0.01 * site))
+    model = RateHomogeneityTest.from_observations(count, time, site)
+    quick = model.fit(rng=0)
+    plain = model.fit(pvalue_method="montecarlo", n_resamples=1999, rng=0)
+    error = np.hypot(quick.pvalue_se, plain.pvalue_se)
+    assert abs(quick.pvalue - plain.pvalue) < 3 * error
+    pvalues = [res.posthoc()["pvalue"] for res in (quick, plain)]
+    np.testing.assert_allclose(*pvalues, rtol=0.35)

@@ -6,6 +6,7 @@ from collections import defaultdict
 from fractions import Fraction as F
 from pathlib import Path
 
+import check_brackets
 import numpy as np
 import oracle
 import pandas as pd
@@ -51,22 +52,31 @@ def test_equals_brute_force(method):
             assert_closed_on(exact(x, n, method), pvalues[x])
 
 
+def bracket_or_nothing(*test):
+    try:
+        return exact(*test).pvalue_bounds
+    except ValueError:  # a lattice is a stage of its own, which the grid leaves alone
+        return 0, 1
+
+
+@pytest.mark.parametrize("stage", ["by_inversion", "on_grid"])
 @pytest.mark.parametrize("method", ["new2", "cochran", "tarone", "fisher"])
-def test_grid_alone_brackets_brute_force(method, grid_alone):
+def test_one_stage_brackets_brute_force(method, stage, only_stage):
+    only_stage(stage)
     for n, events in small_designs(method, 8):
         pvalues = oracle.conditional_pvalues(n, events, method)
         ordered = sorted(pvalues, key=pvalues.get)
         for x in ordered[:: len(ordered) // 2 + 1]:
-            lower, upper = exact(x, n, method).pvalue_bounds
+            lower, upper = bracket_or_nothing(x, n, method)
             assert lower <= pvalues[x] <= upper
 
 
 @pytest.mark.parametrize("method", ["new2", "cochran", "likelihood-ratio", "fisher"])
-def test_grid_brackets_the_listing_tightly(method, monkeypatch):
+def test_inversion_brackets_the_enumeration_tightly(method, monkeypatch):
     x, n = [9, 0, 3, 1, 7, 2, 0, 4, 1], [310, 95, 511, 77, 260, 888, 143, 199, 405]
     truth = exact(x, n, method)
     assert_closed_on(truth, truth.pvalue)
-    monkeypatch.setattr(enumeration, "bracket", lambda problem: None)
+    monkeypatch.setattr(enumeration, "bracket", lambda *_: None)
     lower, upper = exact(x, n, method).pvalue_bounds
     assert 0.98 * upper < lower <= truth.pvalue <= upper
 
@@ -136,7 +146,7 @@ def tail_of_pairs(k, n, events, pairs):
 @pytest.mark.parametrize("lattice_only", [False, True])
 def test_equal_sizes_close_the_bracket(k, counts, lattice_only, monkeypatch):
     if lattice_only and k < 1000:
-        monkeypatch.setattr(enumeration, "bracket", lambda problem: None)
+        monkeypatch.setattr(enumeration, "bracket", lambda *_: None)
     x = counts + [0] * (k - len(counts))
     expected = tail_of_pairs(k, 50, sum(x), sum(math.comb(a, 2) for a in x))
     for method in ("new2", "cochran", "tarone", "bathke-lankowski"):
@@ -190,11 +200,11 @@ def test_size_is_at_most_alpha(method):
             assert 0 < mass[pvalues <= alpha].sum() <= alpha
 
 
-@pytest.mark.parametrize(("k", "events"), [(2000, 2000), (100_000, 1000), (30, 10**9)])
+@pytest.mark.parametrize(("k", "events"), [(50_000, 5_000_000), (30, 10**9)])
 def test_refusal_comes_before_the_work_and_auto_answers(k, events, monkeypatch):
     monkeypatch.setattr(grid.Grid, "bracket", lambda *_: pytest.fail("work began"))
     rng = np.random.default_rng(3)
-    n = rng.integers(20, 200, k) * max(events // 1000, 1)
+    n = rng.integers(20, 20_000, k) * max(events // 100_000, 1)
     x = rng.multinomial(events, n / n.sum())
     with pytest.raises(ValueError, match='pvalue_method="montecarlo"'):
         exact(x, n)
@@ -216,3 +226,22 @@ def test_is_deterministic_small_in_memory_and_what_auto_picks(arm):
 def test_other_statistics_point_to_resampling(method):
     with pytest.raises(ValueError, match=r"no exact p-value.*montecarlo"):
         exact([1, 2], [9, 9], method)
+
+
+@pytest.mark.parametrize(("k", "events"), [(2000, 2000), (100_000, 1000), (60, 9000)])
+def test_large_tables_agree_with_resampling(k, events):
+    rng = np.random.default_rng(3)
+    n = rng.integers(20, 200, k) * max(events // 1000, 1)
+    x = rng.multinomial(events, n / n.sum())
+    lower, upper = exact(x, n).pvalue_bounds
+    res = test_homogeneity(x, n, pvalue_method="montecarlo", n_resamples=1999, rng=0)
+    assert upper < 1.01 * lower
+    assert abs(res.pvalue - upper) < 4 * res.pvalue_se
+
+
+def test_inversion_holds_on_tables_of_every_kind():
+    found = check_brackets.compare(range(80))
+    assert found["holds"].all()
+    assert len(found) > 70
+    assert found["pvalue"].min() < 1e-20
+    assert found["width"].median() < 0.02

@@ -127,7 +127,8 @@ def test_2000_sparse_studies_where_one_small_study_makes_the_excess(
     assert_close_or_bounded(res, expected, expected)
 
 
-def test_2000_sparse_studies_of_all_sizes_agree_with_long_resampling():
+def test_2000_sparse_studies_of_all_sizes_agree_with_long_resampling(without_exact):
+    without_exact()
     rng = np.random.default_rng(0)
     n = np.sort(rng.integers(20, 2000, 2000))
     x = rng.multinomial(150, n / n.sum())
@@ -146,7 +147,8 @@ def dense(tau, k=40):
     return rng.binomial(n, special.expit(rng.normal(-2, tau, k))), n
 
 
-def test_the_standard_error_is_the_spread_over_seeds():
+def test_the_standard_error_is_the_spread_over_seeds(without_exact):
+    without_exact()
     fits = [
         test_homogeneity(*dense(0.07), pvalue_method="auto", rng=s) for s in range(10)
     ]
@@ -166,7 +168,10 @@ def test_a_bound_is_shown_as_one_and_plain_resampling_names_the_way_out():
     assert 'pvalue_method="auto", which has no floor' in plain.notes[-1]
 
 
-def test_an_estimate_that_is_not_trusted_gives_way_to_the_bound(monkeypatch):
+def test_an_estimate_that_is_not_trusted_gives_way_to_the_bound(
+    monkeypatch, without_exact
+):
+    without_exact()
     estimate = test_homogeneity(*dense(0.07), pvalue_method="auto", rng=0)
     monkeypatch.setattr(Tail, "estimate", lambda *_: None)
     res = test_homogeneity(*dense(0.07), pvalue_method="auto", rng=0)
@@ -176,7 +181,7 @@ def test_an_estimate_that_is_not_trusted_gives_way_to_the_bound(monkeypatch):
 
 
 def test_exact_tightens_its_upper_end_with_the_bound(monkeypatch):
-    monkeypatch.setattr(exact, "EXACT_LIMIT", exact.AUTO_LIMIT)
+    monkeypatch.setattr(exact, "EXACT", exact.EXACT._replace(most=1e8, grid=3e9))
     # All 100 events in one of 30 equal studies: only 30 tables are as extreme.
     n, x = 5000, [100] + [0] * 29
     expected = 30 * math.comb(n, 100) / math.comb(30 * n, 100)
@@ -191,7 +196,8 @@ def test_rows_of_a_batch_equal_their_single_fits():
     assert table["pvalue"].tolist() == [res.pvalue for res in single]
 
 
-def test_a_large_pvalue_on_a_large_table_takes_few_resamples():
+def test_a_large_pvalue_on_a_large_table_takes_few_resamples(without_exact):
+    without_exact()
     rng = np.random.default_rng(0)
     n = rng.integers(20, 2000, 20_000)
     x = rng.binomial(n, 0.002)

@@ -26,9 +26,7 @@ def run(count, nobs, method="new2", rng=0):
 
 def brackets(nobs, total, method, cutoffs):
     null = Null(Binomial(np.sort(nobs)), total)
-    return inversion.brackets(
-        null, null.bind(PROPORTIONS.methods[method].term), cutoffs
-    )
+    return screen.brackets(null, null.bind(PROPORTIONS.methods[method].term), cutoffs)
 
 
 @pytest.mark.parametrize("decay", [0.01, 0.3])
@@ -150,7 +148,7 @@ def test_one_dominant_study(family, law):
         lambda r: small.pmf(10 + r), lambda r: large.pmf(800 + r), 20, cutoffs
     )
     null = Null(family, 1000)
-    lower, upper = inversion.brackets(null, null.bind(terms.squared), cutoffs - 0.5)
+    lower, upper = screen.brackets(null, null.bind(terms.squared), cutoffs - 0.5)
     assert ((lower <= truth) & (truth <= upper) & (upper < 1.2 * truth)).all()
 
 
