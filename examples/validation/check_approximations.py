@@ -17,7 +17,6 @@ from sparsehomog._families.null import Null
 from sparsehomog._families.poisson import Poisson
 from sparsehomog._followup.funnel import ThetaDistribution
 from sparsehomog._followup.posthoc import against_rest
-from sparsehomog._power import alternatives as tables
 from sparsehomog._pvalues.montecarlo import NullTables
 from sparsehomog._statistics import adaptive as outlier
 
@@ -106,22 +105,6 @@ def normal_funnel(mean=1.001e7):
     return np.abs(found - stats.poisson.ppf(levels, mean)).max()
 
 
-def moved_tables(draws=200_000):
-    """Return the power of Pearson's test, and its standard error, where it is 0.5."""
-    props, nobs = np.linspace(0.09, 0.11, 10), np.full(10, 2230)
-    rng = np.random.default_rng(0)
-    # Two standard deviations from the mean total, so that tables are moved far.
-    total = int(props @ nobs + 2 * tables._MOST_VARIANCE**0.5)
-
-    def spread(most):
-        with patch.object(tables, "_MOST_VARIANCE", most):
-            batches = tables.GivenTotal(props, nobs).draw(total, draws, rng)
-            return np.hstack([count.var(axis=1) for count in batches])
-
-    cutoff = np.median(spread(np.inf))
-    return np.mean(spread(0) > cutoff), np.sqrt(0.5 / draws)
-
-
 def main():
     for k, variance, draws in (5000, 1000, 40_000), (40_000, 25, 2000):
         pvalue, se = cornish_fisher(k, variance, draws)
@@ -133,7 +116,6 @@ def main():
     for variance in outlier._NORMAL_FROM, outlier._NORMAL_FROM_IF_MANY:
         print(f"Normal score, variance {variance}: {normal_score(variance):.0%}")
     print(f"Normal funnel limits: {normal_funnel():.0f} events")
-    print("Moved tables: power {:.4f} (se {:.4f}) for 0.5".format(*moved_tables()))
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from sparsehomog._families.tails import tail_areas
 from sparsehomog._followup.model_data import ModelData
 from sparsehomog._pvalues.pvalues import BOUND
 from sparsehomog._report import formats
-from sparsehomog._report.summary import Pair, ShownAsSummary, build
+from sparsehomog._report.formats import Pair, ShownAsSummary, build
 from sparsehomog._support.checks import check_positive, read_side
 from sparsehomog._support.types import Stored
 

@@ -14,7 +14,7 @@ from sparsehomog._glmm.fit import FTest, Regression, capped_note, check_estimabl
 from sparsehomog._input.moderators import Coding, read_moderators
 from sparsehomog._plots import bubble, canvas
 from sparsehomog._report import formats
-from sparsehomog._report.summary import Listing, ShownAsSummary, build
+from sparsehomog._report.formats import Listing, ShownAsSummary, build
 from sparsehomog._support.checks import check_choice, check_model_alpha
 from sparsehomog._support.messages import (
     join,

@@ -20,9 +20,8 @@ from sparsehomog._plots import forest
 from sparsehomog._plots.forest_table import Interval, Overall
 from sparsehomog._pvalues.pvalues import check_multitest
 from sparsehomog._report import formats
-from sparsehomog._report.formats import cells
+from sparsehomog._report.formats import Listing, ShownAsSummary, build, cells
 from sparsehomog._report.homogeneity import effect_listing
-from sparsehomog._report.summary import Listing, ShownAsSummary, build
 from sparsehomog._support.checks import check_fraction, check_model_alpha, read_side
 from sparsehomog._support.progress import progress_bar
 from sparsehomog._support.types import Stored

@@ -18,7 +18,7 @@ from sparsehomog._plots import forest
 from sparsehomog._plots.forest_table import Interval, Overall, Section
 from sparsehomog._pvalues.pvalues import PValue
 from sparsehomog._report import formats
-from sparsehomog._report.summary import Listing, Pair, ShownAsSummary, build
+from sparsehomog._report.formats import Listing, Pair, ShownAsSummary, build
 from sparsehomog._support.checks import check_model_alpha
 from sparsehomog._support.messages import join, label_text, names, short_labels
 from sparsehomog._support.types import Array, Stored

@@ -23,12 +23,12 @@ from sparsehomog._followup.model_data import ModelData, Source
 from sparsehomog._glmm.fit import scatters
 from sparsehomog._input.per_study import read_scores
 from sparsehomog._pvalues import asymptotic, pvalues
+from sparsehomog._pvalues.montecarlo import BySum, Ordering, Scorer
 from sparsehomog._pvalues.options import NotApplicableError, Options, read_options
-from sparsehomog._pvalues.orderings import BySum, Ordering, Scorer
 from sparsehomog._pvalues.pvalues import PValue, Significance
 from sparsehomog._pvalues.routes import ConditionalTest
 from sparsehomog._report import formats
-from sparsehomog._report.summary import Listing, Pair, ShownAsSummary, build
+from sparsehomog._report.formats import Listing, Pair, ShownAsSummary, build
 from sparsehomog._statistics import terms
 from sparsehomog._statistics.method import Method, by_name
 from sparsehomog._statistics.tables import Batch, Counts

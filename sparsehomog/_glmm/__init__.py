@@ -1,8 +1,8 @@
 """The generalised linear mixed model: each study's theta is Normal(x'beta, tau2).
 
 The likelihood is that of the counts themselves (Stijnen, Hamza and Özdemir 2010). From
-the bottom up: `quadrature` integrates one study's theta out, `likelihood` adds up the
-studies, `optimize` finds the maximum, and `separation` finds the infinite coefficients.
+the bottom up: `likelihood` integrates each study's theta out and adds up the studies,
+and `optimize` finds the maximum, with any coefficients that are infinite.
 `fit` tests the coefficients and inverts those tests. Random effects are the model with
 only an intercept: `intervals` has their intervals, and `predictive` their outlier test.
 """

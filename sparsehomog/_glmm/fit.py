@@ -14,18 +14,18 @@ from scipy import special
 
 from sparsehomog._families import quantiles
 from sparsehomog._families.family import Family
-from sparsehomog._glmm.likelihood import Likelihood, ends
+from sparsehomog._glmm.likelihood import Likelihood, StudyLikelihoods, ends, unconverged
 from sparsehomog._glmm.optimize import (
     LARGEST_TAU,
     Peak,
+    Separation,
     climb,
     covariance,
     peaks,
     profile,
     scanned_taus,
+    split_space,
 )
-from sparsehomog._glmm.quadrature import StudyLikelihoods, unconverged
-from sparsehomog._glmm.separation import Separation, split_space
 from sparsehomog._support.messages import join, show
 from sparsehomog._support.roots import newton
 from sparsehomog._support.types import Array, Wording

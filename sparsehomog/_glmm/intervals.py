@@ -15,14 +15,13 @@ from scipy.interpolate import CubicHermiteSpline, CubicSpline
 
 from sparsehomog._families import quantiles
 from sparsehomog._families.family import Family
-from sparsehomog._glmm import quadrature
 from sparsehomog._glmm.fit import (
     LARGEST_ESTIMATE,
     Regression,
     check_estimable,
     likelihood_ratio_cutoff,
 )
-from sparsehomog._glmm.likelihood import Likelihood
+from sparsehomog._glmm.likelihood import Likelihood, peak, rule
 from sparsehomog._glmm.optimize import Ascent, profile, quadratic
 from sparsehomog._statistics.classical import typical_variance
 from sparsehomog._support.roots import newton
@@ -364,13 +363,11 @@ class MixedModel(Regression):
         mean, tau, weight = (values[:, None] for values in points[:3])
         each = np.empty((3, len(self.likelihood.block)))
         for some, block in self.likelihood.block.batches():
-            z, _ = quadrature.peak(
-                block, np.array([self.mean]), np.array([self.tau]), 1e-6
-            )
+            z, _ = peak(block, np.array([self.mean]), np.array([self.tau]), 1e-6)
             each[0, some] = self.mean + self.tau * z
         for some, block in self.likelihood.block.batches(400 // len(weight)):
-            rule = quadrature.rule(block, mean, tau, fineness)
-            cells = mean + tau * rule.z, tau * rule.width, weight * rule.weight
+            nodes = rule(block, mean, tau, fineness)
+            cells = mean + tau * nodes.z, tau * nodes.width, weight * nodes.weight
             theta, width, mass = (values.reshape(-1, len(block)) for values in cells)
             each[1, some] = -_upper_limit(-theta, width, mass, alpha / 2)
             each[2, some] = _upper_limit(theta, width, mass, alpha / 2)

@@ -1,13 +1,288 @@
-"""The likelihood of the coefficients and tau, with its first two derivatives."""
+"""The likelihood of the coefficients and tau, with each study's theta integrated out.
 
+With theta = mean + tau z for a normal z, the integrand is log-concave, but seldom near
+normal. For a study without events and a large tau, it is a wide normal curve that ends
+at a cliff, where events become likely. Gauss-Hermite nodes step over that cliff. So we
+find the integrand's peak, then its two ends, and use the trapezoidal rule between them.
+The nodes are evenly spaced in arcsinh(theta - cliff): close at the cliff, and ever
+wider away from it. On a short range, as for dense counts or a small tau, that is the
+plain rule, whose error on a smooth bell falls exponentially with the number of nodes
+(Trefethen and Weideman 2014).
+"""
+
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from sparsehomog._families.family import Family
-from sparsehomog._glmm.quadrature import Derivatives, StudyLikelihoods, integrate
+from sparsehomog._support.roots import newton
 from sparsehomog._support.types import Array
+
+# Integrate each study's likelihood over its theta = mean + tau z, for a normal z. The
+# integrand is log-concave, but seldom near normal. For a study without events and a
+# large tau, it is a wide normal curve that ends at a cliff, where events become likely.
+# Gauss-Hermite nodes step over that cliff. So we find the integrand's peak, then its
+# two ends, and use the trapezoidal rule between them. The nodes are evenly spaced in
+# arcsinh(theta - cliff): close at the cliff, and ever wider away from it. On a short
+# range, as for dense counts or a small tau, that is the plain rule, whose error on a
+# smooth bell falls exponentially with the number of nodes (Trefethen and Weideman
+# 2014).
+
+
+# At its ends the integrand is about exp(-_DEPTH) times its peak.
+_DEPTH = 23.0
+# Nodes are evenly spaced within about this distance of the cliff, in units of theta.
+_EVEN = 2.0
+# This far from a study's anchor, exp(theta) could leave the range of floats. The log
+# likelihood there is a straight line, or too low to matter.
+_FAR = 100.0
+_LONGEST_STEP = 3.0
+_TINY_TAU = 1e-30
+# A costly likelihood is tabulated at these distances from the anchor. Interpolating it
+# errs by about 1e-10 times the study's information, so that must not be too large.
+_KNOTS, _KNOT_STEP = np.linspace(-5, 5, 81, retstep=True)
+_MOST_INFORMATION = 1e4
+# A table takes 2 kB a study.
+_MOST_TABULATED = 30_000
+# The studies that are integrated together, which bounds the memory.
+BATCH = 1024
+
+
+class LogLikelihood(NamedTuple):
+    """A log likelihood, its slope, and minus its second derivative."""
+
+    log: Array
+    score: Array
+    information: Array
+
+
+def _quintic(left: Array, right: Array, t: Array) -> LogLikelihood:
+    """Return the polynomial with the given terms at two knots, a share `t` between."""
+    h = _KNOT_STEP
+    (y0, d0, i0), (y1, d1, i1) = (np.moveaxis(end, -1, 0) for end in (left, right))
+    c1, c2 = h * d0, -(h**2) * i0 / 2
+    # What the parabola from the left knot misses at the right one.
+    value, slope, bend = y1 - y0 - c1 - c2, h * d1 - c1 - 2 * c2, -(h**2) * i1 - 2 * c2
+    c3 = 10 * value - 4 * slope + bend / 2
+    c4 = -15 * value + 7 * slope - bend
+    c5 = 6 * value - 3 * slope + bend / 2
+    return LogLikelihood(
+        y0 + t * (c1 + t * (c2 + t * (c3 + t * (c4 + t * c5)))),
+        (c1 + t * (2 * c2 + t * (3 * c3 + t * (4 * c4 + t * 5 * c5)))) / h,
+        -(2 * c2 + t * (6 * c3 + t * (12 * c4 + t * 20 * c5))) / h**2,
+    )
+
+
+@dataclass(frozen=True)
+class StudyLikelihoods:
+    """Some informative studies. Arrays of theta have the studies on their last axis.
+
+    `anchor` is a study's own estimate of theta, after moving a count at an end of its
+    range half an event inwards. It only guides searches and nodes: no result is
+    corrected by it. `precision` is the information there, and `constant` is what the
+    family's kernel leaves out of the log likelihood. `table` has each study's log
+    likelihood and its derivatives at the knots, or has no knots.
+    """
+
+    family: Family
+    count: Array
+    anchor: Array
+    precision: Array
+    constant: Array
+    table: Array
+
+    @classmethod
+    def of(cls, family: Family, count: Array) -> Self:
+        """Return the likelihoods of any number of studies, found in bounded memory."""
+        parts, tabulate = [], family.costly and len(family) <= _MOST_TABULATED
+        for start in range(0, len(count), BATCH):
+            some, x = family[start : start + BATCH], count[start : start + BATCH]
+            inside = np.clip(x, some.lowest + 0.5, some.highest - 0.5)
+            dists = some.at(some.link(some.estimates(inside)))
+            constant = -dists.neg_logpmf(x) - some.log_kernel(x, dists)
+            own = dists.theta, dists.variance, constant
+            table = np.empty((len(x), 0, 3))
+            if tabulate:
+                plain = cls(some, x, *own, table)
+                table = np.transpose(plain._exact(dists.theta + _KNOTS[:, None]))
+            parts.append((*own, table))
+        return cls(family, count, *map(np.concatenate, zip(*parts, strict=True)))
+
+    def __len__(self) -> int:
+        return len(self.count)
+
+    def batches(self, size: int = BATCH) -> Iterator[tuple[slice, Self]]:
+        """Yield the positions and the likelihoods of a few studies at a time."""
+        for start in range(0, len(self), size):
+            some = slice(start, start + size)
+            # A family caches tables, which are worth keeping only for a single batch.
+            yield some, self[some] if len(self) > size else self
+
+    def __getitem__(self, studies: Any) -> Self:
+        return type(self)(*(values[studies] for values in vars(self).values()))
+
+    def _exact(self, theta: Array) -> LogLikelihood:
+        near = np.clip(theta, self.anchor - _FAR, self.anchor + _FAR)
+        dists = self.family.at(near)
+        score = self.count - dists.mean
+        log = score * (theta - near) + self.family.log_kernel(self.count, dists)
+        return LogLikelihood(log, score, dists.variance)
+
+    def at(self, theta: Array) -> LogLikelihood:
+        """Return each study's own log likelihood, less `constant`."""
+        if not self.table.size:
+            return self._exact(theta)
+        place = (theta - self.anchor - _KNOTS[0]) / _KNOT_STEP
+        knot = place.clip(0, len(_KNOTS) - 2).astype(np.intp)
+        off = (place != place.clip(0, len(_KNOTS) - 1)) | (
+            self.precision > _MOST_INFORMATION
+        )
+        if off.mean() > 0.2:
+            return self._exact(theta)
+        study = np.broadcast_to(np.arange(len(self.count)), place.shape)
+        ends = self.table[study, knot], self.table[study, knot + 1]
+        terms = _quintic(*ends, np.where(off, 0, place - knot))
+        if off.any():
+            plain = replace(self, table=self.table[:, :0])[study[off]]
+            for term, exact in zip(terms, plain.at(theta[off]), strict=True):
+                term[off] = exact
+        return terms
+
+
+class Rule(NamedTuple):
+    """Nodes on the first axis, their widths in z, and their posterior weights."""
+
+    z: Array
+    width: Array
+    weight: Array
+    terms: LogLikelihood
+    log_integral: Array
+
+
+def peak(
+    block: StudyLikelihoods, mean: Array, tau: Array, tolerance: float = 0.2
+) -> tuple[Array, LogLikelihood]:
+    """Return the likeliest z, to `tolerance` standard deviations, and the terms."""
+
+    def gradient(z: Array) -> tuple[Array, Array, LogLikelihood]:
+        terms = block.at(mean + tau * z)
+        root = np.sqrt(1 + tau**2 * terms.information)
+        return (z - tau * terms.score) / root, root, terms
+
+    pull = tau * block.precision
+    start = (block.anchor - mean) * pull / (1 + tau * pull)
+    # A count at an end of its range pulls theta one way only.
+    start = np.where(block.count == block.family.lowest, np.minimum(start, 0), start)
+    start = np.where(block.count == block.family.highest, np.maximum(start, 0), start)
+    return newton(
+        gradient, start, tolerance, _LONGEST_STEP / np.maximum(tau, _TINY_TAU)
+    )
+
+
+def _ends(
+    block: StudyLikelihoods, mean: Array, tau: Array, top: Array, at_top: LogLikelihood
+) -> Array:
+    """Return the z on each side of `top` where the integrand has fallen by _DEPTH."""
+    side = np.array([-1.0, 1.0])[:, None, None]
+
+    # On log scales the fall is nearly linear in the distance, as it is for any power.
+    def log_fall(log_distance: Array) -> tuple[Array, Array, Array]:
+        step = side * np.exp(log_distance)
+        z = top + step
+        terms = block.at(mean + tau * z)
+        fall = np.maximum(at_top.log - terms.log + step * (z + top) / 2, 1e-9)
+        # `top` is only near the peak, so a small fall says nothing about its power.
+        power = np.where(fall > 1, step * (z - tau * terms.score) / fall, 1.0)
+        return np.log(fall / _DEPTH), power, z
+
+    if_normal = np.log(2 * _DEPTH / (1 + tau**2 * at_top.information)) / 2
+    return newton(log_fall, np.array([if_normal, if_normal]), 0.2, 1.0)[1]
+
+
+def rule(block: StudyLikelihoods, mean: Array, tau: Array, fineness: int = 1) -> Rule:
+    """Return the rule for each study, at each row of the columns `mean` and `tau`."""
+    top, at_top = peak(block, mean, tau)
+    ends = _ends(block, mean, tau, top, at_top)
+    unit = np.maximum(tau, _TINY_TAU)
+    cliff, even = np.clip((block.anchor - mean) / unit, *ends), _EVEN / unit
+    first, last = np.arcsinh((ends - cliff) / even)
+    nodes = fineness * int(20 + 10 * np.log1p(tau.max()))
+    step = (last - first) / (nodes - 1)
+    sinh = np.sinh(first + step * np.arange(nodes)[:, None, None])
+    z, width = cliff + even * sinh, even * step * np.sqrt(1 + sinh**2)
+    terms = block.at(mean + tau * z)
+    logs = terms.log - z * z / 2
+    largest = logs.max(axis=0)
+    weight = np.exp(logs - largest) * width
+    mass = weight.sum(axis=0)
+    log_integral = block.constant + largest + np.log(mass / np.sqrt(2 * np.pi))
+    return Rule(z, width, weight / mass, terms, log_integral)
+
+
+def unconverged() -> ValueError:
+    """Return the error for a search that did not end."""
+    return ValueError(
+        "The likelihood could not be maximised for these data, so there is no "
+        "estimate. Try fewer moderators, or a log scale for one with far outliers."
+    )
+
+
+class Derivatives(NamedTuple):
+    """Each study's log likelihood, with its derivatives in the mean and in tau.
+
+    The last three are minus the second derivatives.
+    """
+
+    log: Array
+    score: Array
+    tau_score: Array
+    information: Array
+    cross_information: Array
+    tau_information: Array
+
+
+def integrate(block: StudyLikelihoods, mean: Array, tau: Array) -> Derivatives:
+    """Return the terms by the identity of Louis (1982), as moments given the count.
+
+    What is missing is either z or theta. With z the moments cancel badly where the
+    study outweighs the normal distribution, and with theta elsewhere.
+    """
+    if not tau.any():
+        log, score, information = block.at(mean)
+        zero, bend = np.zeros(mean.shape), information - score**2
+        return Derivatives(log + block.constant, score, zero, information, zero, bend)
+    try:
+        z, _, weight, own, log = rule(block, mean, tau)
+    except RuntimeError as error:
+        raise unconverged() from error
+
+    def average(*factors: Array) -> Array:
+        return np.einsum("i..." + ",i..." * len(factors), weight, *factors)
+
+    information = average(own.information)
+    precise = information * tau**2 > 1
+    unit = np.where(precise, tau, 1.0)
+    scores = np.where(precise, z / unit, own.score)
+    tau_scores = z * scores - precise / unit
+    score, tau_score = average(scores), average(tau_scores)
+    complete = np.where(
+        precise,
+        [unit**-2, 2 * score / unit, 3 * tau_score / unit + 2 / unit**2],
+        [information, average(own.information, z), average(own.information, z, z)],
+    )
+    scores -= score
+    tau_scores -= tau_score
+    return Derivatives(
+        log,
+        score,
+        tau_score,
+        complete[0] - average(scores, scores),
+        complete[1] - average(scores, tau_scores),
+        complete[2] - average(tau_scores, tau_scores),
+    )
+
 
 # So many integrals at once stay in the processor's cache.
 _INTEGRALS = 512

@@ -18,7 +18,7 @@ from scipy.interpolate import PchipInterpolator
 from sparsehomog._families.family import SMALLEST, Distributions, Family
 from sparsehomog._families.tails import tail_areas
 from sparsehomog._glmm.intervals import Lattice, MixedModel
-from sparsehomog._glmm.quadrature import StudyLikelihoods, integrate
+from sparsehomog._glmm.likelihood import StudyLikelihoods, integrate
 from sparsehomog._support.types import Array, Wording
 
 # Among many studies the likelihood is nearly normal, and fewer points will do.

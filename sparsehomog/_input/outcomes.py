@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from sparsehomog._input import diagnostics, totals
+from sparsehomog._input import diagnostics
 from sparsehomog._input.cells import LARGEST, UNITS, Cells, State, is_unit
 from sparsehomog._input.containers import group_codes, unlabelled, warn_of_spelling
 from sparsehomog._input.diagnostics import (
@@ -240,7 +240,7 @@ class Outcomes:
             self._from_wide(table)
         else:
             self._from_long(table, table.keys, absent)
-        self._is_total = totals.labelled_total(self.labels)
+        self._is_total = diagnostics.labelled_total(self.labels)
         self.k = np.zeros(len(self.index), np.int64)
         self._doubts = np.zeros((3, len(self.index)), bool)
 
@@ -253,7 +253,7 @@ class Outcomes:
         study = np.broadcast_to(np.arange(k), (m, k))
         self._blocks = [_Block(np.arange(m), table.arms, study)]
         self.notes, self._lacking = np.full(m, "", object), np.zeros(m, bool)
-        self._margins = totals.labelled_margin(self.index)
+        self._margins = diagnostics.labelled_margin(self.index)
         # The margin of a crosstab may have any name, but comes last.
         if m > 3 and isinstance(self.index[-1], str) and count[-1].any():
             self._margins[-1] |= np.array_equal(count[:-1].sum(axis=0), count[-1])
@@ -280,7 +280,7 @@ class Outcomes:
         self._copies = np.pad(copies, (0, len(codes) - len(copies)))
         self._blocks = list(_long_blocks(arms, codes))
         self.notes, self._lacking = np.array(notes, object), lacking
-        self._margins = totals.labelled_margin(index)
+        self._margins = diagnostics.labelled_margin(index)
 
     def valid(self, most_cells: int | None) -> Iterator[Valid]:
         """Yield the valid outcomes, with at most so many cells at a time if given."""
@@ -343,8 +343,8 @@ class Outcomes:
         self.notes[block.outcomes] = notes
 
     def _find_sums_and_copies(self, valid: Valid) -> None:
-        sums = totals.sums_the_rest(*valid.columns).any(axis=1)
-        sums |= totals.have_subtotals(valid.columns, len(self.index))
+        sums = diagnostics.sums_the_rest(*valid.columns).any(axis=1)
+        sums |= diagnostics.have_subtotals(valid.columns, len(self.index))
         self._doubts[0, valid.outcomes] = sums
         for doubt, marked in enumerate([self._is_total, self._copies]):
             if marked.any():
@@ -356,10 +356,10 @@ class Outcomes:
         lacking = "Each of {}" if self._lacking.sum() > 1 else "{}"
         # Where a doubt holds, its sentence, and its subject in a note and in a warning.
         doubts: list[tuple[Array, Callable[[str], str], str, str]] = [
-            (total, totals.totals_note, "One row", "A row of {}"),
-            (repeat, totals.repeat_note, "One row", "A row of {}"),
+            (total, diagnostics.totals_note, "One row", "A row of {}"),
+            (repeat, diagnostics.repeat_note, "One row", "A row of {}"),
             (floor, lambda who: who + diagnostics.FLOOR, "", "{}: "),
-            (self._margins, totals.margin_note, "This", "The outcome {}"),
+            (self._margins, diagnostics.margin_note, "This", "The outcome {}"),
             (self._lacking, absent_note, "This outcome", lacking),
         ]
         for where, note, this, those in doubts:

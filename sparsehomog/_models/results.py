@@ -39,8 +39,8 @@ from sparsehomog._pvalues.pvalues import (
 )
 from sparsehomog._pvalues.routes import quick_test
 from sparsehomog._report import formats
+from sparsehomog._report.formats import Pair, ShownAsSummary
 from sparsehomog._report.homogeneity import Description, summarize
-from sparsehomog._report.summary import Pair, ShownAsSummary
 from sparsehomog._support.checks import check_draws, check_fraction, read_side
 from sparsehomog._support.types import Array, Seed, Stored
 

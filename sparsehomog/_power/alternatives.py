@@ -7,66 +7,27 @@ do, with many tables at each.
 """
 
 import functools
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import ClassVar, Protocol
+from typing import ClassVar
 
 import numpy as np
-from scipy import special
 
 from sparsehomog._families.binomial import Binomial
-from sparsehomog._families.convolution import DEPTH, tabulate
 from sparsehomog._families.family import Family
-from sparsehomog._families.logpmf import bennett_window
 from sparsehomog._families.null import Null, condition
 from sparsehomog._followup.model_data import ModelData
 from sparsehomog._pvalues.montecarlo import BATCH_CELLS
-from sparsehomog._pvalues.samplers import Tree, top_up
 from sparsehomog._pvalues.table_sets import TableSet
 from sparsehomog._support.types import Array
 
-# The tables drawn to choose each total from.
-_PER_STRATUM = 10
-# Up to this variance of the total, tables are drawn exactly from tabulated
-# distributions. Past it free tables are moved to the total, with an error that falls as
-# 1 / variance.
-_MOST_VARIANCE = 2000
 # The free tables that show which totals a spread gives.
 _PILOT_TABLES = 200
 # A pool is made larger for widely spread totals up to this many tables.
 _LARGE_POOL = 20_000
 # The temporaries of so many counts stay in the processor's cache.
 _CELLS_AT_ONCE = 50_000
-
-
-class Alternative(Protocol):
-    """A distribution of tables, against which power is wanted."""
-
-    # The least number of totals whose sample can stand for all.
-    fewest_totals: ClassVar[int]
-
-    @property
-    def family(self) -> Family:
-        """The studies' distributions."""
-
-    @property
-    def tables(self) -> type[TableSet]:
-        """What tests tables of their kind."""
-
-    @property
-    def typical(self) -> tuple[Null, float]:
-        """A typical null hypothesis, and the total's standard deviation."""
-
-    def draw(self, size: int, rng: np.random.Generator) -> Iterator[Array]:
-        """Yield `size` tables, in batches of bounded memory."""
-
-    def by_total(
-        self, sizes: Array, rng: np.random.Generator
-    ) -> Iterator[Iterator[Array]]:
-        """Yield batches of this many tables at each total of a stratified sample."""
-
-    def shared_variance(self, power: Array, k_mc: int) -> Array:
-        """Return the variance of the error that all totals of `by_total` share."""
 
 
 def _batch_sizes(size: int, k: int, cells: int = BATCH_CELLS) -> list[int]:
@@ -80,71 +41,6 @@ def _one_per_stratum(totals: Array, strata: int, rng: np.random.Generator) -> Ar
     return np.sort(totals[: each * strata])[
         each * np.arange(strata) + rng.integers(0, each, strata)
     ]
-
-
-def _binomial_tables(
-    props: Array, nobs: Array, size: int, rng: np.random.Generator
-) -> Iterator[Array]:
-    """Yield `size` tables, in batches of bounded memory."""
-    for rows in _batch_sizes(size, len(nobs)):
-        yield rng.binomial(nobs, props, (rows, len(nobs)))
-
-
-class GivenTotal:
-    """The tables at the true proportions that have a given total."""
-
-    def __init__(self, props: Array, nobs: Array) -> None:
-        self._props, self._nobs = props, nobs
-        self._varies = varies = (props > 0) & (props < 1)
-        self._tree = None
-        if varies.any() and np.sum(nobs * props * (1 - props)) <= _MOST_VARIANCE:
-            dists = Binomial(nobs[varies]).at(special.logit(props[varies]))
-            ends = dists.family.lowest, dists.family.highest
-            window = bennett_window(dists.mean, [dists.variance], ends, DEPTH)
-            self._tree = Tree(tabulate(dists, *window))
-
-    def draw(self, total: int, size: int, rng: np.random.Generator) -> Iterator[Array]:
-        """Yield `size` tables, in batches of bounded memory."""
-        for count in _binomial_tables(self._props, self._nobs, size, rng):
-            if self._tree is None:
-                top_up(count, self._nobs, total, self._props, rng)
-            else:
-                rest = total - count[0, ~self._varies].sum()
-                count[:, self._varies] = self._tree.draw(rest, len(count), rng).T
-            yield count
-
-
-class GivenProportions:
-    """The alternative that gives each study's true proportion."""
-
-    fewest_totals: ClassVar[int] = 5
-
-    def __init__(self, props: Array, nobs: Array, tables: type[TableSet]) -> None:
-        self._props, self._nobs = props, nobs
-        self.family, self.tables = Binomial(nobs), tables
-
-    @property
-    def typical(self) -> tuple[Null, float]:
-        props, nobs = self._props, self._nobs
-        total = min(max(round(np.sum(nobs * props)), 1), int(nobs.sum()) - 1)
-        deviation = float(np.sqrt(np.sum(nobs * props * (1 - props))))
-        return Null(Binomial(np.sort(nobs)), total), deviation
-
-    def draw(self, size: int, rng: np.random.Generator) -> Iterator[Array]:
-        return _binomial_tables(self._props, self._nobs, size, rng)
-
-    def by_total(
-        self, sizes: Array, rng: np.random.Generator
-    ) -> Iterator[Iterator[Array]]:
-        batches = self.draw(len(sizes) * _PER_STRATUM, rng)
-        free = np.concatenate([count.sum(axis=1) for count in batches])
-        given = GivenTotal(self._props, self._nobs)
-        totals = _one_per_stratum(free, len(sizes), rng)
-        for total, size in zip(totals, sizes, strict=True):
-            yield given.draw(total, size, rng)
-
-    def shared_variance(self, power: Array, k_mc: int) -> Array:
-        return 0 * power
 
 
 class Pool:
@@ -174,36 +70,28 @@ class Pool:
             yield count
 
 
-@dataclass(frozen=True)
-class NormalThetas:
-    """The alternative that draws each study's theta from Normal(`theta`, `tau`**2)."""
+class Alternative(ABC):
+    """A distribution of tables, against which power is wanted."""
 
     family: Family
+    # What tests tables of this kind of data.
     tables: type[TableSet]
-    theta: float
-    tau: float
+    # The least number of totals whose sample can stand for all.
+    fewest_totals: ClassVar[int]
 
-    # The total says much about the spread that was drawn, and so about the power.
-    fewest_totals: ClassVar[int] = 10
-
-    @functools.cached_property
+    @property
+    @abstractmethod
     def typical(self) -> tuple[Null, float]:
-        """The total is skewed, and large ones cost most: so take a large one."""
-        tables = np.concatenate([*self.draw(_PILOT_TABLES, np.random.default_rng(0))])
-        totals, family = tables.sum(axis=1), self.family
-        rarer = np.minimum(totals - family.lowest.sum(), family.highest.sum() - totals)
-        null = condition(family, tables[np.argsort(rarer)[-_PILOT_TABLES // 10]]).null
-        return Null(null.family, max(null.total, 1)), float(totals.std())
+        """A typical null hypothesis, and the total's standard deviation."""
 
-    def _chunks(self, size: int, rng: np.random.Generator) -> Iterator[Array]:
-        k = len(self.family)
-        for rows in _batch_sizes(size, k, _CELLS_AT_ONCE):
-            theta = rng.normal(self.theta, self.tau, (rows, k))
-            yield self.family.draw(theta, rng)
+    @abstractmethod
+    def _draw(self, size: int, rng: np.random.Generator) -> Array:
+        """Return `size` tables, a row each."""
 
     def draw(self, size: int, rng: np.random.Generator) -> Iterator[Array]:
+        """Yield `size` tables, in batches of bounded memory."""
         for rows in _batch_sizes(size, len(self.family)):
-            yield np.concatenate([*self._chunks(rows, rng)])
+            yield self._draw(rows, rng)
 
     def _pool_size(self, k_mc: int) -> int:
         """Return a size at which a total has several times the pairs that it needs."""
@@ -215,17 +103,68 @@ class NormalThetas:
     def by_total(
         self, sizes: Array, rng: np.random.Generator
     ) -> Iterator[Iterator[Array]]:
-        tables = np.concatenate([*self._chunks(self._pool_size(sizes.sum()), rng)])
-        pool, totals = (
-            Pool(tables),
-            _one_per_stratum(tables.sum(axis=1), len(sizes), rng),
-        )
+        """Yield batches of this many tables at each total of a stratified sample."""
+        tables = np.concatenate([*self.draw(self._pool_size(sizes.sum()), rng)])
+        pool = Pool(tables)
+        totals = _one_per_stratum(tables.sum(axis=1), len(sizes), rng)
         for total, size in zip(totals, sizes, strict=True):
             yield pool.draw(total, size, rng)
 
     def shared_variance(self, power: Array, k_mc: int) -> Array:
-        """All pairs of a pool vary no more than its own tables do."""
+        """Return the variance of the error that all totals of `by_total` share.
+
+        The pairs of a pool vary no more than its own tables do.
+        """
         return power * (1 - power) / self._pool_size(k_mc)
+
+
+class GivenProportions(Alternative):
+    """The alternative that gives each study's true proportion."""
+
+    fewest_totals = 5
+
+    def __init__(self, props: Array, nobs: Array, tables: type[TableSet]) -> None:
+        self._props, self._nobs = props, nobs
+        self.family, self.tables = Binomial(nobs), tables
+
+    @property
+    def typical(self) -> tuple[Null, float]:
+        props, nobs = self._props, self._nobs
+        total = min(max(round(np.sum(nobs * props)), 1), int(nobs.sum()) - 1)
+        deviation = float(np.sqrt(np.sum(nobs * props * (1 - props))))
+        return Null(Binomial(np.sort(nobs)), total), deviation
+
+    def _draw(self, size: int, rng: np.random.Generator) -> Array:
+        return rng.binomial(self._nobs, self._props, (size, len(self._nobs)))
+
+
+@dataclass
+class NormalThetas(Alternative):
+    """The alternative that draws each study's theta from Normal(`theta`, `tau`**2)."""
+
+    family: Family
+    tables: type[TableSet]
+    theta: float
+    tau: float
+
+    # The total says much about the spread that was drawn, and so about the power.
+    fewest_totals = 10
+
+    @functools.cached_property
+    def typical(self) -> tuple[Null, float]:
+        """The total is skewed, and large ones cost most: so take a large one."""
+        tables = self._draw(_PILOT_TABLES, np.random.default_rng(0))
+        totals, family = tables.sum(axis=1), self.family
+        rarer = np.minimum(totals - family.lowest.sum(), family.highest.sum() - totals)
+        null = condition(family, tables[np.argsort(rarer)[-_PILOT_TABLES // 10]]).null
+        return Null(null.family, max(null.total, 1)), float(totals.std())
+
+    def _draw(self, size: int, rng: np.random.Generator) -> Array:
+        k, chunks = len(self.family), []
+        for rows in _batch_sizes(size, k, _CELLS_AT_ONCE):
+            theta = rng.normal(self.theta, self.tau, (rows, k))
+            chunks.append(self.family.draw(theta, rng))
+        return np.concatenate(chunks)
 
 
 def at_pooled_value(

@@ -20,10 +20,10 @@ from sparsehomog._pvalues.montecarlo import (
     USUAL_RESAMPLES,
     NullTables,
     Schedule,
+    Scorer,
     schedule,
 )
 from sparsehomog._pvalues.options import NotApplicableError, Options
-from sparsehomog._pvalues.orderings import Scorer
 from sparsehomog._pvalues.pvalues import PValue
 from sparsehomog._statistics.tables import Batch, Counts
 from sparsehomog._support.checks import generator

@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, NamedTuple, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 
@@ -126,27 +126,6 @@ def _binomial(n: Array, p: Array, rng: np.random.Generator) -> Array:
     return draws
 
 
-def top_up(
-    counts: Array, nobs: Array, total: int, risk: Any, rng: np.random.Generator
-) -> None:
-    """Add or remove events at random, in place, until every table has this total.
-
-    A subject gains an event with a chance in proportion to its `risk`, or loses one in
-    proportion to 1 - risk. With one risk for all, every step treats all subjects alike
-    and only the total decides when to stop, so each set of subjects is equally likely.
-    With several, to first order all log odds shift alike, which leaves the distribution
-    given the total as it is.
-    """
-    while (rows := np.flatnonzero(counts.sum(axis=1) != total)).size:
-        have = counts[rows]
-        short = total - have.sum(axis=1, keepdims=True)
-        pool = np.where(short > 0, nobs - have, have)
-        weight = np.where(short > 0, risk, 1 - risk)
-        rate = np.abs(short) / (pool * weight).sum(axis=1, keepdims=True)
-        chance = np.broadcast_to(np.minimum(weight * rate, 1), pool.shape)
-        counts[rows] += np.sign(short) * _binomial(pool, chance, rng)
-
-
 class WithoutReplacement:
     """Multivariate hypergeometric tables: the events fall on distinct subjects."""
 
@@ -206,8 +185,19 @@ class WithoutReplacement:
         return Sparse(self.null, study)
 
     def _by_top_up(self, size: int, rng: np.random.Generator) -> Batch:
+        """Add or remove events at random until every table has the total.
+
+        Every step treats all subjects alike and only the total decides when to stop,
+        so each set of subjects is equally likely.
+        """
         counts = np.zeros((size, len(self.nobs)), np.int64)
-        top_up(counts, self.nobs, self.events, 0.5, rng)
+        while (rows := np.flatnonzero(counts.sum(axis=1) != self.events)).size:
+            have = counts[rows]
+            short = self.events - have.sum(axis=1, keepdims=True)
+            pool = np.where(short > 0, self.nobs - have, have)
+            share = np.abs(short) / pool.sum(axis=1, keepdims=True, dtype=float)
+            chance = np.broadcast_to(np.minimum(share, 1), pool.shape)
+            counts[rows] += np.sign(short) * _binomial(pool, chance, rng)
         return Drawn(self.null, counts)
 
 

@@ -14,7 +14,7 @@ from sparsehomog._pvalues.pvalues import (
     Significance,
 )
 from sparsehomog._report import formats
-from sparsehomog._report.summary import Listing, build
+from sparsehomog._report.formats import Listing, build
 from sparsehomog._support.messages import short_labels
 from sparsehomog._support.types import Wording
 

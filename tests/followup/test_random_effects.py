@@ -21,8 +21,8 @@ from sparsehomog._families.binomial import Binomial
 from sparsehomog._families.hypergeometric import Hypergeometric
 from sparsehomog._families.poisson import Poisson
 from sparsehomog._glmm import intervals
-from sparsehomog._glmm.quadrature import StudyLikelihoods
-from sparsehomog._glmm.quadrature import integrate as integrate_study
+from sparsehomog._glmm.likelihood import StudyLikelihoods
+from sparsehomog._glmm.likelihood import integrate as integrate_study
 from sparsehomog._support import roots
 
 REFERENCE = pd.read_csv(Path(__file__).parents[1] / "data" / "reference_values.csv")

@@ -11,7 +11,7 @@ from sparsehomog._families.binomial import Binomial
 from sparsehomog._families.hypergeometric import Hypergeometric
 from sparsehomog._families.poisson import Poisson
 from sparsehomog._glmm.fit import Regression
-from sparsehomog._glmm.quadrature import StudyLikelihoods
+from sparsehomog._glmm.likelihood import StudyLikelihoods
 
 CATHETERS, DAYS = datasets.load_catheters(), datasets.load_catheter_days()
 YEAR, DAYS_YEAR = (t.index.str[-4:].astype(int) - 2000 for t in (CATHETERS, DAYS))

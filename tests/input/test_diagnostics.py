@@ -13,7 +13,7 @@ from sparsehomog import HomogeneityTest as H
 from sparsehomog import HomogeneityWarning, test_homogeneity_many
 from sparsehomog import OddsRatioHomogeneityTest as O
 from sparsehomog import RateHomogeneityTest as R
-from sparsehomog._input.totals import sums_a_run
+from sparsehomog._input.diagnostics import sums_a_run
 
 BUILDERS = {
     "proportions": lambda data, **kw: H("x", "n", data=data, **kw),

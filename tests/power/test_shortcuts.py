@@ -42,11 +42,17 @@ def at_few_totals(props, nobs, method, k_mc, strata, seed):
     return found.power.item(), found.se.item()
 
 
+def given_total(props, nobs, total, size):
+    rng = np.random.default_rng(0)
+    pool = alternatives.Pool(rng.binomial(nobs, props, (1_000_000, len(nobs))))
+    return np.concatenate([*pool.draw(total, size, rng)])
+
+
 @pytest.mark.parametrize("total", [22, 33])
 @pytest.mark.parametrize("props", [[0.3, 0.3, 0.3], [0.15, 0.25, 0.5]])
 def test_tables_have_the_law_given_the_total(props, total):
-    props, nobs, rng = np.array(props), np.array([20, 45, 25]), np.random.default_rng(0)
-    (drawn,) = alternatives.GivenTotal(props, nobs).draw(total, 40_000, rng)
+    props, nobs = np.array(props), np.array([20, 45, 25])
+    drawn = given_total(props, nobs, total, 40_000)
     assert (drawn.sum(axis=1) == total).all()
     every = np.array(list(itertools.product(*map(range, nobs + 1))))
     every = every[every.sum(axis=1) == total]
@@ -59,23 +65,11 @@ def test_tables_have_the_law_given_the_total(props, total):
 
 def test_wide_tables_have_the_law_given_the_total():
     props, nobs, total = np.array([0.1, 0.6]), np.array([9000, 6000]), 4560
-    rng = np.random.default_rng(0)
-    (drawn,) = alternatives.GivenTotal(props, nobs).draw(total, 40_000, rng)
+    drawn = given_total(props, nobs, total, 40_000)
     odds = props / (1 - props)
     law = stats.nchypergeom_fisher(nobs.sum(), nobs[0], total, odds[0] / odds[1])
     assert abs(drawn[:, 0].mean() - law.mean()) < 3 * law.std() / 200
     assert drawn[:, 0].std() == pytest.approx(law.std(), rel=0.01)
-
-
-@pytest.mark.parametrize("size", [100, 10**14])
-def test_certain_studies_stay_as_they_are(size):
-    props, nobs = np.array([0, 1, 0.3, 1e-13]), np.array([9, 9, size, size])
-    total = 3 * size // 10 + 12
-    (drawn,) = alternatives.GivenTotal(props, nobs).draw(
-        total, 50, np.random.default_rng(0)
-    )
-    assert (drawn.sum(axis=1) == total).all()
-    assert (drawn[:, :2] == [0, 9]).all()
 
 
 @pytest.mark.parametrize("method", ["new2", "adaptive"])
