@@ -25,7 +25,8 @@ def draw():
     return {
         "funnel": deaths.plot_funnel(scale=100),
         "null": deaths.plot_null(n_resamples=99_999, rng=0),
-        "forest": effect.plot_forest(),
+        "forest": effect.plot_forest(favours=("treated", "standard")),
+        "funnel-two-arms": effect.plot_funnel(),
         "forest-random": effect.random_effects().plot_forest(
             pooled=True, order="estimate"
         ),

@@ -78,6 +78,13 @@ class ConditionalBinomial(RatioFamily):
     def log_kernel(self, x: Any, dists: Distributions) -> Array:
         return -self._binomial(logpmf.half_deviance, x, dists)
 
+    def cdf(self, x: Any, dists: Distributions) -> Array:
+        """Return P(count <= x), for funnel plots."""
+        from scipy import stats
+
+        share = special.expit(self._logit(dists.theta))
+        return stats.binom.cdf(x - self.lowest, self.highest - self.lowest, share)
+
     def draw(self, theta: Array, rng: np.random.Generator) -> Array:
         return Binomial(self.events).draw(theta + self.offset, rng)
 

@@ -1,17 +1,21 @@
-"""The limits of a funnel plot: of a count at one theta, or over a normal one."""
+"""What funnel plots show: exact limits for one arm, one-step estimates for two."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from sparsehomog._families import quantiles
+from sparsehomog._families.binomial import Binomial
+from sparsehomog._families.conditional_binomial import ConditionalBinomial
 from sparsehomog._families.family import OneArmFamily
 from sparsehomog._followup.common_value import read_value
 from sparsehomog._followup.model_data import ModelData
 from sparsehomog._followup.posthoc import direction
-from sparsehomog._plots.funnel import Funnel
+from sparsehomog._plots.funnel import Funnel, Triangle
+from sparsehomog._report import formats
 from sparsehomog._support.checks import check_fraction
 from sparsehomog._support.roots import bisect
 from sparsehomog._support.types import Array
@@ -28,8 +32,10 @@ _GRID, _MOST_OWN_SIZES = 400, 500
 # How many events past the last count inside a limit is drawn.
 _BEYOND = 0.2
 
+_WithCdf: TypeAlias = OneArmFamily | ConditionalBinomial
 
-def _cdf_at(family: OneArmFamily, x: Array, theta: Array | float) -> Array:
+
+def _cdf_at(family: _WithCdf, x: Array, theta: Array | float) -> Array:
     dists = family.at(theta)
     normal = dists.variance > _NORMAL_FROM
     z = (x + 0.5 - dists.mean) / np.sqrt(np.maximum(dists.variance, 1))
@@ -43,7 +49,7 @@ class ThetaDistribution:
     mean: float
     tau: float = 0.0
 
-    def cdf(self, family: OneArmFamily, x: Array) -> Array:
+    def cdf(self, family: _WithCdf, x: Array) -> Array:
         """Return P(count <= x) for each study."""
         if not self.tau:
             return _cdf_at(family, x, self.mean)
@@ -52,13 +58,13 @@ class ThetaDistribution:
         found[inside] = self._averaged(family[inside], x[inside])
         return found
 
-    def _averaged(self, family: OneArmFamily, x: Array) -> Array:
+    def _averaged(self, family: _WithCdf, x: Array) -> Array:
         """Average P(count <= x) over theta.
 
         It falls from 1 to 0 around the theta that expects x, in a large study like a
         step. So the nodes cover that stretch alone, and all theta below it count as 1.
         """
-        middle = family.link((x + 0.5) / family.size)
+        middle = family.link(family.estimates(x + 0.5))
         reach = _FAR / np.sqrt(family.at(middle).variance)
         ends = (np.array([middle - reach, middle + reach]) - self.mean) / self.tau
         low, high = np.clip(ends, -_FAR, _FAR)
@@ -68,11 +74,11 @@ class ThetaDistribution:
         values = density * _cdf_at(family, x, self.mean + self.tau * z)
         return special.ndtr(low) + weights @ values * (high - low) / 2
 
-    def tails(self, family: OneArmFamily, count: Array) -> Array:
+    def tails(self, family: _WithCdf, count: Array) -> Array:
         """Return the smaller of P(X <= count) and P(X >= count), for each study."""
         return np.minimum(self.cdf(family, count), 1 - self.cdf(family, count - 1))
 
-    def quantiles(self, family: OneArmFamily, probability: float) -> Array:
+    def quantiles(self, family: _WithCdf, probability: float) -> Array:
         """Return each study's least count whose `cdf` reaches the probability."""
         top = family.at(self.mean + _FAR * self.tau)
         enough = np.ceil(top.mean + _FAR * np.sqrt(top.variance) + 4 * _FAR)
@@ -95,19 +101,9 @@ def _grid(family: OneArmFamily) -> OneArmFamily:
     return type(family)(np.union1d(sizes, own[:_MOST_OWN_SIZES]))
 
 
-def _inside(family: OneArmFamily, spread: ThetaDistribution, alpha: float) -> Array:
+def _inside(family: _WithCdf, spread: ThetaDistribution, alpha: float) -> Array:
     """Return the least and the greatest count, with at most alpha / 2 past each."""
     return np.array([spread.quantiles(family, p) for p in (alpha / 2, 1 - alpha / 2)])
-
-
-def _limits(family: OneArmFamily, spread: ThetaDistribution, alpha: float) -> Array:
-    """Return the limits to draw, on the user's scale.
-
-    They run just past the last count inside, so that no study lies on one and a flagged
-    study has most of the gap. Where no count is outside, they are past all values.
-    """
-    low, high = _inside(family, spread, alpha)
-    return np.array([low - _BEYOND, high + _BEYOND]) / family.size
 
 
 def _read_levels(alpha: Any) -> tuple[float, float | None]:
@@ -126,6 +122,9 @@ def _read_levels(alpha: Any) -> tuple[float, float | None]:
 class FunnelLimits:
     """Inner and outer limits: around the pooled value, a `value` or a `fitted` mean."""
 
+    # What the drawn limits assume, where they are not each study's own.
+    _drawn_at = ""
+
     def __init__(
         self,
         dataset: ModelData,
@@ -134,7 +133,7 @@ class FunnelLimits:
         fitted: ThetaDistribution | None,
     ) -> None:
         family = dataset.family
-        assert isinstance(family, OneArmFamily)
+        assert isinstance(family, _WithCdf)
         self._dataset, self._family = dataset, family
         self._alpha, self._outer_alpha = _read_levels(alpha)
         self._alphas = self._alpha, self._outer_alpha or self._alpha / len(family)
@@ -143,23 +142,44 @@ class FunnelLimits:
         self._spread = fitted or ThetaDistribution(family.link(dataset.pooled))
         if value is not None:
             value, self._name = read_value(value, dataset), "reference"
-            if value > _LARGEST_COUNT / 2 / family.size.max():
+            unbounded = np.isinf(family.highest).any()
+            if unbounded and value > _LARGEST_COUNT / 2 / family.size.max():
                 raise ValueError(
                     f"At value={value:g}, a study would expect over 1e15 events. Give "
                     "it in the unit of the exposure."
                 )
             self._spread = ThetaDistribution(family.link(value), self._spread.tau)
 
+    @property
+    def _sizes(self) -> Array:
+        """What each study's count is divided by."""
+        return self._family.size
+
+    def _curves(self) -> tuple[_WithCdf, Array]:
+        """Return the studies whose limits are drawn, and their sizes."""
+        assert isinstance(self._family, OneArmFamily)
+        grid = _grid(self._family)
+        return grid, grid.size
+
+    def _shown(self, theta: float, family: Any) -> Any:
+        """Return the plotted value that studies expect at theta."""
+        return family.inverse(theta)
+
+    def _names(self, scale: float) -> tuple[str, str, str]:
+        """Return the frame's column for the plotted value, and the axes' labels."""
+        words = self._dataset.words
+        return words.column, words.size, formats.quantity(words, scale)
+
     def frame(self, scale: float) -> pd.DataFrame:
         """Return a row per study: its limits, and whether it is outside them."""
-        dataset, spread = self._dataset, self._spread
+        dataset, spread, sizes = self._dataset, self._spread, self._sizes
         family, count = self._family, dataset.count
-        values, centre = family.estimates(count), family.inverse(spread.mean)
-        columns = {dataset.words.column: scale * values, "centre": scale * centre}
+        values, centre = count / sizes, self._shown(spread.mean, family)
+        columns = {self._names(scale)[0]: scale * values, "centre": scale * centre}
         for name, alpha in zip(("inner", "outer"), self._alphas, strict=True):
             low, high = _inside(family, spread, alpha)
-            columns[f"{name}_low"] = scale * (low / family.size)
-            columns[f"{name}_upp"] = scale * (high / family.size)
+            columns[f"{name}_low"] = scale * (low / sizes)
+            columns[f"{name}_upp"] = scale * (high / sizes)
             columns[f"outside_{name}"] = (count < low) | (count > high)
         columns["direction"] = direction(values, centre)
         return pd.DataFrame(
@@ -168,26 +188,91 @@ class FunnelLimits:
 
     def funnel(self, scale: float) -> Funnel:
         """Return what the plot shows."""
-        dataset, spread = self._dataset, self._spread
-        family, grid = self._family, _grid(self._family)
-        inner, outer = (scale * _limits(grid, spread, alpha) for alpha in self._alphas)
-        values, centre = family.estimates(dataset.count), family.inverse(spread.mean)
+        dataset, spread, sizes = self._dataset, self._spread, self._sizes
+        family, (curves, grid) = self._family, self._curves()
+        # The limits run just past the last count inside, so that no study lies on one.
+        # Where no count is outside, they are past all values.
+        past = np.array([[-_BEYOND], [_BEYOND]])
+        inner, outer = (
+            scale * ((_inside(curves, spread, alpha) + past) / grid)
+            for alpha in self._alphas
+        )
+        values = dataset.count / sizes
         return Funnel(
             dataset.labels,
-            dataset.words,
+            *self._names(scale)[1:],
             self._alpha,
             self._outer_alpha,
-            scale,
-            sizes=family.size,
+            sizes=sizes,
             values=scale * values,
             tails=spread.tails(family, dataset.count),
-            distance=(values - centre) ** 2 * family.size,
-            grid=grid.size,
+            distance=(values - self._shown(spread.mean, family)) ** 2 * sizes,
+            grid=grid,
             inner=inner,
             outer=outer,
-            centre=scale * centre,
+            centre=scale * np.max(self._shown(spread.mean, curves)),
             centre_name=self._name,
             limits_of=self._limits_of,
-            most=scale * family.inverse(np.inf),
-            counted=family.whole_sizes,
+            drawn_at=self._drawn_at,
+            most=scale * max(np.max(self._shown(np.inf, curves)), values.max()),
+            counted=isinstance(family, OneArmFamily) and family.whole_sizes,
         )
+
+
+class RiskAdjustedLimits(FunnelLimits):
+    """Limits for the ratio of observed to expected events, around an odds ratio.
+
+    They depend on a study's expected risk as well as on its expected events. So the
+    flags are each study's own, and the curves are those at the average risk.
+    """
+
+    _drawn_at = "the average expected risk"
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        # The legend's number is a ratio of events, which is not the odds ratio.
+        odds_ratio = self._family.inverse(self._spread.mean)
+        self._name += f" (odds ratio {formats.amount(odds_ratio, 3)})"
+
+    @property
+    def _sizes(self) -> Array:
+        return self._dataset.studies.columns["expected"]
+
+    def _curves(self) -> tuple[_WithCdf, Array]:
+        risk = self._sizes.sum() / self._family.highest.sum()
+        nobs = _grid(Binomial(np.maximum(np.rint(self._sizes / risk), 1))).size
+        offset = np.full(len(nobs), special.logit(risk))
+        return ConditionalBinomial(offset, nobs), risk * nobs
+
+    def _shown(self, theta: float, family: Any) -> Any:
+        return special.expit(theta + family.offset) / special.expit(family.offset)
+
+    def _names(self, scale: float) -> tuple[str, str, str]:
+        return "ratio", "Expected events", "Ratio of observed to expected events"
+
+
+def one_step_estimates(dataset: ModelData, alpha: float) -> Triangle:
+    """Return each study's theta + (count - mean) / variance, at the pooled theta."""
+    used, pooled, ratio = (
+        dataset.family.informative,
+        dataset.pooled,
+        dataset.words.parameter,
+    )
+    if not 0 < pooled < np.inf:
+        cause = f"it is {pooled:g}" if used.any() else "no study is informative"
+        raise ValueError(
+            f"A funnel plot needs a positive, finite pooled {ratio} as its centre, but "
+            f"{cause}. Show the studies with plot_forest()."
+        )
+    dists = dataset.family[used].at_value(pooled)
+    return Triangle(
+        dataset.labels,
+        dataset.words,
+        dataset.studies.arms,
+        alpha,
+        critical=-float(quantiles.normal(alpha / 2)),
+        pooled=pooled,
+        used=np.flatnonzero(used),
+        steps=(dataset.count[used] - dists.mean) / dists.variance,
+        errors=1 / np.sqrt(dists.variance),
+    )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import pandas as pd
 
@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 
 class OneArmResult(Result):
     """The result of a test of proportions or of rates."""
+
+    _funnel_limits_class: ClassVar[type[FunnelLimits]] = FunnelLimits
 
     def _describe(self, dataset: ModelData) -> Description:
         words, size = dataset.words, dataset.family.size
@@ -45,7 +47,7 @@ class OneArmResult(Result):
         if random_effects:
             fit = fit_random_effects(self._model)
             fitted = ThetaDistribution(fit.mean, fit.tau2**0.5)
-        return FunnelLimits(dataset, alpha, value, fitted)
+        return self._funnel_limits_class(dataset, alpha, value, fitted)
 
     def funnel_frame(
         self,
@@ -97,6 +99,10 @@ class OneArmResult(Result):
     ) -> Figure:
         """Plot each proportion or rate against its study's size, with exact limits.
 
+        For risk-adjusted proportions, the plot shows the ratio of observed to expected
+        events against the expected events. Each study is flagged by its own limits, and
+        the curves are the limits at the average expected risk.
+
         Parameters
         ----------
         alpha : float or pair of float, default 0.05
@@ -105,7 +111,8 @@ class OneArmResult(Result):
             ``(0.05, 0.002)`` gives 95% and 99.8% limits.
         value : float, optional
             The proportion or rate at the centre, such as a standard. By default the
-            pooled one. `scale` does not apply to it.
+            pooled one. `scale` does not apply to it. For risk-adjusted proportions it
+            is an odds ratio, where 1 means as many events as expected.
         max_labels : int, default 8
             The most studies to label, of those outside the inner limits. If there are
             more, those outside the outer limits are preferred. A label that has no free

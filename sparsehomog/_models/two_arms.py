@@ -1,24 +1,33 @@
 """What the kinds with two arms share: methods, long input, notes and description."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Generic, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
+from sparsehomog._followup.funnel import one_step_estimates
 from sparsehomog._followup.model_data import ModelData
 from sparsehomog._input.grouped import Contrast, read_arm_names, read_long_arms
 from sparsehomog._input.table import read_rows
 from sparsehomog._input.validate import UNNAMED_ARMS, Selection, select_studies
 from sparsehomog._models.base import Model
 from sparsehomog._models.results import Result
+from sparsehomog._plots import funnel
 from sparsehomog._pvalues.table_sets import NO_TEST
 from sparsehomog._report.formats import amount, whole
 from sparsehomog._report.homogeneity import Description
 from sparsehomog._statistics import terms
 from sparsehomog._statistics.adaptive import ADAPTIVE
 from sparsehomog._statistics.method import Method, by_name
+from sparsehomog._support.checks import check_fraction, check_whole
 from sparsehomog._support.messages import label_text, names, plural
 from sparsehomog._support.types import Array, Seed
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 ResultType = TypeVar("ResultType")
 
@@ -227,7 +236,52 @@ class TwoArmResult(Result):
             ("Events, arm 1:", f"{count1} {of} {size1}"),
             ("Events, arm 2:", f"{count2} {of} {size2}"),
         ]
-        return Description(lines, data, ["Arm 1", of, "Arm 2", of])
+        # Longer heads would make the table wider than the summary.
+        return Description(lines, data, ["Count1", "Size1", "Count2", "Size2"])
 
-    def _own_columns(self, dataset: ModelData) -> dict[str, Array]:
+    def _own_columns(self, dataset: ModelData, alpha: float) -> dict[str, Array]:
         return {"informative": dataset.family.informative}
+
+    def plot_funnel(
+        self, *, alpha: float = 0.05, max_labels: int = 8, ax: Axes | None = None
+    ) -> Figure:
+        """Plot each study's ratio against its standard error, to show asymmetry.
+
+        The log ratio is the one-step estimate ``theta + (x - m) / v``, with standard
+        error ``1 / sqrt(v)``. Here ``theta`` is the pooled log ratio, and ``m`` and
+        ``v`` are the conditional mean and variance of arm 1's count ``x`` at that
+        value. The estimate is finite in a study with a zero cell. To test for
+        small-study effects, use `meta_regression` on ``1 / sqrt(n)``.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The triangle is the pooled value with normal limits at level ``1 - alpha``.
+            They are only a guide with few events: `posthoc` has exact p-values.
+        max_labels : int, default 8
+            The most studies to label, of those outside the triangle.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Raises
+        ------
+        ValueError
+            If the pooled ratio is 0 or infinite, or no study is informative.
+
+        Examples
+        --------
+        >>> from sparsehomog import OddsRatioHomogeneityTest
+        >>> model = OddsRatioHomogeneityTest(
+        ...     [0, 9, 20, 12], 200, [2, 20, 41, 2], 200, labels=list("abcd")
+        ... )
+        >>> [text.get_text() for text in model.fit().plot_funnel().axes[0].texts]
+        ['d']
+        """
+        alpha = check_fraction(alpha, "alpha")
+        max_labels = check_whole(max_labels, "max_labels", 0)
+        shown = one_step_estimates(self._dataset_for("plot_funnel"), alpha)
+        return funnel.plot_triangle(shown, max_labels, ax)

@@ -16,6 +16,8 @@ from sparsehomog._support.types import Array, Wording
 _LEAST_AREA, _MOST_AREA, _ALL_AREAS = 9, 600, 9000
 # The share of the axis that is left free at each end.
 _MARGIN = 0.09
+# How many times longer the axis may get to show the band whole.
+_MOST_STRETCH = 6
 
 
 class Bubbles(NamedTuple):
@@ -23,7 +25,7 @@ class Bubbles(NamedTuple):
 
     Each informative study has an `x`, a value and a weight. `curve` has three rows, the
     fitted value and its limits, at each x of `grid`. A factor's x counts its `levels`.
-    The other moderators are `held` at some values.
+    The other moderators are `held` at some values. `caption` reports the slope.
     """
 
     name: str
@@ -40,6 +42,7 @@ class Bubbles(NamedTuple):
     curve: Array
     levels: pd.Index | None
     held: dict[str, Any]
+    caption: str = ""
 
 
 def _view(shown: Bubbles) -> tuple[float, float]:
@@ -51,8 +54,9 @@ def _view(shown: Bubbles) -> tuple[float, float]:
             for each in (np.append(shown.values, shown.curve[0]), shown.curve[1:])
         )
     core = core[np.isfinite(core)]
-    reach = np.ptp(core) / 3 or (1 if log else core.max())
-    band = np.clip(band, core.min() - reach, core.max() + reach)
+    span = np.ptp(core) or 3 * (1 if log else core.max())
+    if not np.ptp(np.append(core, band)) <= _MOST_STRETCH * span:
+        band = np.clip(band, core.min() - span / 3, core.max() + span / 3)
     low, high = min(core.min(), band.min()), max(core.max(), band.max())
     ends = np.array([low, high]) + _MARGIN * (high - low) * np.array([-1, 1])
     return tuple(np.exp(ends) if log else ends)
@@ -115,17 +119,19 @@ def _draw_fit(ax: Any, shown: Bubbles) -> None:
     ax.set_xlim(-0.55, len(x) - 0.45)
 
 
-def _x_label(shown: Bubbles) -> str:
+def _remarks(shown: Bubbles, bottom: float, top: float) -> list[str]:
     held = [
         f"{label_text(name)} = "
         + (f"{value:.6g}" if isinstance(value, float) else label_text(value))
         for name, value in shown.held.items()
     ]
     remarks = [f"The fit is at {', '.join(held)}."] * bool(held)
+    if np.any((shown.curve < bottom) | (shown.curve > top)):
+        remarks.append(f"The {level(shown.alpha)} interval goes beyond the axis.")
     if shown.uninformative:
         studies = plural(shown.uninformative, "study", "studies")
         remarks.append(f"Not shown: {studies} with {shown.words.uninformative}.")
-    return "\n".join([label_text(shown.name), *textwrap.wrap(" ".join(remarks), 75)])
+    return [shown.caption, " ".join(remarks)]
 
 
 def plot(shown: Bubbles, ax: Any) -> Any:
@@ -143,7 +149,7 @@ def plot(shown: Bubbles, ax: Any) -> Any:
     title = formats.quantity(shown.words, shown.scale)
     title += " (log scale)" * (shown.words.axis == "log")
     ax.set_ylabel("\n".join([title, *textwrap.wrap(arms, 45)]), **canvas.LITERAL)
-    ax.set_xlabel(_x_label(shown), **canvas.LITERAL)
+    ax.set_xlabel(label_text(shown.name), **canvas.LITERAL)
     ticks.plain(ax.yaxis)
-    canvas.legend_below(ax)
+    canvas.legend_below(ax, _remarks(shown, *ax.get_ylim()))
     return canvas.finish(ax)

@@ -5,6 +5,8 @@ Lengths are in points, of which an inch has 72.
 
 import contextlib
 import functools
+import textwrap
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -98,14 +100,12 @@ def make_legible(ax: Any) -> None:
     )
 
 
-# What all plots share: the axes, the colours, and room for what stands around them.
-# Lengths are in points, of which an inch has 72.
-
-
 MAIN, ACCENT, GUIDE = "#0072B2", "#D55E00", "0.35"
 # Without this, matplotlib reads $...$ in a label as mathematics.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 FONT = 8.5
+# The white space around a new figure.
+MARGIN = 12
 
 
 def _leave_pyplot(figure: Any, **_options: Any) -> dict[str, Any]:
@@ -141,10 +141,11 @@ def pyplot() -> Any:
     return plt
 
 
-def axes(ax: Any, inches: tuple[float, float] = (7, 4.5)) -> Any:
+def axes(ax: Any, inches: tuple[float, float] = (7.25, 4.75)) -> Any:
     """Return `ax`, or the axes of a new figure."""
     if ax is None:
         ax = pyplot().subplots(figsize=inches, layout="constrained")[1]
+        ax.figure.get_layout_engine().set(w_pad=MARGIN / 72, h_pad=MARGIN / 72)
         ax.spines[["top", "right"]].set_visible(False)
     show_once(figure(ax))
     return ax
@@ -236,8 +237,10 @@ def make_room(ax: Any, tenant: Any, left: float, right: float, bottom: float) ->
     ax.set_axes_locator(_Inset(ax, tenant, left, right, bottom, outer))
 
 
-def legend_below(ax: Any) -> None:
-    """Put the legend under the x label, where it covers no data and no title."""
+def legend_below(ax: Any, remarks: Sequence[str] = ()) -> None:
+    """Put remarks and the legend under the x label, where they cover nothing."""
+    letters = max(int(extent(ax)[0] / (0.55 * FONT)), 30)
+    title = [line for remark in remarks for line in textwrap.wrap(remark, letters)]
     labels = ax.get_legend_handles_labels()[1]
     widths = [text_width(label, FONT) + 3.4 * FONT for label in labels]
     for rows in range(1, len(labels) + 1):
@@ -257,6 +260,9 @@ def legend_below(ax: Any) -> None:
         columnspacing=1.2,
         handlelength=1.7,
         handletextpad=0.5,
+        title="\n".join(title) or None,
+        title_fontsize=FONT,
     )
+    legend.get_title().set(multialignment="center", **LITERAL)
     if not figure(ax).get_constrained_layout():
-        make_room(ax, legend, 0, 0, (1.5 * rows + 2.5) * FONT)
+        make_room(ax, legend, 0, 0, (1.5 * (rows + len(title)) + 2.5) * FONT)

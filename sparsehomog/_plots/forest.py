@@ -12,6 +12,8 @@ from sparsehomog._plots.forest_table import (
     Interval,
     Overall,
     axis_title,
+    favours,
+    favours_height,
     write_out,
 )
 from sparsehomog._support.types import Array
@@ -125,7 +127,7 @@ def reference(ax: Any, x: float, top: float, bottom: float, **style: Any) -> Non
         ax.plot([x, x], [top, bottom], color=canvas.GUIDE, lw=0.7, zorder=1, **style)
 
 
-_PADDING = 8
+_PADDING = 2 * canvas.MARGIN + 2
 # In rows: how far below a study its shrunken estimate is.
 _BELOW = 0.36
 # Hairlines pile up to this colour at most, so that the estimates show on them.
@@ -173,6 +175,17 @@ def _draw_overall(ax: Any, y: float, line: Overall, font: float) -> None:
         diamond(ax, y, line.interval, 0.5 * font)
 
 
+def _draw_favours(ax: Any, texts: list[str], no_effect: float, font: float) -> None:
+    """Write below the tick labels which arm each side of no effect favours."""
+    x = np.clip(no_effect, *ax.get_xbound())
+    for text, side in zip(
+        texts[:: -1 if ax.xaxis_inverted() else 1], (-1, 1), strict=False
+    ):
+        place = canvas.shifted(ax, ax.get_xaxis_transform(), side * font, -2.3 * font)
+        style = {"ha": "right" if side < 0 else "left", "va": "top", "fontsize": font}
+        ax.text(x, 0, text, transform=place, **style, **canvas.LITERAL)
+
+
 def _draw_marks(ax: Any, forest: Forest, font: float) -> None:
     page = forest.page
     for rows, order in page.bands:
@@ -180,6 +193,7 @@ def _draw_marks(ax: Any, forest: Forest, font: float) -> None:
     _draw_rows(ax, forest, font)
     if (no_effect := forest.words.no_effect) is not None:
         reference(ax, no_effect, HEAD_RULE, page.y)
+        _draw_favours(ax, favours(forest), no_effect, font)
     # A dashed line runs up from the last diamond on all studies.
     diamonds = [
         (y, line) for y, line, _ in page.overall if y > page.rule and not line.bar
@@ -206,7 +220,8 @@ def plot(forest: Forest, ax: Any) -> Any:
     table.draw(ax, width)
     follow_axis(ax, lambda: _draw_marks(ax, forest, table.font))
     font, gap = table.font, 0.4 * table.font
-    ax.set_xlabel(axis_title(forest), fontsize=font, labelpad=gap, **canvas.LITERAL)
+    pad = gap + favours_height(forest) * font
+    ax.set_xlabel(axis_title(forest), fontsize=font, labelpad=pad, **canvas.LITERAL)
     ax.tick_params("x", labelsize=font, length=gap, pad=gap)
     ax.spines[["left", "top", "right"]].set_visible(False)
     ax.grid(False)

@@ -1,5 +1,7 @@
 """What a forest plot shows, and the table of text around its marks."""
 
+import math
+import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -10,7 +12,7 @@ import numpy as np
 from sparsehomog._input.validate import Studies
 from sparsehomog._plots import canvas
 from sparsehomog._report import formats
-from sparsehomog._report.formats import bracketed, decimals, level
+from sparsehomog._report.formats import level
 from sparsehomog._support.messages import both_ends, one_line, short_labels
 from sparsehomog._support.types import Array, Wording
 
@@ -37,11 +39,15 @@ class Interval(NamedTuple):
 
 
 class Overall(NamedTuple):
-    """A line on several studies: a diamond, or for a prediction interval a bar."""
+    """A line on several studies: a diamond, or for a prediction interval a bar.
+
+    `weights` is the position of the weight column of the diamond's model.
+    """
 
     name: str
     interval: Interval
     bar: bool = False
+    weights: int = -1
 
 
 class Section(NamedTuple):
@@ -100,7 +106,8 @@ class Forest:
     `own` is each study's estimate and interval. `weights` has a column per model, by
     its head, and the last sizes the squares. `rank` orders the studies within a block.
     Past `max_rows` they are drawn as bands, and `distance` picks those to name.
-    `greatest` is the end of the scale.
+    `greatest` is the end of the scale. `favours` names the arms that values left and
+    right of no effect favour.
     """
 
     studies: Studies
@@ -118,6 +125,7 @@ class Forest:
     rank: Array | None = None
     blocks: Sequence[Section] = ()
     shrunken: Interval | None = None
+    favours: tuple[str, str] | None = None
 
     def scaled(self) -> Self:
         """Return the same with every value per `scale`, as it is drawn."""
@@ -173,7 +181,8 @@ class Forest:
             page.add_caption(block.title, "strong")
             self._add_studies(page, block.studies)
             page.add_overall(block.rows, block.studies)
-            page.add_caption(block.note, "heading")
+            for line in block.note.splitlines():
+                page.add_caption(line, "note")
             page.y += 0.5 * (block is not self.blocks[-1])
         if not self.blocks:
             self._add_studies(page, everyone)
@@ -203,13 +212,14 @@ _STYLES = {
     "strong": {"weight": "bold"},
     "faint": {"color": "0.45"},
     "heading": {"style": "italic"},
+    "note": {"style": "italic"},
 }
 
 
 class Row(NamedTuple):
     """A label and a cell per column. The label of a `study` is a tick label.
 
-    A label that `spans` may run on under the other columns.
+    A label that `spans` may run on under the counts, and a note across the plot too.
     """
 
     y: float
@@ -221,7 +231,10 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class TextColumns:
-    """The first `before` columns stand left of the plot. Rules run across it all."""
+    """The first `before` columns stand left of the plot. Rules run across it all.
+
+    `axis` is the height of what stands below the plot, in font sizes.
+    """
 
     rows: list[Row]
     before: int
@@ -230,6 +243,7 @@ class TextColumns:
     bottom: float
     notes: list[str]
     pitch: float
+    axis: float
     font: float = canvas.FONT
 
     @cached_property
@@ -242,10 +256,16 @@ class TextColumns:
             pairs = set(zip(cells, weights, strict=True))
             widest = max(canvas.text_width(text, 1, weight) for text, weight in pairs)
             widths.append(widest and widest + _GAP)
-        captions = [row.cells[0] for row in self.rows if row.spans]
+        captions = [r.cells[0] for r in self.rows if r.spans and r.style != "note"]
         longest = max((canvas.text_width(c, 1, "bold") for c in captions), default=0)
         widths[0] += max(longest - sum(widths[: self.before]), 0)
         return widths
+
+    @property
+    def _longest_note(self) -> float:
+        """The width of the longest note between the rows, in font sizes."""
+        notes = [row.cells[0] for row in self.rows if row.style == "note"]
+        return canvas.text_width("\n".join(notes), 1)
 
     def _wrapped_notes(self, width: float) -> list[str]:
         lines = []
@@ -258,11 +278,12 @@ class TextColumns:
         return lines
 
     def _below(self, width: float) -> float:
-        return self.font * (_AXIS + _LINE * len(self._wrapped_notes(width)))
+        return self.font * (self.axis + _LINE * len(self._wrapped_notes(width)))
 
     def natural_size(self) -> tuple[float, float]:
         """Return the size of a place that holds the table at its full font size."""
         width = max(sum(self._widths) * self.font + _PLOT_WIDTH, _LEAST_WIDTH)
+        width = max(width, self._longest_note * self.font)
         height = (self.bottom - self.top) * self.pitch * self.font + self._below(width)
         return width, height
 
@@ -281,7 +302,8 @@ class TextColumns:
             across = _TEXT_SHARE * width / sum(table._widths)
             if across >= _LEAST_FONT:
                 break
-        lines = (self.bottom - self.top) * 1.2 + _AXIS + 2 * _LINE * len(self.notes)
+        across = min(across, width / max(self._longest_note, 1))
+        lines = (self.bottom - self.top) * 1.2 + self.axis + 2 * _LINE * len(self.notes)
         return replace(table, font=min(self.font, across, height / lines))
 
     def draw(self, ax: Any, width: float) -> None:
@@ -307,7 +329,7 @@ class TextColumns:
             0,
             0,
             "\n".join(self._wrapped_notes(width)),
-            transform=canvas.shifted(ax, ax.transAxes, -left, -_AXIS * self.font),
+            transform=canvas.shifted(ax, ax.transAxes, -left, -self.axis * self.font),
             va="top",
             fontsize=self.font,
             linespacing=_LINE,
@@ -324,6 +346,8 @@ class TextColumns:
 
     def _cell(self, ax: Any, side: int, place: Any, row: Row, column: int) -> None:
         text = row.cells[column]
+        # The vertical lines pass behind a note.
+        backing = {"facecolor": ax.get_facecolor(), "lw": 0, "pad": 0.1 * self.font}
         # The last line of a head stands level with heads of one line.
         for above, line in enumerate(reversed(text.splitlines())):
             ax.text(
@@ -333,6 +357,7 @@ class TextColumns:
                 transform=place,
                 ha="right" if column else "left",
                 va="center_baseline",
+                bbox=backing if row.style == "note" else None,
                 fontsize=self.font,
                 **_STYLES[row.style],
                 **canvas.LITERAL,
@@ -357,6 +382,40 @@ _ZERO_CELL = (
 )
 
 
+def _decimals(value: float, low: float, high: float) -> int:
+    """Return the decimals that give a value two digits, and tell its limits apart."""
+    needs = [(value, 1), ((high - low) / 2, 0)]
+    places = [more - math.floor(math.log10(x)) for x, more in needs if 0 < x < math.inf]
+    return max([*places, int(value < 100)])
+
+
+def _fixed(value: float, places: int) -> str:
+    """Return a number to fixed decimals. One that would round to 0 reads "<0.01"."""
+    if value == math.inf:
+        return "\N{INFINITY}"
+    # Longer rows of digits cannot be read.
+    if value >= 1e9 or places > 9:
+        return f"{value:.2e}"
+    if value and not round(float(value), places):
+        return f"<{10**-places:.{places}f}"
+    return f"{value:,.{places}f}"
+
+
+def _bracketed(low: float, high: float, places: int) -> str:
+    return f"[{_fixed(low, places)}, {_fixed(high, places)}]"
+
+
+def favours(forest: Forest) -> list[str]:
+    """Return the texts that stand left and right of no effect, if there are any."""
+    names = (both_ends(one_line(name)) for name in forest.favours or ())
+    return [textwrap.fill(f"Favours {name}", 26) for name in names]
+
+
+def favours_height(forest: Forest) -> float:
+    """Return the height of those texts, in font sizes."""
+    return max((0.6 + 1.2 * len(t.splitlines()) for t in favours(forest)), default=0)
+
+
 def _arm_heads(forest: Forest) -> list[str]:
     names = [one_line(name) for name in forest.studies.arms or ()]
     return names if all(len(n) <= _LONGEST_HEAD for n in names) else ["arm 1", "arm 2"]
@@ -379,6 +438,7 @@ def _heads(forest: Forest) -> list[str]:
     return [
         "Study",
         *(arms or [counts]),
+        *["Expected"] * ("expected" in forest.studies.columns),
         f"{name} {limits_head}",
         *shrunken,
         *forest.weights,
@@ -386,8 +446,10 @@ def _heads(forest: Forest) -> list[str]:
 
 
 def _counts(data: Array) -> list[str]:
-    """Return "events/size" for each arm."""
-    return [f"{formats.whole(x)}/{formats.amount(n)}" for x, n in data.reshape(-1, 2)]
+    """Return "events/size" for each arm, then the expected events if there are any."""
+    pairs = zip(data[::2], data[1::2], strict=False)
+    expected = [_fixed(data[-1], 1)] * (len(data) % 2)
+    return [f"{formats.whole(x)}/{formats.amount(n)}" for x, n in pairs] + expected
 
 
 def _shares(forest: Forest, studies: Any) -> list[str]:
@@ -402,7 +464,7 @@ def _text_rows(forest: Forest) -> list[Row]:
     studies, heads, page = forest.studies, _heads(forest), forest.page
     diamonds = [line.interval for _, line, _ in page.overall if not line.bar]
     places = max(
-        *(decimals(*each) for each in diamonds), 2 * (forest.words.axis == "log")
+        *(_decimals(*each) for each in diamonds), 2 * (forest.words.axis == "log")
     )
     data = np.array([*studies.columns.values()], float).T
 
@@ -410,8 +472,9 @@ def _text_rows(forest: Forest) -> list[Row]:
         return Row(y, cells + [""] * (len(heads) - len(cells)), style, **more)
 
     def shown(each: Interval) -> str:
-        known = not np.isnan(each.value)
-        return bracketed(*each, places) if known else "not informative"
+        if np.isnan(each.value):
+            return "not informative"
+        return f"{_fixed(each.value, places)} {_bracketed(each.low, each.high, places)}"
 
     rows = [row(HEAD_ROW, heads, "strong")]
     rows += [row(y, [text], style, spans=True) for y, text, style in page.captions]
@@ -425,7 +488,7 @@ def _text_rows(forest: Forest) -> list[Row]:
     for y, line, members in page.overall:
         totals = _counts(data[members].sum(axis=0))
         if line.bar:
-            limits = bracketed(None, *line.interval[1:], places)
+            limits = _bracketed(line.interval.low, line.interval.high, places)
             rows.append(row(y, [line.name, *[""] * len(totals), limits], "plain"))
         else:
             cells = [
@@ -434,7 +497,9 @@ def _text_rows(forest: Forest) -> list[Row]:
                 shown(line.interval),
                 *[""] * (len(estimates) - 1),
             ]
-            cells += _shares(forest, members) if len(members) < len(data) else []
+            if forest.informative[members].any():
+                cells += [""] * (line.weights % len(forest.weights))
+                cells.append(_shares(forest, members)[line.weights])
             rows.append(row(y, cells, "strong"))
     return rows
 
@@ -455,8 +520,9 @@ def _notes(forest: Forest) -> list[str]:
 
 def write_out(forest: Forest) -> TextColumns:
     """Return the heads, rows and notes of a forest plot."""
-    arms, page = len(forest.studies.arms or "1"), forest.page
+    before, page = 1 + math.ceil(len(forest.studies.columns) / 2), forest.page
     top = HEAD_ROW - 0.6 - 0.85 * any("\n" in head for head in _heads(forest))
     rows, rules = _text_rows(forest), [HEAD_RULE, page.rule]
     pitch = _PITCH if forest.shrunken is None else _PITCH_IF_SHRUNKEN
-    return TextColumns(rows, 1 + arms, rules, top, page.y, _notes(forest), pitch)
+    axis = _AXIS + favours_height(forest)
+    return TextColumns(rows, before, rules, top, page.y, _notes(forest), pitch, axis)

@@ -1,5 +1,6 @@
-"""The funnel plot."""
+"""The funnel plots of one arm and of two."""
 
+import textwrap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 from sparsehomog._plots import canvas
 from sparsehomog._report import formats
 from sparsehomog._report.formats import level
-from sparsehomog._support.messages import short_labels
+from sparsehomog._support.messages import label_text, plural, short_labels
 from sparsehomog._support.types import Array, Wording
 
 # Label points of a scatter plot, so that no label covers a point or another label. All
@@ -55,8 +56,12 @@ class _Occupied:
         self._ax, self._unit = ax, 72 / ax.figure.dpi
         self._frame = ax.get_window_extent().extents * self._unit
         self._points = _thinned(self.place(points))
+        paths = [
+            line.get_transform().transform_path(line.get_path()) for line in ax.lines
+        ]
+        # A straight line has vertices only at its ends.
         curves = [
-            line.get_transform().transform(line.get_xydata()) for line in ax.lines
+            path.interpolated(max(200 // len(path), 1)).vertices for path in paths
         ]
         self._curves = _thinned(np.concatenate(curves) * self._unit)
         self._leaders, self._labels = np.empty((0, 2)), np.empty((0, 4))
@@ -137,20 +142,27 @@ def label_points(ax: Any, points: Array, chosen: Array, labels: list[str]) -> No
         )
 
 
+# How many times longer an axis may get to show limits whole.
+_MOST_STRETCH = 2.5
+# In log units from the pooled ratio: where the axis of a two-arm funnel stops at most.
+_FURTHEST = 20
+
+
 class Funnel(NamedTuple):
     """What a funnel plot shows, on the scale of the plot, which ends at `most`.
 
     Each study has a size, a value, its smaller tail and a `distance` that ranks ties.
     `inner` and `outer` are the two limits at each size of `grid`. `limits_of` says what
     they allow for, and `counted` that sizes are whole numbers. Without an `outer_alpha`
-    the outer limits are for all studies at once.
+    the outer limits are for all studies at once. If the curves are not each study's own
+    limits, `drawn_at` says what they assume.
     """
 
     labels: pd.Index
-    words: Wording
+    size_name: str
+    value_name: str
     alpha: float
     outer_alpha: float | None
-    scale: float
     sizes: Array
     values: Array
     tails: Array
@@ -161,6 +173,7 @@ class Funnel(NamedTuple):
     centre: float
     centre_name: str
     limits_of: str
+    drawn_at: str
     most: float
     counted: bool
 
@@ -174,14 +187,32 @@ def _draw_limits(
     ax.plot(sizes, low, color=canvas.GUIDE, linewidth=0.8, **line)
 
 
-def _view(values: Array, typical: Array, most: float) -> tuple[float, float]:
-    """Return a range with the studies, and the limits of one of the median size.
+def _view(funnel: Funnel) -> tuple[float, float]:
+    """Return a range with the studies, and with all limits unless that flattens them.
 
-    Those of tiny studies would flatten everything else.
+    Failing that, it has the inner limits, or else those of a study of the median size.
     """
-    low, high = max(min(values.min(), typical[0]), 0), max(values.max(), typical[1])
-    span = min(high, most) - low
-    return low - 0.05 * span, min(high + 0.15 * span, most)
+    values, most = funnel.values, funnel.most
+    typical = funnel.outer[:, np.searchsorted(funnel.grid, np.median(funnel.sizes))]
+    least = np.clip(np.append(values, typical), 0, most)
+    for limits in (funnel.outer, funnel.inner, least):
+        shown = np.clip(np.append(least, limits), 0, most)
+        if np.ptp(shown) <= _MOST_STRETCH * np.ptp(least):
+            break
+    span = np.ptp(shown)
+    return shown.min() - 0.05 * span, min(shown.max() + 0.1 * span, most)
+
+
+def _remarks(funnel: Funnel, bottom: float, top: float) -> list[str]:
+    drawn = np.append(funnel.inner, funnel.outer)
+    drawn = drawn[(drawn > 0) & (drawn < funnel.most)]
+    remarks = []
+    if funnel.drawn_at:
+        remarks.append(f"The lines are drawn at {funnel.drawn_at}.")
+        remarks.append("Each study is marked by its own limits.")
+    if np.any((drawn < bottom) | (drawn > top)):
+        remarks.append("The limits of the smallest studies go beyond the axis.")
+    return remarks
 
 
 def _to_label(funnel: Funnel, most: int) -> Array:
@@ -237,15 +268,85 @@ def plot(funnel: Funnel, max_labels: int, ax: Any) -> Any:
     name = f"{funnel.centre_name}: {formats.amount(middle[0], 3)}"
     ax.plot(grid, middle, color=canvas.ink(), linewidth=0.9, linestyle="--", label=name)
 
-    typical = outer[:, np.searchsorted(grid, np.median(sizes))]
     ends = min(grid[0], 0.95 * sizes.min()), grid[-1]
-    ax.set(xscale="log", xlim=ends, ylim=_view(values, typical, most))
-    ax.set_xlabel(f"{funnel.words.size} (log scale)")
-    ax.set_ylabel(formats.quantity(funnel.words, funnel.scale))
+    ax.set(xscale="log", xlim=ends, ylim=_view(funnel))
+    ax.set_xlabel(f"{funnel.size_name} (log scale)")
+    ax.set_ylabel(funnel.value_name)
     ticks.plain(ax.xaxis, whole=funnel.counted)
     ticks.plain(ax.yaxis)
-    canvas.legend_below(ax)
+    canvas.legend_below(ax, _remarks(funnel, *ax.get_ylim()))
     if len(worst := _to_label(funnel, max_labels)):
         points = np.column_stack([sizes, values])
         label_points(ax, points, worst, short_labels(funnel.labels, worst))
+    return canvas.finish(ax)
+
+
+class Triangle(NamedTuple):
+    """What the funnel plot of two arms shows.
+
+    The studies at the positions `used` have log ratios that are `steps` from the pooled
+    one, with standard `errors`. The limits are `critical` standard errors from it.
+    """
+
+    labels: pd.Index
+    words: Wording
+    arms: tuple[str, str] | None
+    alpha: float
+    critical: float
+    pooled: float
+    used: Array
+    steps: Array
+    errors: Array
+
+
+def plot_triangle(shown: Triangle, max_labels: int, ax: Any) -> Any:
+    """Draw ratios against their standard errors, inside pseudo-confidence limits."""
+    ax = canvas.axes(ax)
+    from sparsehomog._plots import ticks
+
+    words, percent, critical = shown.words, level(shown.alpha), shown.critical
+    near = np.maximum(np.abs(shown.steps), shown.errors) < _FURTHEST
+    steps, errors = shown.steps[near], shown.errors[near]
+    points = np.column_stack([shown.pooled * np.exp(steps), errors])
+    z = np.abs(steps) / errors
+    dots = {"s": 16 if len(z) <= 100 else 9, "linewidths": 0, "zorder": 3}
+    for chosen, where, style in (
+        (z <= critical, "within", {"color": canvas.MAIN, "alpha": 0.7}),
+        (z > critical, "outside", {"color": canvas.ACCENT, "marker": "D"}),
+    ):
+        label = f"{where} the limits ({chosen.sum():,})"
+        ax.scatter(*points[chosen].T, label=label, **dots | style)
+
+    depth = 1.08 * (errors.max(initial=0) or 1)
+    x = shown.pooled * np.exp(critical * depth * np.array([-1, 0, 1]))
+    y, name = [depth, 0, depth], f"{percent} pseudo-confidence limits"
+    ax.plot(x, y, color=canvas.GUIDE, linewidth=0.8, label=name)
+    ax.fill(x, y, color="0.5", alpha=0.12, lw=0)
+    name = f"pooled: {formats.amount(shown.pooled, 3)}"
+    ax.axvline(shown.pooled, color=canvas.ink(), lw=0.9, ls="--", label=name)
+    ax.axvline(words.no_effect, color=canvas.GUIDE, lw=0.7, ls=":")
+    # The axis is symmetric, so that an asymmetry is that of the studies.
+    reach = 1.08 * np.abs(steps).max(initial=critical * depth)
+    ax.set(xscale="log", xlim=shown.pooled * np.exp([-reach, reach]), ylim=(depth, 0))
+    arms = " over ".join(map(label_text, shown.arms or ()))
+    title = f"{words.parameter.capitalize()}, {arms} (one-step estimate, log scale)"
+    ax.set_xlabel(textwrap.fill(title, 80), **canvas.LITERAL)
+    ax.set_ylabel(f"Standard error of the {words.theta}")
+    ticks.plain(ax.xaxis)
+    ticks.plain(ax.yaxis)
+    left_out = {
+        f"with {words.uninformative}": len(shown.labels) - len(near),
+        "beyond the axes": int(np.sum(~near)),
+    }
+    canvas.legend_below(
+        ax,
+        [
+            f"Not shown: {plural(count, 'study', 'studies')} {why}."
+            for why, count in left_out.items()
+            if count
+        ],
+    )
+    if len(worst := np.argsort(-z)[: min(max_labels, np.sum(z > critical))]):
+        labels = short_labels(shown.labels, shown.used[near][worst])
+        label_points(ax, points, worst, labels)
     return canvas.finish(ax)

@@ -4,6 +4,7 @@ import io
 import pickle
 import sys
 
+import numpy as np
 import oracle
 import pytest
 from drawn import render
@@ -35,6 +36,16 @@ def test_without_matplotlib(plot, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r"sparsehomog\[notebook\]"):
         getattr(test_homogeneity([0, 1, 9], 150), plot)()
+
+
+@pytest.mark.parametrize("plot", PLOTS)
+def test_a_saved_figure_has_a_white_margin(plot):
+    file = io.BytesIO()
+    res = test_homogeneity([0, 1, 9, 2], 150)
+    getattr(res, plot)(**PLOTS[plot]).savefig(file, format="png", dpi=100)
+    file.seek(0)
+    ink = np.any(plt.imread(file) < 1, axis=2)
+    assert ink[10:-10, 10:-10].sum() == ink.sum() > 0
 
 
 @pytest.mark.parametrize("method", oracle.ALL)

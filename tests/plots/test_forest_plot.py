@@ -11,11 +11,11 @@ from sparsehomog import (
     HomogeneityWarning,
     OddsRatioHomogeneityTest,
     RateHomogeneityTest,
+    RiskAdjustedHomogeneityTest,
     datasets,
     test_homogeneity,
 )
 from sparsehomog._plots import canvas
-from sparsehomog._report import formats
 
 plt = pytest.importorskip("matplotlib.pyplot")
 
@@ -55,12 +55,16 @@ def test_proportions_per_100():
         "5.6 [{:.1f}, {:.1f}]".format(*own),
         f"{160 / 430:.1%}",
     ]
-    assert row(ax, "Pooled") == ["10/430", "2.3 [{:.1f}, {:.1f}]".format(*pooled)]
+    assert row(ax, "Common effect") == [
+        "10/430",
+        "2.3 [{:.1f}, {:.1f}]".format(*pooled),
+        "100.0%",
+    ]
     assert ax.collections[0].get_segments()[2][:, 0] == pytest.approx(own)
     diamond = ax.patches[-1].get_xy()[:3, 0]
     assert diamond == pytest.approx([pooled[0], 1000 / 430, pooled[1]])
     p = stats.chi2_contingency([[0, 1, 9], [120, 149, 151]]).pvalue
-    assert f"p = {p:#.3g} (Pearson's chi-square test; asymptotic)" in notes(ax)
+    assert f"p = {p:.3f} (Pearson's chi-square test; asymptotic" in notes(ax)
 
 
 def test_rates_per_1000():
@@ -75,7 +79,11 @@ def test_odds_ratios_show_zero_cells_and_uninformative_studies(catheters):
     ax = render(catheters.plot_forest())
     assert ax.get_xscale() == "log"
     high = stats.contingency.odds_ratio([[0, 116], [3, 114]]).confidence_interval().high
-    assert row(ax, "Bach 1996")[:3] == ["0/116", "3/117", f"0 [0, {high:.2f}]"]
+    assert row(ax, "Bach 1996")[:3] == ["0/116", "3/117", f"0.00 [0.00, {high:.2f}]"]
+    small = stats.contingency.odds_ratio([[1, 96], [19, 84]])
+    low, high = small.confidence_interval()
+    assert 0 < low < 0.005
+    assert row(ax, "Pierce 2000")[2] == f"{small.statistic:.2f} [<0.01, {high:.2f}]"
     assert (ax.get_xlim()[0], 0) in points(ax)
     assert row(ax, "Yucel 2004") == ["0/118", "0/105", "not informative"]
     assert len(ax.collections[0].get_segments()) == 17
@@ -93,9 +101,55 @@ def test_random_effects_add_the_prediction_interval(catheters):
     assert f"= {fit.tau2:.2f} [" in notes(ax)
 
 
-def test_a_bound_is_not_reported_as_a_pvalue(catheters):
-    text = formats.test_line(catheters._options.method.title, 3.21e-40, "bound")
-    assert text == "Homogeneity: p < 3.3e-40 (Zelen's test; upper bound)."
+def test_a_bound_is_not_reported_as_a_pvalue():
+    bcg = datasets.load_bcg()
+    res = OddsRatioHomogeneityTest(*bcg.columns[:4], data=bcg).fit(rng=0)
+    assert "p < 0.001 (Zelen's test; upper bound" in notes(res.plot_forest().axes[0])
+
+
+def test_a_large_limit_keeps_its_decimals():
+    res = OddsRatioHomogeneityTest([19, 5], 20, [1, 6], 20, labels=list("ab")).fit()
+    high = stats.contingency.odds_ratio([[19, 1], [1, 19]]).confidence_interval().high
+    assert high > 1000
+    assert row(res.plot_forest().axes[0], "a")[2].endswith(f" {high:,.2f}]")
+
+
+def test_expected_events_have_a_column():
+    model = RiskAdjustedHomogeneityTest(
+        [31, 52], [100, 120], [38, 44.26], labels=list("ab")
+    )
+    ax = render(model.fit().plot_forest())
+    assert row(ax, "Study")[:2] == ["Events/Subjects", "Expected"]
+    assert row(ax, "a")[:2] == ["31/100", "38.0"]
+    assert row(ax, "a")[2].startswith(f"{31 / 69 / (38 / 62):.2f} [")
+    assert row(ax, "Common effect")[:2] == ["83/220", "82.3"]
+
+
+@pytest.mark.parametrize("first", ["$x^$", "a very long name for the treatment"])
+@pytest.mark.parametrize("xlim", [None, (100, 0.01)])
+def test_favours_stand_on_their_sides_and_cover_nothing(catheters, first, xlim):
+    figure = catheters.plot_forest(favours=(first, "control"))
+    ax = figure.axes[0]
+    ax.set_xlim(xlim)
+    figure.draw_without_rendering()
+    found = {" ".join(t.get_text().split()): t.get_window_extent() for t in ax.texts}
+    sides = [found[f"Favours {first}"], found["Favours control"]]
+    left, right = sides[::-1] if xlim else sides
+    assert left.x1 < ax.transData.transform((1, 0))[0] < right.x0
+    others = [t.get_window_extent() for t in [*ax.get_xticklabels(), ax.xaxis.label]]
+    assert all(box.count_overlaps([*found.values(), *others]) == 1 for box in sides)
+
+
+def test_the_notes_of_subgroups_have_a_row_each():
+    bcg = datasets.load_bcg()
+    res = OddsRatioHomogeneityTest(*bcg.columns[:4], data=bcg).fit(rng=0)
+    figure = res.subgroups(bcg["allocation"]).plot_forest()
+    figure.draw_without_rendering()
+    ax = figure.axes[0]
+    boxes = [text.get_window_extent() for text in [*ax.texts, *ax.get_yticklabels()]]
+    assert not any(a.overlaps(b) for a, b in combinations(boxes, 2))
+    # The notes are some 5 inches long, and run on across the plot.
+    assert figure.get_figwidth() < res.plot_forest().get_figwidth() + 1
 
 
 def test_marks_follow_the_axis():
@@ -123,7 +177,7 @@ def test_long_labels_stay_distinct_and_no_text_overlaps():
 )
 def test_odds_ratios_without_an_estimate(count1, count2, pooled):
     res = OddsRatioHomogeneityTest(count1, [9, 9], count2, [8, 8]).fit()
-    assert row(render(res.plot_forest()), "Pooled")[-1].startswith(pooled)
+    assert row(render(res.plot_forest()), "Common effect")[2].startswith(pooled)
 
 
 def test_a_vast_interval_does_not_flatten_the_studies():
@@ -161,6 +215,9 @@ def test_weights_are_those_of_the_model_that_is_drawn():
     assert np.ptp(squares.get_sizes()) < 0.05 * squares.get_sizes().max()
     centres = [patch.get_xy()[1, 0] for patch in ax.patches[-2:]]
     assert centres == pytest.approx([res.rate_pooled, fit.estimate])
+    totals = [text for text in ax.texts if text.get_text() == "100.0%"]
+    common, random = sorted(totals, key=lambda text: text.get_position()[1])
+    assert common.get_window_extent().x1 < random.get_window_extent().x0
 
 
 @pytest.mark.parametrize(

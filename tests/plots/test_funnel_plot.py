@@ -5,7 +5,13 @@ import pytest
 from drawn import legend, line, render
 from scipy import integrate, special, stats
 
-from sparsehomog import RateHomogeneityTest, test_homogeneity
+from sparsehomog import (
+    OddsRatioHomogeneityTest,
+    RateHomogeneityTest,
+    RateRatioHomogeneityTest,
+    RiskAdjustedHomogeneityTest,
+    test_homogeneity,
+)
 
 plt = pytest.importorskip("matplotlib.pyplot")
 
@@ -105,3 +111,106 @@ def test_two_levels_around_a_value_agree_in_plot_and_frame():
 def test_levels_are_two_alphas(alpha):
     with pytest.raises(ValueError, match=r"pass alpha=\(0.05, 0.002\)"):
         test_homogeneity([1, 5], 20).funnel_frame(alpha=alpha)
+
+
+def remarks(ax):
+    return " ".join(ax.get_legend().get_title().get_text().split())
+
+
+def test_limits_are_whole_or_said_to_be_cut():
+    ax = (
+        test_homogeneity([1, 4, 9, 12, 30], [25, 80, 120, 300, 400])
+        .plot_funnel()
+        .axes[0]
+    )
+    assert np.nanmax(line(ax, "limits for all 5 at once")[1]) < ax.get_ylim()[1]
+    assert not remarks(ax)
+    ax = test_homogeneity([0, 9, 12, 30], [2, 900, 1000, 3000]).plot_funnel().axes[0]
+    assert ax.get_ylim()[1] < 0.1
+    assert "go beyond the axis" in remarks(ax)
+
+
+X = np.array([31, 52, 18, 70, 44, 9, 61, 25])
+N = np.array([100, 120, 90, 150, 110, 60, 100, 80])
+E = np.array([38, 44, 27, 60, 50, 12, 47, 31])
+
+
+@pytest.fixture(scope="module")
+def hospitals():
+    return RiskAdjustedHomogeneityTest(X, N, E).fit(rng=0)
+
+
+@pytest.mark.parametrize("value", [1, 1.5])
+def test_risk_adjusted_limits_are_binomial(hospitals, value):
+    def shifted(risk):
+        return value * risk / (1 - risk + value * risk)
+
+    table = hospitals.funnel_frame(value=value)
+    low, high = stats.binom.interval(0.95, N, shifted(E / N))
+    np.testing.assert_allclose(
+        table[["ratio", "centre", "inner_low", "inner_upp"]].T,
+        np.array([X, N * shifted(E / N), low, high]) / E,
+    )
+    outside = (low > X) | (high < X)
+    assert table["outside_inner"].tolist() == outside.tolist()
+    ax = render(hospitals.plot_funnel(value=value))
+    points = np.column_stack([E, X / E])[outside]
+    np.testing.assert_allclose(ax.collections[1].get_offsets(), points)
+    expected, upper = line(ax, "95% limits")
+    risk = E.sum() / N.sum()
+    quantiles = stats.binom.ppf(0.975, np.rint(expected / risk), shifted(risk))
+    np.testing.assert_array_equal(np.floor(upper * expected), quantiles)
+    assert "average expected risk" in remarks(ax)
+    assert f"reference (odds ratio {value}): {shifted(risk) / risk:.3g}" in legend(ax)
+
+
+def test_risk_adjusted_limits_under_random_effects(hospitals):
+    # The mean and variance are those of lme4's glmer, with nAGQ = 25.
+    z, weights = special.roots_hermitenorm(80)
+    risks = special.expit(special.logit(E / N) - 0.04841 + 0.09238**0.5 * z[:, None])
+    high = np.rint(hospitals.funnel_frame(random_effects=True)["inner_upp"] * E)
+    at, below = (
+        np.average(stats.binom.sf(count, N, risks), 0, weights)
+        for count in (high, high - 1)
+    )
+    assert at.max() <= 0.025 < below.min()
+    assert render(hospitals.plot_funnel(random_effects=True)).has_data()
+
+
+@pytest.mark.parametrize("count", [[0, 0, 0], [5, 50, 500]])
+def test_risk_adjusted_funnel_at_the_ends(count):
+    res = RiskAdjustedHomogeneityTest(count, [5, 50, 500], [0.01, 40, 9]).fit()
+    assert not res.funnel_frame()["outside_inner"].any()
+    assert render(res.plot_funnel()).has_data()
+
+
+def test_two_arms_show_one_step_estimates():
+    first, second = np.array([0, 9, 20, 12, 0]), np.array([2, 20, 41, 2, 0])
+    res = OddsRatioHomogeneityTest(first, 200, second, 150, labels=list("abcde")).fit()
+    ax, pooled = render(res.plot_funnel(alpha=0.1)), res.oddsratio_pooled
+    mean, variance = stats.nchypergeom_fisher.stats(
+        350, 200, (first + second)[:4], pooled
+    )
+    points = [pooled * np.exp((first[:4] - mean) / variance), variance**-0.5]
+    drawn = np.vstack([each.get_offsets() for each in ax.collections])
+    np.testing.assert_allclose(drawn.T, points)
+    x, y = line(ax, "90% pseudo-confidence limits")
+    np.testing.assert_allclose(np.abs(np.log(x / pooled)), 1.644854 * np.array(y), 1e-6)
+    assert (ax.get_xscale(), ax.yaxis_inverted()) == ("log", True)
+    assert [text.get_text() for text in ax.texts] == ["d"]
+    assert remarks(ax).startswith("Not shown: 1 study with no events")
+
+
+def test_a_vast_standard_error_is_counted_not_drawn():
+    res = RateRatioHomogeneityTest([1, 5, 8], [1e-6, 1, 1], [0, 6, 2], 1.0).fit()
+    assert remarks(render(res.plot_funnel())) == "Not shown: 1 study beyond the axes."
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "cause"),
+    [(0, 3, "it is 0"), (3, 0, "it is inf"), (0, 0, "no study is informative")],
+)
+def test_two_arms_need_a_centre(first, second, cause):
+    res = OddsRatioHomogeneityTest([first] * 2, 20, [second] * 2, 20).fit()
+    with pytest.raises(ValueError, match=cause):
+        res.plot_funnel()
