@@ -23,6 +23,10 @@ from sparsehomog._models.rate_ratios import (
     RateRatioTestResult,
 )
 from sparsehomog._models.rates import RateHomogeneityTest, RateTestResult
+from sparsehomog._models.risk_adjusted import (
+    RiskAdjustedHomogeneityTest,
+    RiskAdjustedTestResult,
+)
 from sparsehomog._power.formula import PowerSolution
 from sparsehomog._power.simulate import SimulatedPower
 from sparsehomog._support.messages import HomogeneityWarning
@@ -43,6 +47,8 @@ __all__ = [
     "RateRatioHomogeneityTest",
     "RateRatioTestResult",
     "RateTestResult",
+    "RiskAdjustedHomogeneityTest",
+    "RiskAdjustedTestResult",
     "SimulatedPower",
     "SubgroupResult",
     "TestResult",

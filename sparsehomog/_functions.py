@@ -16,6 +16,7 @@ from sparsehomog._support.checks import (
     check_choice,
     check_fraction,
     check_keywords,
+    explains_keywords,
 )
 from sparsehomog._support.types import Array, Seed
 
@@ -195,6 +196,7 @@ def power_homogeneity(
     return design_power(read_design(props, nobs), options, alpha)
 
 
+@explains_keywords
 def simulate_power_homogeneity(
     props: Any,
     nobs: Any,

@@ -14,6 +14,7 @@ from sparsehomog import (
     OddsRatioHomogeneityTest,
     RateHomogeneityTest,
     RateRatioHomogeneityTest,
+    RiskAdjustedHomogeneityTest,
 )
 
 SIZES = [1, 2, 3, 5, 12, 20, 50, 300, 10**4, 10**6]
@@ -31,7 +32,13 @@ def person_time(k, rng):
     return rng.choice([0, 0, 0, 1, 1, 2, 7, 150], k), rng.choice(EXPOSURES, k)
 
 
+def against_expected(k, rng):
+    count, nobs = subjects(k, rng)
+    return count, nobs, nobs * rng.choice([1e-5, 0.02, 0.2, 0.5, 0.999], k)
+
+
 KINDS = {
+    "risk-adjusted": (RiskAdjustedHomogeneityTest, [against_expected]),
     "proportions": (HomogeneityTest, [subjects]),
     "rates": (RateHomogeneityTest, [person_time]),
     "odds ratios": (OddsRatioHomogeneityTest, [subjects, subjects]),
@@ -83,7 +90,12 @@ def ask_everything(model, columns, x, plots):
     answer(test.compare, pvalue_method="montecarlo", n_resamples=19, rng=0)
     res = answer(test.fit, pvalue_method="auto", n_resamples=99, rng=0)
     ask(res, "summary", "summary_frame", "conf_int", "posthoc", "combine_effects")
-    ask(res, "funnel_frame", *drawn("plot_forest", "plot_funnel", "plot_null"))
+    ask(
+        res,
+        "effect_sizes",
+        "funnel_frame",
+        *drawn("plot_forest", "plot_funnel", "plot_null"),
+    )
     answer(res.leave_one_out, "screen", rng=0)
     answer(res.posthoc, "pairs")
     answer(res.simulate_power, 0.5, k_mc=5, rng=0)
@@ -94,10 +106,12 @@ def ask_everything(model, columns, x, plots):
     effects = answer(res.random_effects)
     ask(effects, "conf_int", "prediction_interval", "tau2_conf_int", "posthoc")
     ask(effects, "summary", "summary_frame", "leave_one_out", *drawn("plot_forest"))
-    groups = answer(res.subgroups, np.arange(len(x)) % 2 == 0)
-    ask(groups, "summary", "summary_frame", *drawn("plot_forest"))
+    for tau2 in ("common", "separate"):
+        groups = answer(res.subgroups, np.arange(len(x)) % 2 == 0, tau2=tau2)
+        ask(groups, "summary", "tau2_conf_int", *drawn("plot_forest"))
     fit = answer(res.meta_regression, x)
     ask(fit, "conf_int", "predict", "summary", *drawn("plot_bubble"))
+    ask(fit, "tau2_conf_int", "summary_frame")
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -19,13 +19,14 @@ SELECTION = "missing='raise', min_nobs=1"
 AUTO = "pvalue_method='auto', n_resamples=9999, rng=None, progress=True"
 TREND = "pvalue_method='auto', n_resamples=9999, rng=None"
 FUNNEL = "alpha=0.05, value=None"
-FOREST = "order=None, max_rows=60, ax=None"
+FOREST = "order=None, max_rows=60, favours=None, ax=None"
 SIDE = "alternative='two-sided'"
 ARMS = "data=None, labels=None, missing='raise', arms=None"
 LONG = (
     "(count, size, arm, groups, *, treated, control=None, data=None, missing='raise')"
 )
 MODELS = [name for name in sparsehomog.__all__ if name.endswith("HomogeneityTest")]
+RESULTS = [name.replace("Homogeneity", "") + "Result" for name in MODELS]
 EVERY_MODEL = {
     "compare": "(self, methods=None, **fit_options)",
     "fit_many": "(*counts_and_sizes, method=None, data=None, by=None, labels=None, "
@@ -33,7 +34,9 @@ EVERY_MODEL = {
     "pvalue_method='screen', n_resamples=9999, rng=None, progress=True, **options)",
 }
 EVERY_RESULT = {
-    "summary": "(self)",
+    "summary": "(self, alpha=0.05)",
+    "effect_sizes": "(self, transform=None, *, zero_correction=0.5)",
+    "combine_effects": "(self, transform=None, *, zero_correction=0.5, **kwds)",
     "summary_frame": "(self, alpha=0.05)",
     "conf_int": "(self, alpha=0.05)",
     "test_value": f"(self, value=None, *, {SIDE})",
@@ -42,8 +45,8 @@ EVERY_RESULT = {
     "alpha=0.05)",
     "test_trend": f"(self, scores=None, *, {SIDE}, {TREND})",
     "random_effects": "(self)",
-    "subgroups": "(self, groups)",
-    "meta_regression": "(self, moderators)",
+    "subgroups": "(self, groups, *, tau2='common', missing='raise')",
+    "meta_regression": "(self, moderators, *, missing='raise')",
     "simulate_power": "(self, tau, *, alpha=0.05, k_mc=10000, rng=None, progress=True)",
     "plot_power": "(self, *, alpha=0.05, k_mc=2000, rng=None, progress=True, ax=None)",
     "plot_forest": f"(self, *, alpha=0.05, scale=1, {FOREST})",
@@ -97,11 +100,20 @@ SIGNATURES = {
     "RateRatioHomogeneityTest": f"(count1, exposure1, count2, exposure2, *, {ARMS})",
     "RateRatioHomogeneityTest.from_long": LONG,
     "RateRatioHomogeneityTest.fit": f"(self, method='zelen', *, {AUTO})",
+    "RiskAdjustedHomogeneityTest": "(count, nobs, expected, *, data=None, labels=None, "
+    "missing='raise')",
+    "RiskAdjustedHomogeneityTest.fit": f"(self, method='fisher', *, {AUTO})",
     **each(MODELS, EVERY_MODEL),
+    **each(RESULTS, EVERY_RESULT),
+    **each(["TestResult", "RateTestResult", "RiskAdjustedTestResult"], ONE_ARM),
     **each(
-        [name.replace("Homogeneity", "") + "Result" for name in MODELS], EVERY_RESULT
+        ["OddsRatioTestResult", "RateRatioTestResult"],
+        {"plot_funnel": "(self, *, alpha=0.05, max_labels=8, ax=None)"},
     ),
-    **each(["TestResult", "RateTestResult"], ONE_ARM),
+    "SubgroupResult.tau2_conf_int": "(self, alpha=0.05)",
+    "MetaRegressionResult.tau2_conf_int": "(self, alpha=0.05)",
+    "MetaRegressionResult.summary_frame": "(self, alpha=0.05)",
+    "RandomEffectsResult.i2_conf_int": "(self, alpha=0.05)",
     "ValueResult.summary": "(self)",
     "SubgroupResult.summary": "(self, alpha=0.05)",
     "SubgroupResult.summary_frame": "(self, alpha=0.05)",
@@ -115,7 +127,7 @@ SIGNATURES = {
     "RandomEffectsResult.posthoc": f"(self, *, {SIDE}, multitest='holm', alpha=0.05)",
     "RandomEffectsResult.leave_one_out": "(self, *, alpha=0.05, progress=True)",
     "TrendResult.summary": "(self)",
-    "RandomEffectsResult.conf_int": "(self, alpha=0.05)",
+    "RandomEffectsResult.conf_int": "(self, alpha=0.05, method='profile')",
     "RandomEffectsResult.prediction_interval": "(self, alpha=0.05)",
     "RandomEffectsResult.tau2_conf_int": "(self, alpha=0.05)",
     "RandomEffectsResult.summary": "(self, alpha=0.05)",
@@ -123,12 +135,18 @@ SIGNATURES = {
     "RandomEffectsResult.plot_forest": "(self, *, alpha=0.05, scale=1, "
     f"shrunken=False, pooled=False, {FOREST})",
     "TestResult.power": "(self, props, alpha=0.05)",
-    "TestResult.combine_effects": "(self, transform='logit', *, zero_correction=0.5, "
-    "**kwds)",
     "TestResult.plot_power": "(self, props=None, *, alpha=0.05, k_mc=2000, rng=None, "
     "progress=True, ax=None)",
 }
+PROPERTIES = [
+    *(f"{name}.data" for name in MODELS),
+    *(f"{name}.model" for name in RESULTS),
+    "RandomEffectsResult.params",
+    "RandomEffectsResult.bse",
+]
 FIELDS = {
+    "RiskAdjustedTestResult": "statistic pvalue distribution df method pvalue_method "
+    "pvalue_bounds pvalue_se k oddsratio_pooled dropped notes",
     "TestResult": "statistic pvalue variance distribution df method pvalue_method "
     "pvalue_bounds pvalue_se k prop_pooled distance tau2 icc dropped notes",
     "RateTestResult": "statistic pvalue distribution df method pvalue_method "
@@ -178,7 +196,7 @@ def test_fields(name):
 
 
 def test_every_public_name_is_pinned_and_has_a_doctest():
-    names = {*SIGNATURES, *FIELDS, "HomogeneityWarning"}
+    names = {*SIGNATURES, *PROPERTIES, *FIELDS, "HomogeneityWarning"}
     assert set(sparsehomog.__all__) == {name.split(".")[0] for name in names}
     for owner in (name for name in names if name.endswith(("Test", "Result"))):
         members = [member for member in dir(public(owner)) if member[0] != "_"]

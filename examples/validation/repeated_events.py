@@ -8,8 +8,11 @@ subjects, and its rate is multiplied by `odd`. Where follow-up varies by site, i
 multiplied by a log-normal factor, so that the middle 95% of sites span a factor of 23.
 
 The columns are the shares of data sets in which the Poisson chi-square test and the
-permutation test reject at the 5% level, any site is flagged after Holm's adjustment,
-and the first site has a p-value of 0.002 or less.
+two permutation tests reject at the 5% level, any site is flagged after Holm's
+adjustment, and the first site has a p-value of 0.002 or less.
+
+The last two designs have three sites of 600 subjects and three of 30. Each subject has
+Poisson counts with a mean of 0.1, which in the small sites is multiplied by `odd`.
 """
 
 import argparse
@@ -30,6 +33,7 @@ class Design(NamedTuple):
     events: float = 2.5
     # The share of subjects who can have events, in place of a frailty.
     susceptible: float | None = None
+    few_sites: bool = False
 
 
 DESIGNS = {
@@ -39,11 +43,17 @@ DESIGNS = {
     "  and only 30% are susceptible": Design(site_follow_up=0.8, susceptible=0.3),
     "a site reports 0.3 of its events": Design(odd=0.3),
     "a site has 2.5 times the events": Design(odd=2.5),
+    "three small sites, no difference": Design(events=0.1, few_sites=True),
+    "  and they have 3 times the events": Design(3, events=0.1, few_sites=True),
 }
 
 
 def simulate(design, rng, sizes=None):
     """Return a row per subject."""
+    if design.few_sites:
+        site = np.repeat(range(6), [30] * 3 + [600] * 3)
+        events = rng.poisson(design.events * np.where(site < 3, design.odd, 1))
+        return pd.DataFrame({"site": site, "years": 1.0, "events": events})
     if sizes is None:
         sizes = np.append(30, rng.lognormal(1.5, 0.9, 59).round().clip(1, 50))
     site = np.repeat(np.arange(len(sizes)), sizes.astype(int))
@@ -64,10 +74,12 @@ def outcomes(subjects, rng):
     )
     res = model.fit(n_resamples=999, rng=rng)
     sites = res.posthoc()
+    adaptive = model.fit("permutation-adaptive", n_resamples=999, rng=rng)
     poisson = model.fit("cochran", pvalue_method="asymptotic")
     return {
         "Poisson": poisson.pvalue <= 0.05,
         "permutation": res.pvalue <= 0.05,
+        "adaptive": adaptive.pvalue <= 0.05,
         "any flag": sites["reject"].any(),
         "first site": sites["pvalue"].iloc[0] <= 0.002,
     }
@@ -85,7 +97,8 @@ def main(arguments=None):
             rows[name] = pd.DataFrame(found).mean()
     table = pd.DataFrame(rows).T
     print(table.round(3).to_string())
-    worst, error = table.iloc[:4, 1:3].max(axis=None), np.sqrt(0.05 * 0.95 / size)
+    null = table[[design.odd == 1 for design in DESIGNS.values()]]
+    worst, error = null.iloc[:, 1:4].max(axis=None), np.sqrt(0.05 * 0.95 / size)
     print(f"Most false alarms {worst:.3f} +/- {error:.3f}, target {MOST_FALSE_ALARMS}")
     return int(worst > MOST_FALSE_ALARMS + 2 * error)
 

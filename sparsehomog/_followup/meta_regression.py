@@ -9,8 +9,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from sparsehomog._families import quantiles
 from sparsehomog._followup.model_data import ModelData, Source
-from sparsehomog._glmm.fit import FTest, Regression, capped_note, check_estimable
+from sparsehomog._glmm.fit import (
+    FTest,
+    Regression,
+    capped_note,
+    check_estimable,
+    widened,
+)
 from sparsehomog._input.moderators import Coding, read_moderators
 from sparsehomog._plots import bubble, canvas
 from sparsehomog._report import formats
@@ -31,6 +38,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from statsmodels.iolib.summary import Summary
 
+    from sparsehomog._glmm.intervals import Restricted
+
 
 class Moderated:
     """The `coding` of a table of moderators, the `fit`, and the test of them `all`."""
@@ -47,6 +56,38 @@ class Moderated:
     def test(self, coefficients: range) -> FTest:
         """Test that the coefficients at these positions are all 0."""
         return self.fit.test(np.eye(self.fit.p)[coefficients])
+
+    @functools.cached_property
+    def restricted(self) -> Restricted:
+        """The likelihood of tau alone."""
+        # SciPy's optimisers are slow to import.
+        from sparsehomog._glmm.intervals import Restricted
+
+        return Restricted(self.fit)
+
+    def per_study(self, alpha: float) -> tuple[Array, Array]:
+        """Return each study's fitted theta, and its shrunken one with two limits.
+
+        A study that has no weight is as little known as a new one with its moderators.
+        """
+        fit, table = self.fit, self._table
+        known = np.ones(len(table), bool)
+        for name, levels in self.coding.levels.items():
+            known &= table[name].isin(levels).to_numpy()
+        rows, like = np.unique(self.coding.matrix(table), axis=0, return_inverse=True)
+        theta, se = np.transpose([fit.estimate(row) for row in rows])
+        t = quantiles.student(fit.df_resid, alpha / 2, upper=True)
+        limits, finite = np.empty((2, len(rows))), np.isfinite(se)
+        limits[:, finite] = theta[finite] + np.outer([-t, t], se[finite])
+        for i in np.flatnonzero(~finite):
+            limits[:, i] = fit.interval(rows[i], alpha)
+        new = np.array([theta, *widened(theta, limits, t * fit.tau2**0.5)])
+        shrunken = np.where(
+            known, new[:, like.ravel()], [[np.nan], [-np.inf], [np.inf]]
+        )
+        fitted = shrunken[0].copy()
+        shrunken[:, fit.kept] = self.restricted.shrunken(alpha)[:, fit.place]
+        return fitted, shrunken
 
     def notes(self, *capped: str) -> list[str]:
         """Return the notes on the data, the fit and the tests that are `capped`."""
@@ -78,8 +119,8 @@ class Moderated:
 
 
 ACROSS_STUDIES = (
-    "A pattern across studies is no effect in individuals, and need not be causal: "
-    "studies that differ in one way differ in others too."
+    "An association across studies need not hold for individual subjects, or be "
+    "causal: studies that differ in one way differ in others too."
 )
 _CURVE_POINTS = 60
 _LARGEST_EXPONENT = np.log(np.finfo(float).max)
@@ -151,6 +192,8 @@ class MetaRegressionResult(ShownAsSummary, Stored):
     moderators: pd.DataFrame
     notes: tuple[str, ...]
     _model: Source
+    # The mask of the model's studies that have all moderators, or None for all.
+    _kept: Array | None = None
 
     def __repr__(self) -> str:
         return (
@@ -160,9 +203,13 @@ class MetaRegressionResult(ShownAsSummary, Stored):
         )
 
     @functools.cached_property
+    def _dataset(self) -> ModelData:
+        return self._model._dataset.among(self._kept)
+
+    @functools.cached_property
     def _moderated(self) -> Moderated:
         """The fit with its likelihood, which a pickle leaves out."""
-        return Moderated(self._model._dataset, self.moderators)
+        return Moderated(self._dataset, self.moderators)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the coefficients' profile likelihood intervals.
@@ -190,6 +237,69 @@ class MetaRegressionResult(ShownAsSummary, Stored):
         limits = [fit.interval(row, alpha) for row in np.eye(fit.p)]
         return pd.DataFrame(limits, index=self.params.index.copy())
 
+    def tau2_conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
+        """Return the confidence interval for `tau2`, the variance that is left.
+
+        It is the likelihood ratio interval, with the coefficients integrated out.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The interval has confidence ``1 - alpha``.
+
+        Returns
+        -------
+        tuple of float
+            The upper limit is inf if the data do not rule out a `tau2` of 10,000.
+
+        Examples
+        --------
+        >>> from sparsehomog import HomogeneityTest
+        >>> res = HomogeneityTest([2, 9, 4, 19, 12, 30], 300).fit()
+        >>> fit = res.meta_regression({"dose": [0, 1, 2, 3, 4, 5]})
+        >>> print("{:.1f} to {:.1f}".format(*fit.tau2_conf_int()))
+        0.0 to 2.1
+        """
+        return self._moderated.restricted.tau2_interval(check_model_alpha(alpha))
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Describe each study, alone and in the light of the model.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The intervals have confidence ``1 - alpha``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per study: its data, own estimate and exact interval; the value
+            `fitted` at its moderators; its standardised `residual`, which allows for
+            `tau2` and is finite with no events; and its `shrunken` estimate, with
+            `shrunken_low` and `shrunken_upp`. A study with no weight has a residual of
+            0, and is treated as a new one. Where `notes` says that a level has no
+            estimate, its studies have NaN.
+
+        Examples
+        --------
+        >>> from sparsehomog import HomogeneityTest
+        >>> res = HomogeneityTest([2, 9, 4, 19, 12, 30], 300).fit()
+        >>> fit = res.meta_regression({"dose": [0, 1, 2, 3, 4, 5]})
+        >>> int(fit.summary_frame()["residual"].idxmax())
+        3
+        """
+        dataset, alpha = self._dataset, check_model_alpha(alpha)
+        fit, inverse = self._moderated.fit, dataset.family.inverse
+        fitted, (value, low, high) = map(inverse, self._moderated.per_study(alpha))
+        return dataset.frame(alpha).assign(
+            fitted=fitted,
+            residual=fit.scores
+            / np.sqrt(np.where(fit.weights > 0, fit.weights, np.inf)),
+            shrunken=value,
+            shrunken_low=low,
+            shrunken_upp=high,
+        )
+
     def predict(self, moderators: Any = None) -> pd.Series:
         """Return the proportion, rate or ratio of the median study at some moderators.
 
@@ -211,7 +321,7 @@ class MetaRegressionResult(ShownAsSummary, Stored):
         >>> fit.predict({"dose": [0, 5]}).round(3).tolist()
         [0.011, 0.09]
         """
-        dataset, coding = self._model._dataset, self._moderated.coding
+        dataset, coding = self._dataset, self._moderated.coding
         if moderators is None:
             table = self.moderators[dataset.family.informative]
         else:
@@ -230,7 +340,7 @@ class MetaRegressionResult(ShownAsSummary, Stored):
     def _listings(self, limits: pd.DataFrame, alpha: float) -> list[Listing]:
         """List the coefficients, the same as ratios, and the factors' own tests."""
         labels = short_labels(self.params.index)
-        heads, words = formats.limit_heads(alpha), self._model._dataset.words
+        heads, words = formats.limit_heads(alpha), self._dataset.words
         linear = [["", "coef", "std err", "P-value", *heads]]
         ratios = [[f"Ratio of {words.exp_theta}", "exp(coef)", *heads]]
         for i, label in enumerate(labels):
@@ -268,7 +378,7 @@ class MetaRegressionResult(ShownAsSummary, Stored):
         return lines
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """Summarize the tests, the coefficients and the spread that is left.
+        """Summarize the tests, the coefficients and the residual heterogeneity.
 
         Parameters
         ----------
@@ -288,14 +398,14 @@ class MetaRegressionResult(ShownAsSummary, Stored):
         >>> "Ratio of odds" in fit.summary().as_text()
         True
         """
-        dataset, alpha = self._model._dataset, check_model_alpha(alpha)
+        dataset, alpha = self._dataset, check_model_alpha(alpha)
         limits = self.conf_int(alpha)
         return build(
             f"Meta-regression of the {dataset.words.parameter}",
             [*dataset.model_lines("a linear predictor"), *self._coding_lines()],
             [
                 ("Studies:", formats.whole(self.k)),
-                ("tau2 left:", f"{self.tau2:.4g}"),
+                ("Residual tau2:", f"{self.tau2:.4g}"),
                 ("tau2 without moderators:", f"{self.tau2_null:.4g}"),
             ],
             [
@@ -336,6 +446,14 @@ class MetaRegressionResult(ShownAsSummary, Stored):
         grid = np.interp(shares, [0, 1], ends)
         return values.to_numpy(), grid, fit.band(first, last, shares, alpha)
 
+    def _caption(self, name: str) -> str:
+        """Return the line that reports a moderator's p-value, and any slope."""
+        pvalue = formats.p_equals(self.terms["pvalue"][name], "")
+        if name in self._moderated.coding.levels:
+            return f"Between levels: {pvalue}."
+        scale = self._dataset.words.theta
+        return f"Slope: {self.params[name]:.3g} on the {scale} scale, {pvalue}."
+
     def plot_bubble(
         self,
         name: str | None = None,
@@ -374,7 +492,7 @@ class MetaRegressionResult(ShownAsSummary, Stored):
         'dose'
         """
         canvas.pyplot()  # Without matplotlib, fail before the wait.
-        dataset, alpha = self._model._dataset, check_model_alpha(alpha)
+        dataset, alpha = self._dataset, check_model_alpha(alpha)
         family, scale = dataset.family, formats.check_scale(scale, dataset.words)
         name = self.moderators.columns[0] if name is None else name
         x, grid, theta = self._curve(
@@ -396,14 +514,17 @@ class MetaRegressionResult(ShownAsSummary, Stored):
             curve=scale * family.inverse(theta),
             levels=self._moderated.coding.levels.get(name),
             held=self._typical(name),
+            caption=self._caption(name),
         )
         return bubble.plot(shown, ax)
 
 
-def fit_meta_regression(model: Source, moderators: Any) -> MetaRegressionResult:
+def fit_meta_regression(
+    model: Source, moderators: Any, missing: Any
+) -> MetaRegressionResult:
     """Read the moderators, fit the model, and test each coefficient and moderator."""
-    table = read_moderators(moderators, model._dataset.studies)
-    found = Moderated(model._dataset, table)
+    table, kept = read_moderators(moderators, model._dataset.studies, missing)
+    found = Moderated(model._dataset.among(kept), table)
     fit, coding, joint = found.fit, found.coding, found.all
     # A slope's test is also its moderator's, and may be that of them all.
     single = {name: range(i, i + 1) for i, name in enumerate(coding.names)}
@@ -440,6 +561,7 @@ def fit_meta_regression(model: Source, moderators: Any) -> MetaRegressionResult:
         table,
         tuple(notes),
         model,
+        None if kept.all() else kept,
     )
     vars(result)["_moderated"] = found
     return result

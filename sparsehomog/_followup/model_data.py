@@ -9,7 +9,7 @@ import pandas as pd
 
 from sparsehomog._families.family import Family
 from sparsehomog._families.null import Observed, condition
-from sparsehomog._input.per_study import read_order
+from sparsehomog._input.per_study import is_column_name, read_order
 from sparsehomog._input.validate import Studies
 from sparsehomog._plots.forest_table import Forest, Interval
 from sparsehomog._report.formats import check_scale
@@ -61,6 +61,15 @@ class ModelData:
         squares, used = (self.count - self.expected) ** 2, self.family.informative
         return np.divide(squares, self.family.size, out=0.0 * squares, where=used)
 
+    def among(self, kept: Array | None) -> "ModelData":
+        """Return the studies in a mask, as the others lack a moderator."""
+        if kept is None or kept.all():
+            return self
+        gone = plural(int(np.sum(~kept)), "study", "studies")
+        note = f"Left out {gone} with a missing value: {names(self.labels, ~kept)}."
+        studies = self.studies.among(kept, note)
+        return ModelData(studies, self.family[kept], self.count[kept], self.words)
+
     def uninformative_notes(self) -> list[str]:
         """Return a note on the studies that a fit passes over, if there are any."""
         if not (silent := ~self.family.informative).any():
@@ -97,15 +106,31 @@ class ModelData:
             self.family.at_value(self.pooled).variance if inside else self.family.size
         )
 
-    def _rank(self, order: Any, own: Interval) -> Array | None:
+    def rank(self, order: Any) -> Array | None:
         """Return what sorts the studies: by name of a rule, or by a value for each."""
         if order is None:
             return None
         if isinstance(order, str):
-            size = sum([*self.studies.columns.values()][1::2])
-            rules = {"estimate": own.value, "size": -size}
-            return rules[check_choice(order, "order", rules)]
+            size = np.sum([*self.studies.columns.values()][1::2], axis=0)
+            rules = {"estimate": self.family.estimates(self.count), "size": -size}
+            if order in rules:
+                return rules[order]
+            if self.studies.frame is None and not is_column_name(order, self.studies):
+                check_choice(order, "order", rules)
         return read_order(order, self.studies)
+
+    def _read_favours(self, favours: Any) -> tuple[str, str] | None:
+        if favours is None:
+            return None
+        if self.studies.arms is None:
+            raise ValueError("favours is only for two arms. Leave it out.")
+        if not pd.api.types.is_list_like(favours, False) or len(favours) != 2:
+            raise ValueError(
+                "favours must name what a ratio below 1 favours, and then one above 1, "
+                f'as in favours=("vaccine", "control"), not {favours!r}.'
+            )
+        below, above = map(label_text, favours)
+        return below, above
 
     def forest(
         self,
@@ -113,14 +138,14 @@ class ModelData:
         scale: Any,
         *,
         weights: Array | dict[str, Array] | None = None,
-        order: Any = None,
         max_rows: Any = 60,
+        favours: Any = None,
         **below: Any,
     ) -> Forest:
         """Return what a forest plot shows.
 
         `weights` are by default those of a common value. `below` are the `overall`
-        lines and `notes`, and any `blocks` and `shrunken` estimates.
+        lines and `notes`, and any `rank`, `blocks` and `shrunken` estimates.
         """
         own, k = self.own(alpha), len(self.count)
         max_rows = k if max_rows is None else check_whole(max_rows, "max_rows", 0)
@@ -142,7 +167,7 @@ class ModelData:
             distance=self.distance,
             greatest=self.family.inverse(np.inf),
             max_rows=max_rows,
-            rank=self._rank(order, own),
+            favours=self._read_favours(favours),
             **below,
         ).scaled()
 

@@ -14,10 +14,17 @@ from sparsehomog._pvalues.options import Options
 from sparsehomog._pvalues.routes import ConditionalTest
 from sparsehomog._statistics.tables import Batch, Counts
 from sparsehomog._support.progress import progress_bar
-from sparsehomog._support.types import Seed
+from sparsehomog._support.types import Array, Seed
 
 _MINUS_LOG = "\N{MINUS SIGN}log\N{SUBSCRIPT ONE}\N{SUBSCRIPT ZERO}"
 _NOTHING = "There is no null distribution to plot, as "
+
+
+def of_best_ranks(best: Array, method: str) -> Resampled:
+    """Return a min-p statistic, from the best rank of the data and of each resample."""
+    logs = np.log10(len(best) / best)
+    label = f"{method}: {_MINUS_LOG} of its parts' smallest tail area"
+    return Resampled(logs[0], logs[1:], label)
 
 
 def _combined(conditional: ConditionalTest, own: Batch, null: Any) -> Resampled:
@@ -28,9 +35,8 @@ def _combined(conditional: ConditionalTest, own: Batch, null: Any) -> Resampled:
         ],
         axis=2,
     )
-    logs = np.log10(scores.shape[1] / montecarlo.ranks(scores, cutoffs).min(axis=0))
-    label = f"{conditional.options.name}: {_MINUS_LOG} of its parts' smallest tail area"
-    return Resampled(logs[0], logs[1:], label)
+    best = montecarlo.ranks(scores, cutoffs).min(axis=0)
+    return of_best_ranks(best, conditional.options.name)
 
 
 def _probabilities(conditional: ConditionalTest, own: Batch, null: Any) -> Resampled:

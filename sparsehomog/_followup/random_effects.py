@@ -4,27 +4,35 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from sparsehomog._families import quantiles
 from sparsehomog._families.family import SMALLEST
 from sparsehomog._followup.common_value import ValueResult, read_value
 from sparsehomog._followup.leave_one_out import distinct_studies, warn_if_slow
 from sparsehomog._followup.model_data import ModelData, Source
 from sparsehomog._followup.posthoc import Comparisons, Tails, as_frame, not_tested
 from sparsehomog._glmm.fit import capped_note
+from sparsehomog._input.moderators import INTERCEPT
 from sparsehomog._plots import forest
 from sparsehomog._plots.forest_table import Interval, Overall
 from sparsehomog._pvalues.pvalues import check_multitest
 from sparsehomog._report import formats
 from sparsehomog._report.formats import Listing, ShownAsSummary, build, cells
 from sparsehomog._report.homogeneity import effect_listing
-from sparsehomog._support.checks import check_fraction, check_model_alpha, read_side
+from sparsehomog._support.checks import (
+    check_choice,
+    check_fraction,
+    check_model_alpha,
+    read_side,
+)
 from sparsehomog._support.progress import progress_bar
-from sparsehomog._support.types import Stored
+from sparsehomog._support.types import Stored, Wording
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,12 +42,17 @@ if TYPE_CHECKING:
     from sparsehomog._glmm.intervals import MixedModel
 
 _NO_SPREAD = (
-    "Not tested: without this study the others give no estimate of their spread. The "
+    "Not tested: without this study the others give no estimate of tau2. The "
     "test's own posthoc() compares it with them."
+)
+DESPITE_TEST = (
+    "I2 is 0%, although the test of homogeneity says that the studies differ. This "
+    "happens when a few small studies are unusual, which a normal distribution does "
+    "not capture. See the interval for I2, and the test's posthoc()."
 )
 _FLOOR = f"The p-value is <{SMALLEST:g}, and is given as an upper bound."
 _USE_WEIGHTS = (
-    "posthoc() and plot_forest() show the odd and the weighty studies at once."
+    "posthoc() finds unusual studies, and plot_forest() shows their weights, at once."
 )
 
 
@@ -47,7 +60,7 @@ def _check_three(dataset: ModelData, use: str) -> None:
     if dataset.family.informative.sum() < 3:
         raise ValueError(
             f"{use} needs three informative studies under random effects, so that two "
-            "remain to show a spread, but there are two. The test's posthoc() compares "
+            "remain to estimate tau2, but there are two. The test's posthoc() compares "
             "them."
         )
 
@@ -159,6 +172,7 @@ class RandomEffectsResult(ShownAsSummary, Stored):
     k: int
     notes: tuple[str, ...]
     _model: Source = field(compare=False)
+    _test: formats.Homogeneity | None = field(default=None, compare=False)
 
     def __repr__(self) -> str:
         return (
@@ -169,22 +183,52 @@ class RandomEffectsResult(ShownAsSummary, Stored):
     @functools.cached_property
     def _mixed(self) -> MixedModel:
         """The fit with its likelihood, which a pickle leaves out."""
-        return _fit(self._model._dataset)
+        return fit_mixed(self._model._dataset)
 
     def _on_users_scale(self, limits: tuple[float, float]) -> tuple[float, float]:
         low, high = self._model._dataset.family.inverse(np.array(limits))
         return float(low), float(high)
 
-    def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
-        """Return the confidence interval for `estimate`, the median study's value.
+    @property
+    def params(self) -> pd.Series:
+        """The `mean`, as the intercept of a meta-regression with no moderators.
 
-        It is the profile likelihood interval, with a cut-off that allows for the
-        number of studies as Student's t does.
+        Examples
+        --------
+        >>> from sparsehomog import HomogeneityTest
+        >>> fit = HomogeneityTest([2, 9, 4, 19], 300).fit().random_effects()
+        >>> bool(fit.params["Intercept"] == fit.mean)
+        True
+        """
+        return pd.Series({INTERCEPT: self.mean})
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard error `se`, laid out like `params`.
+
+        Examples
+        --------
+        >>> from sparsehomog import HomogeneityTest
+        >>> fit = HomogeneityTest([2, 9, 4, 19], 300).fit().random_effects()
+        >>> bool(fit.bse["Intercept"] == fit.se)
+        True
+        """
+        return pd.Series({INTERCEPT: self.se})
+
+    def conf_int(
+        self, alpha: float = 0.05, method: str = "profile"
+    ) -> tuple[float, float]:
+        """Return the confidence interval for `estimate`, the median study's value.
 
         Parameters
         ----------
         alpha : float, default 0.05
             The interval has confidence ``1 - alpha``.
+        method : {"profile", "wald"}, default "profile"
+            "profile" is the profile likelihood interval, with a cut-off that allows for
+            the number of studies as Student's t does. "wald" is `mean` plus or minus a
+            normal quantile times `se`, as in metafor. Use it to reproduce a published
+            interval: with few studies or events it is too narrow.
 
         Returns
         -------
@@ -204,7 +248,11 @@ class RandomEffectsResult(ShownAsSummary, Stored):
         >>> print("{:.4f} to {:.4f}".format(*fit.conf_int()))
         0.0004 to 0.1103
         """
-        return self._on_users_scale(self._mixed.mean_interval(check_model_alpha(alpha)))
+        alpha = check_model_alpha(alpha)
+        if check_choice(method, "method", ("profile", "wald")) == "profile":
+            return self._on_users_scale(self._mixed.mean_interval(alpha))
+        margin = self.se * quantiles.normal(alpha / 2, upper=True)
+        return self._on_users_scale((self.mean - margin, self.mean + margin))
 
     def prediction_interval(self, alpha: float = 0.05) -> tuple[float, float]:
         """Return the interval for the true value in a new study.
@@ -258,6 +306,30 @@ class RandomEffectsResult(ShownAsSummary, Stored):
         0.29 to 24.27
         """
         return self._mixed.tau2_interval(check_model_alpha(alpha))
+
+    def i2_conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
+        """Return the confidence interval for `i2`, from that for `tau2`.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The interval has confidence ``1 - alpha``.
+
+        Returns
+        -------
+        tuple of float
+            Two shares, from 0 to 1.
+
+        Examples
+        --------
+        >>> from sparsehomog import HomogeneityTest
+        >>> model = HomogeneityTest([0, 1, 9, 2, 12], [120, 150, 160, 400, 300])
+        >>> fit = model.fit().random_effects()
+        >>> print("{:.0%} to {:.0%}".format(*fit.i2_conf_int()))
+        56% to 99%
+        """
+        low, high = map(self._mixed.i2_at, self.tau2_conf_int(alpha))
+        return low, high
 
     def test_value(
         self, value: float | None = None, *, alternative: str = "two-sided"
@@ -390,40 +462,41 @@ class RandomEffectsResult(ShownAsSummary, Stored):
         >>> from sparsehomog import HomogeneityTest
         >>> model = HomogeneityTest([0, 1, 9, 2, 12], [120, 150, 160, 400, 300])
         >>> fit = model.fit().random_effects()
-        >>> "Median study" in fit.summary().as_text()
+        >>> "Prediction interval" in fit.summary().as_text()
         True
         """
         dataset, alpha = self._model._dataset, check_model_alpha(alpha)
         words, parameter = dataset.words, dataset.words.parameter
         data = [
+            ("Random effects:", f"{self.estimate:.4g}"),
             ("Studies:", f"{self.k:,}"),
-            (f"Pooled {parameter}:", f"{dataset.pooled:.4g}"),
             ("Method:", "maximum likelihood"),
         ]
         fit = [
             ("Standard error of mean:", f"{self.se:.4g}"),
-            ("I2:", f"{self.i2:.1%}"),
             ("Log likelihood:", f"{self.llf:.2f}"),
         ]
         mean, tau2 = self._mixed.mean_interval(alpha), self.tau2_conf_int(alpha)
+        random = cells(self.estimate, *self._on_users_scale(mean))
+        predicted = cells(None, *self.prediction_interval(alpha))
+        common = dataset.family.pooled_interval(dataset.total, alpha)
+        i2 = [f"{share:.1%}" for share in (self.i2, *self.i2_conf_int(alpha))]
         estimates = [
             ["", "Scale", "Estimate", *formats.limit_heads(alpha)],
-            [
-                "Median study",
-                parameter,
-                *cells(self.estimate, *self._on_users_scale(mean)),
-            ],
-            ["A new study", parameter, *cells(None, *self.prediction_interval(alpha))],
+            ["Random effects", parameter, *random],
+            ["Prediction interval", parameter, *predicted],
+            ["Common effect", parameter, *cells(dataset.pooled, *common)],
             ["mean", words.theta, *cells(self.mean, *mean)],
             ["tau2", words.theta, *cells(self.tau2, *tau2)],
+            ["I2", "", *i2],
         ]
         median = (
-            f"The estimate is the median study's {parameter}: half of all studies have "
-            f"a higher one. It is not the crude or the pooled {parameter}, in which "
-            "the largest studies count most."
+            f"The random-effects estimate is the median study's {parameter}: half of "
+            "all studies have a higher one. The common effect assumes that the studies "
+            "do not differ, and the largest count most in it."
         )
         notes = [median, *self.notes, *_interval_notes(mean, tau2, self._mixed)]
-        title = f"Random effects for the {parameter}"
+        title = f"Random-effects model for the {parameter}"
         heading = dataset.model_lines("mean")
         listings = [Listing(estimates, 2)]
         if words.no_effect is not None:
@@ -478,6 +551,7 @@ class RandomEffectsResult(ShownAsSummary, Stored):
         pooled: bool = False,
         order: Any = None,
         max_rows: int | None = 60,
+        favours: tuple[str, str] | None = None,
         ax: Axes | None = None,
     ) -> Figure:
         """Plot each study, the median study and the prediction interval for a new one.
@@ -495,7 +569,7 @@ class RandomEffectsResult(ShownAsSummary, Stored):
             Add each study's shrunken estimate, as an open circle and a column.
         pooled : bool, default False
             Add the diamond and the weights of a common value, to compare the two.
-        order, max_rows
+        order, max_rows, favours
             As in the test's `plot_forest`.
         ax : matplotlib.axes.Axes, optional
             The axes to draw on. By default, a new figure of the right size.
@@ -518,19 +592,20 @@ class RandomEffectsResult(ShownAsSummary, Stored):
         median = Interval(self.estimate, *self.conf_int(alpha))
         new = Interval(self.estimate, *self.prediction_interval(alpha))
         overall = [
-            Overall("Random effects (median)", median),
+            Overall("Random effects", median),
             Overall("Prediction interval", new, bar=True),
         ]
         weights = {"Weight": self._mixed.weights}
         if pooled:
             limits = dataset.family.pooled_interval(dataset.total, alpha)
-            overall.insert(0, Overall("Pooled", Interval(dataset.pooled, *limits)))
+            common = Interval(dataset.pooled, *limits)
+            overall.insert(0, Overall("Common effect", common, weights=0))
             weights = {
-                "Weight\n(pooled)": dataset.weights,
+                "Weight\n(common)": dataset.weights,
                 "Weight\n(random)": weights["Weight"],
             }
         words, limits = dataset.words, self.tau2_conf_int(alpha)
-        notes = [formats.spread_line(words, self.tau2, limits, self.i2)]
+        notes = [heterogeneity_line(words, self._mixed, self._test, limits)]
         if words.no_effect is not None:
             pvalue = self.test_value().pvalue
             notes.insert(0, formats.effect_line(words, pvalue, "profile", "median"))
@@ -538,7 +613,8 @@ class RandomEffectsResult(ShownAsSummary, Stored):
             alpha,
             scale,
             weights=weights,
-            order=order,
+            rank=dataset.rank(order),
+            favours=favours,
             max_rows=max_rows,
             overall=overall,
             notes=notes,
@@ -547,24 +623,43 @@ class RandomEffectsResult(ShownAsSummary, Stored):
         return forest.plot(shown, ax)
 
 
-def _fit(dataset: ModelData) -> MixedModel:
+def fit_mixed(dataset: ModelData) -> MixedModel:
+    """Return the random-effects model on the scale of theta."""
     # SciPy's optimisers and splines are slow to import, and a test does not need them.
     from sparsehomog._glmm.intervals import MixedModel
 
     return MixedModel(dataset.family, dataset.count, dataset.words)
 
 
-def fit_random_effects(model: Source) -> RandomEffectsResult:
+def heterogeneity_line(
+    words: Wording,
+    mixed: MixedModel | None,
+    test: formats.Homogeneity | None,
+    limits: Sequence[float] = (),
+) -> str:
+    """Return the line below a forest plot, with tau2, I2 and the test's p-value."""
+    line, remarks = f"{formats.TAU2} has no estimate", []
+    if mixed:
+        line = formats.tau2_and_i2(mixed.tau2, mixed.i2, limits)
+        remarks = [f"{formats.TAU2} on the {words.theta} scale"]
+    if test:
+        title, pvalue, route = test
+        line += f", {formats.p_equals(pvalue, route)}"
+        remarks.insert(0, f"{title}; {formats.ROUTES[route]}")
+    return f"Heterogeneity: {line}" + f" ({'; '.join(remarks)})" * bool(remarks) + "."
+
+
+def fit_random_effects(
+    model: Source, test: formats.Homogeneity | None = None
+) -> RandomEffectsResult:
     """Fit the model to the data of a test."""
     dataset = model._dataset
-    mixed, notes = (
-        _fit(dataset),
-        (*dataset.studies.notes, *dataset.uninformative_notes()),
-    )
+    mixed = fit_mixed(dataset)
+    notes = (*dataset.studies.notes, *dataset.uninformative_notes())
     if mixed.tau == 0:
         notes += (
-            "tau2 is estimated at its least value, 0. That does not show the studies "
-            "to be alike: see its interval, which the other intervals allow for.",
+            "tau2 is estimated at its least value, 0. That does not show that the "
+            "studies are alike. The intervals allow for a larger tau2.",
         )
     result = RandomEffectsResult(
         estimate=float(dataset.family.inverse(mixed.mean)),
@@ -576,6 +671,7 @@ def fit_random_effects(model: Source) -> RandomEffectsResult:
         k=len(dataset.count),
         notes=notes,
         _model=model,
+        _test=test,
     )
     vars(result)["_mixed"] = mixed
     return result
@@ -586,14 +682,14 @@ def _interval_notes(
 ) -> list[str]:
     (low, high), tau2_high = mean, tau2[1]
     side = _OPEN_SIDES.get((math.isinf(low), math.isinf(high)))
-    open_ = [f"the median study {side}"] if side else []
+    open_ = [f"the estimate {side}"] if side else []
     open_ += ["tau2 above"] if math.isinf(tau2_high) else []
     notes = []
     if open_:
-        notes.append(f"Unbounded: these data do not bound {', nor '.join(open_)}.")
+        notes.append(f"These data do not bound {', nor '.join(open_)}.")
     if tau2_high > (largest := mixed.largest_averaged_tau**2):
         notes.append(
-            f"The interval for a new study assumes that tau2 is at most {largest:.3g}. "
+            f"The prediction interval assumes that tau2 is at most {largest:.3g}. "
             "These data allow more, so it may be too narrow."
         )
     return notes

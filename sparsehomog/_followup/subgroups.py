@@ -1,4 +1,4 @@
-"""Do subgroups differ? A meta-regression on one factor, as reviewers present it."""
+"""Subgroup analysis, with one tau2 for all subgroups or with one for each."""
 
 from __future__ import annotations
 
@@ -9,18 +9,27 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from sparsehomog._followup.meta_regression import ACROSS_STUDIES, Moderated
-from sparsehomog._followup.model_data import Source
-from sparsehomog._followup.random_effects import fit_random_effects
+from sparsehomog._followup.model_data import ModelData, Source
+from sparsehomog._followup.random_effects import fit_mixed, heterogeneity_line
+from sparsehomog._glmm.fit import check_estimable
 from sparsehomog._input.moderators import read_groups
 from sparsehomog._plots import forest
 from sparsehomog._plots.forest_table import Interval, Overall, Section
 from sparsehomog._pvalues.pvalues import PValue
 from sparsehomog._report import formats
 from sparsehomog._report.formats import Listing, Pair, ShownAsSummary, build
-from sparsehomog._support.checks import check_model_alpha
-from sparsehomog._support.messages import join, label_text, names, short_labels
+from sparsehomog._support.checks import check_choice, check_model_alpha
+from sparsehomog._support.messages import (
+    join,
+    label_text,
+    names,
+    short_labels,
+    show,
+    warned,
+)
 from sparsehomog._support.types import Array, Stored
 
 if TYPE_CHECKING:
@@ -29,7 +38,13 @@ if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
 
 _MOST_NAMED = 60
-_NO_WEIGHT = "A subgroup at an end of the scale has no weight, but counts in the test."
+_CHI2 = "\N{GREEK SMALL LETTER CHI}\N{SUPERSCRIPT TWO}"
+_NO_WEIGHT = "A subgroup with no events, or only events, has no weight, but is tested."
+_UNEQUAL = (
+    "The subgroups differ in their heterogeneity, with a tau2 from {:.2g} to {:.2g}. "
+    "This test and its intervals assume a common one, and may mislead. Pass "
+    'tau2="separate".'
+)
 _UNTESTED = "Homogeneity is not tested, as the totals allow only one table."
 
 
@@ -42,23 +57,126 @@ class Tested(Source, Protocol):
     @property
     def _route(self) -> Any: ...
 
+    @property
+    def _reported(self) -> formats.Homogeneity: ...
+
+
+class Subgrouped:
+    """The studies of each subgroup, and the models that are fitted to them."""
+
+    def __init__(self, dataset: ModelData, groups: pd.Series, separate: bool) -> None:
+        # SciPy's optimisers and splines are slow to import.
+        from sparsehomog._glmm.separate import fit_each
+
+        self.dataset, self.levels = dataset, groups.cat.categories.rename(groups.name)
+        codes = groups.cat.codes.to_numpy()
+        self.members = [np.flatnonzero(codes == i) for i in range(len(self.levels))]
+        family, count, assumed = dataset.family, dataset.count, None
+        # The meta-regression, if tau2 is common.
+        self.joint = None if separate else Moderated(dataset, groups.to_frame())
+        if self.joint:
+            assumed = self.joint.fit.tau2, float(self.joint.fit.df_resid)
+        else:
+            self._check(groups)
+        self.each = fit_each(family, count, self.members, dataset.words, assumed)
+        self.fits = [fit for fit in self.each if fit]
+        self.known = np.array([fit is not None for fit in self.each])
+
+    def _check(self, groups: pd.Series) -> None:
+        family, words = self.dataset.family, self.dataset.words
+        check_estimable(family, self.dataset.count, words)
+        if (used := groups[family.informative]).nunique() < 2:
+            raise ValueError(
+                f"The subgroup is {show(used.iloc[0])} in every informative study, so "
+                "there is nothing to compare. Use random_effects()."
+            )
+
+    def of_each(self, values: Any) -> Array:
+        """Return a row per subgroup, from one per fit. The others have NaN."""
+        rows = np.full((len(self.levels), *np.shape(values)[1:]), np.nan)
+        rows[self.known] = values
+        return rows
+
+    def _contrasts(self, joint: Moderated) -> Array:
+        fitted = pd.DataFrame({self.levels.name: self.levels[self.known]})
+        return joint.coding.matrix(fitted)
+
+    def estimates(self, alpha: float) -> Interval:
+        """Return each subgroup's median study; NaN if none of them is informative."""
+        theta = np.tile([[np.nan], [-np.inf], [np.inf]], len(self.levels))
+        if self.joint:
+            found = self.joint.fit.with_intervals(self._contrasts(self.joint), alpha)
+        else:
+            found = np.transpose([(f.mean, *f.mean_interval(alpha)) for f in self.fits])
+        theta[:, self.known] = found
+        return Interval(*self.dataset.family.inverse(theta))
+
+    def effect_pvalues(self) -> Array:
+        """Return each subgroup's p-value against a ratio of 1."""
+        from sparsehomog._glmm.separate import normal_score
+
+        if self.joint:
+            rows = self._contrasts(self.joint)
+            return self.of_each([self.joint.fit.test(row).pvalue for row in rows])
+        scores = np.array([normal_score(fit, 0.0) for fit in self.fits])
+        return self.of_each(2 * special.ndtr(-scores))
+
+    @property
+    def weights(self) -> Array:
+        """What each study adds to the information on its subgroup's mean."""
+        if self.joint:
+            return self.joint.fit.weights
+        weights = np.zeros(len(self.dataset.count))
+        for studies, fit in zip(self.members, self.each, strict=True):
+            weights[studies] = fit.weights if fit else 0
+        return weights
+
+    def notes(self) -> list[str]:
+        """Return the notes on the data and the fit, and on what was assumed."""
+        from sparsehomog._glmm.separate import AssumedTau
+
+        dataset = self.dataset
+        if self.joint:
+            notes, source = self.joint.notes(), "the common one"
+        else:
+            notes = [*dataset.studies.notes, *dataset.uninformative_notes()]
+            source = "the average of the other subgroups' estimates"
+        if not (self.joint or self.known.all()):
+            empty = names(self.levels, ~self.known, "subgroup")
+            notes.append(
+                f"No study is informative in {empty}: there is no estimate for that, "
+                "and it is no part of the test."
+            )
+        assumed = np.array([isinstance(fit, AssumedTau) for fit in self.fits])
+        if not self.joint and assumed.all():
+            source = "that of all studies together"
+        if assumed.any():
+            which = names(self.levels[self.known], assumed, "subgroup")
+            notes.append(
+                f"tau2 cannot be estimated in {which}, with a single study, no events "
+                f"or only all-or-none studies. It is assumed to be {source}, "
+                f"{self.fits[assumed.argmax()].tau2:.3g}."
+            )
+        return notes
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SubgroupResult(Pair, ShownAsSummary, Stored):
     """The test between subgroups. It unpacks as ``(statistic, pvalue)``.
 
     Each subgroup has its own mean logit, log rate or log ratio, and its studies vary
-    around that with one variance for all subgroups.
+    around that with the variance `tau2`.
 
     Attributes
     ----------
     statistic, pvalue : float
-        The F statistic and its p-value: do the subgroups differ, beyond the spread of
-        their studies? It is the test of `meta_regression`.
-    df : tuple of int
-        Its two degrees of freedom.
-    tau2 : float
-        The variance between the studies of a subgroup, on the logit or log scale.
+        The test that the subgroups have the same mean. With a common tau2 it is the F
+        test of `meta_regression`, and with separate ones a chi-square test.
+    df : tuple of int, or int
+        The two degrees of freedom of F, or those of chi-square.
+    tau2 : float or pandas.Series
+        The variance between the studies of a subgroup, on the logit or log scale: the
+        common one, or each subgroup's.
     groups : pandas.Series
         The subgroup that each study got.
     notes : tuple of str
@@ -79,46 +197,73 @@ class SubgroupResult(Pair, ShownAsSummary, Stored):
 
     statistic: float
     pvalue: float
-    df: tuple[int, int]
-    tau2: float
+    df: tuple[int, int] | int
+    tau2: float | pd.Series
     groups: pd.Series
     notes: tuple[str, ...]
     _test: Tested
+    # The mask of the model's studies that have a subgroup, or None for all.
+    _kept: Array | None = None
 
     def __repr__(self) -> str:
+        tau2 = "'separate'" if self._separate else f"{self.tau2:.4g}"
         return (
             f"SubgroupResult(statistic={self.statistic:.4g}, "
-            f"{formats.pvalue_field(self.pvalue, '')}, df={self.df}, "
-            f"tau2={self.tau2:.4g})"
+            f"{formats.pvalue_field(self.pvalue, '')}, df={self.df}, tau2={tau2})"
         )
 
-    @functools.cached_property
-    def _moderated(self) -> Moderated:
-        """The fit with its likelihood, which a pickle leaves out."""
-        return Moderated(self._test._dataset, self.groups.to_frame())
-
     @property
-    def _levels(self) -> pd.Index:
-        return self.groups.cat.categories.rename(self.groups.name)
+    def _separate(self) -> bool:
+        return isinstance(self.tau2, pd.Series)
 
     @functools.cached_property
-    def _members(self) -> list[Array]:
-        codes = self.groups.cat.codes.to_numpy()
-        return [np.flatnonzero(codes == i) for i in range(len(self._levels))]
+    def _fitted(self) -> Subgrouped:
+        """The fits with their likelihoods, which a pickle leaves out."""
+        dataset = self._test._dataset.among(self._kept)
+        return Subgrouped(dataset, self.groups, self._separate)
 
     @functools.cached_property
     def _own_tests(self) -> list[PValue | None]:
-        return [self._test._route.test_among(studies) for studies in self._members]
+        members = self._fitted.members
+        if self._kept is not None:
+            members = [np.flatnonzero(self._kept)[studies] for studies in members]
+        return [self._test._route.test_among(studies) for studies in members]
 
-    def _estimates(self, alpha: Any) -> Interval:
-        """Return each subgroup's median study; NaN if none of them is informative."""
-        alpha, coding = check_model_alpha(alpha), self._moderated.coding
-        fitted = coding.levels[self.groups.name]
-        rows = coding.matrix(pd.DataFrame({self.groups.name: fitted}))
-        theta = np.tile([[np.nan], [-np.inf], [np.inf]], len(self._levels))
-        known = self._levels.get_indexer(fitted)
-        theta[:, known] = self._moderated.fit.with_intervals(rows, alpha)
-        return Interval(*self._test._dataset.family.inverse(theta))
+    @property
+    def _distribution(self) -> str:
+        return f"chi2({self.df})" if isinstance(self.df, int) else f"F{self.df}"
+
+    def tau2_conf_int(self, alpha: float = 0.05) -> tuple[float, float] | pd.DataFrame:
+        """Return the confidence interval for `tau2`, as for random effects.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The interval has confidence ``1 - alpha``.
+
+        Returns
+        -------
+        tuple of float, or pandas.DataFrame
+            With ``tau2="separate"``, a row per subgroup with its limits in the columns
+            0 and 1. They are 0 and inf for a subgroup that cannot estimate tau2.
+
+        Examples
+        --------
+        >>> from sparsehomog import HomogeneityTest
+        >>> res = HomogeneityTest([1, 3, 2, 14, 27, 13], 200).fit()
+        >>> res.subgroups([*"aaabbb"], tau2="separate").tau2_conf_int().shape
+        (2, 2)
+        """
+        from sparsehomog._glmm.intervals import MixedModel
+
+        fitted, alpha = self._fitted, check_model_alpha(alpha)
+        if fitted.joint:
+            return fitted.joint.restricted.tau2_interval(alpha)
+        limits = [
+            fit.tau2_interval(alpha) if isinstance(fit, MixedModel) else (0.0, np.inf)
+            for fit in fitted.each
+        ]
+        return pd.DataFrame(limits, index=fitted.levels)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Describe each subgroup, and test its own studies for homogeneity.
@@ -134,7 +279,11 @@ class SubgroupResult(Pair, ShownAsSummary, Stored):
             A row per subgroup: its `k` studies and their totals; the `estimate` of its
             median study, with `ci_low` and `ci_upp`; and `pvalue_homogeneity`, with its
             `pvalue_method` and a `note`. That is the fit's method with
-            ``pvalue_method="auto"``, and with a fixed seed if resampled.
+            ``pvalue_method="auto"``, and with a fixed seed if resampled. Then come
+            `tau2`, `i2`, `pi_low` and `pi_upp`, the limits of the prediction interval,
+            which are always from the subgroup's own studies. For a ratio,
+            `pvalue_effect` tests the estimate against 1. A subgroup with no informative
+            study has NaN.
 
         Examples
         --------
@@ -147,16 +296,19 @@ class SubgroupResult(Pair, ShownAsSummary, Stored):
         adults    3      0   600     0.000   0.000   0.008               1.000
         children  3     14   600     0.023   0.003   0.116               0.491
         """
-        columns = self._test._dataset.studies.columns
+        fitted, alpha = self._fitted, check_model_alpha(alpha)
+        dataset, members = fitted.dataset, fitted.members
         totals = {
-            name: [values[studies].sum() for studies in self._members]
-            for name, values in columns.items()
+            name: [values[studies].sum() for studies in members]
+            for name, values in dataset.studies.columns.items()
         }
-        estimate, low, high = self._estimates(alpha)
+        estimate, low, high = fitted.estimates(alpha)
+        predicted = [fit.prediction_interval(alpha) for fit in fitted.fits]
+        pi_low, pi_upp = dataset.family.inverse(fitted.of_each(predicted).T)
         untested = PValue(1.0, "exact", notes=(_UNTESTED,))
         tests = [test or untested for test in self._own_tests]
         table = {
-            "k": [len(studies) for studies in self._members],
+            "k": [len(studies) for studies in members],
             **totals,
             "estimate": estimate,
             "ci_low": low,
@@ -164,15 +316,23 @@ class SubgroupResult(Pair, ShownAsSummary, Stored):
             "pvalue_homogeneity": [test.pvalue for test in tests],
             "pvalue_method": [test.pvalue_method for test in tests],
             "note": [" ".join(test.notes) for test in tests],
+            "tau2": fitted.of_each([fit.tau2 for fit in fitted.fits]),
+            "i2": fitted.of_each([fit.i2 for fit in fitted.fits]),
+            "pi_low": pi_low,
+            "pi_upp": pi_upp,
         }
-        return pd.DataFrame(table, index=self._levels)
+        if dataset.words.no_effect is not None:
+            table["pvalue_effect"] = fitted.effect_pvalues()
+        return pd.DataFrame(table, index=fitted.levels)
 
     def _membership(self) -> list[str]:
         """Say which study got which subgroup."""
         labels = self.groups.index
         if len(labels) > _MOST_NAMED:
             return ["Each study's subgroup is in the attribute groups."]
-        pairs = zip(short_labels(self._levels), self._members, strict=True)
+        pairs = zip(
+            short_labels(self._fitted.levels), self._fitted.members, strict=True
+        )
         each = (f"{name} has {join(short_labels(labels, at))}" for name, at in pairs)
         return [f"Studies: {'; '.join(each)}."]
 
@@ -197,43 +357,88 @@ class SubgroupResult(Pair, ShownAsSummary, Stored):
         >>> "Between subgroups" in groups.summary().as_text()
         True
         """
-        dataset, table = self._test._dataset, self.summary_frame(alpha)
-        parameter, events = dataset.words.parameter, [*dataset.studies.columns][::2]
-        heads = ["k", "Events", "Estimate", *formats.limit_heads(alpha), "Homogeneity"]
-        rows, notes = [[label_text(self.groups.name), *heads]], []
-        for label, test, (_, row) in zip(
-            short_labels(table.index), self._own_tests, table.iterrows(), strict=True
-        ):
-            counts = " vs ".join(formats.whole(row[name]) for name in events)
-            estimate = formats.cells(*row[["estimate", "ci_low", "ci_upp"]])
-            own = formats.pvalue(test.pvalue, test.pvalue_method) if test else "no test"
-            rows.append([label, formats.whole(row["k"]), counts, *estimate, own])
-            notes += [f"{label}: {note}" for note in (test.notes if test else ())]
+        dataset, table = self._fitted.dataset, self.summary_frame(alpha)
+        parameter, labels = dataset.words.parameter, short_labels(table.index)
+        tests = zip(labels, self._own_tests, strict=True)
+        notes = [f"{name}: {note}" for name, own in tests if own for note in own.notes]
+        tau2 = "separate" if self._separate else f"{self.tau2:.4g}"
         return build(
-            f"Subgroups for the {parameter}",
+            f"Subgroup analysis of the {parameter}",
             [
                 f"H0: the median {parameter} is the same in all subgroups.",
                 *dataset.model_lines("its subgroup's mean"),
             ],
             [
                 ("Studies:", formats.whole(len(self.groups))),
-                ("tau2 within subgroups:", f"{self.tau2:.4g}"),
+                ("tau2 within subgroups:", tau2),
             ],
             [
-                formats.f_row("Between subgroups", self.statistic, self.df),
+                (
+                    f"Between subgroups, {self._distribution}:",
+                    formats.statistic(self.statistic),
+                ),
                 ("P-value:", formats.pvalue(self.pvalue)),
             ],
-            [Listing(rows)],
+            self._listings(table, labels, alpha),
             [
                 *self.notes,
                 *notes,
-                f"An estimate is the {parameter} of the subgroup's median study. "
-                "Homogeneity is the p-value among its own studies, by the method "
-                f"{self._test.method}.",
+                f"An estimate is the {parameter} of the subgroup's median study. The "
+                "second table is from each subgroup's own studies, with the test of "
+                f"homogeneity by the method {self._test.method}.",
                 *self._membership(),
                 ACROSS_STUDIES,
             ],
         )
+
+    def _listings(
+        self, table: pd.DataFrame, labels: list[str], alpha: float
+    ) -> list[Listing]:
+        """List the subgroups' estimates, and then their heterogeneity."""
+        events = [*self._fitted.dataset.studies.columns][:-1:2]
+        name, effect = label_text(self.groups.name), "pvalue_effect" in table
+        heads = ["k", "Events", "Estimate", *formats.limit_heads(alpha)]
+        estimates = [[name, *heads, *["P-value"] * effect]]
+        spreads = [[name, "tau2", "I2", "Prediction interval", "Homogeneity"]]
+        rows = zip(labels, self._own_tests, table.to_dict("records"), strict=True)
+        for label, test, row in rows:
+            counts = " vs ".join(formats.whole(row[column]) for column in events)
+            first = [label, formats.whole(row["k"]), counts]
+            if np.isnan(row["estimate"]):
+                estimates.append([*first, "none", *[""] * (2 + effect)])
+                continue
+            estimate = formats.cells(row["estimate"], row["ci_low"], row["ci_upp"])
+            estimate += [formats.pvalue(row["pvalue_effect"])] if effect else []
+            estimates.append([*first, *estimate])
+            own = formats.pvalue(test.pvalue, test.pvalue_method) if test else "no test"
+            predicted = formats.interval(row["pi_low"], row["pi_upp"])
+            measures = f"{row['tau2']:.3g}", f"{row['i2']:.0%}"
+            spreads.append([label, *measures, predicted, own])
+        return [Listing(estimates), Listing(spreads)]
+
+    def _blocks(self, alpha: float) -> list[Section]:
+        """Return each subgroup's part of the forest plot."""
+        table, blocks = self.summary_frame(alpha), []
+        for i, row in enumerate(table.to_dict("records")):
+            rows, lines = [], []
+            if not np.isnan(median := row["estimate"]):
+                fitted = Interval(median, row["ci_low"], row["ci_upp"])
+                new = Interval(median, row["pi_low"], row["pi_upp"])
+                rows = [
+                    Overall("Random effects", fitted),
+                    Overall("Prediction interval", new, bar=True),
+                ]
+                lines = [
+                    f"Heterogeneity: {formats.tau2_and_i2(row['tau2'], row['i2'])}"
+                ]
+            if lines and (test := self._own_tests[i]):
+                lines[0] += f", {formats.p_equals(test.pvalue, test.pvalue_method)}"
+            if lines and "pvalue_effect" in row:
+                lines.append(f"Effect: {formats.p_equals(row['pvalue_effect'], '')}")
+            (title,) = short_labels(table.index, [i])
+            studies = self._fitted.members[i]
+            blocks.append(Section(title, studies, rows, "\n".join(lines)))
+        return blocks
 
     def plot_forest(
         self,
@@ -242,15 +447,17 @@ class SubgroupResult(Pair, ShownAsSummary, Stored):
         scale: float = 1,
         order: Any = None,
         max_rows: int | None = 60,
+        favours: tuple[str, str] | None = None,
         ax: Axes | None = None,
     ) -> Figure:
         """Plot the studies in a block per subgroup, with the test between them below.
 
-        Each block ends with a diamond for its median study, and its own test.
+        Each block ends with a diamond for its median study, its prediction interval
+        and its own heterogeneity.
 
         Parameters
         ----------
-        alpha, scale, order, max_rows, ax
+        alpha, scale, order, max_rows, favours, ax
             As in the test's `plot_forest`. `order` applies within each subgroup.
 
         Returns
@@ -266,48 +473,73 @@ class SubgroupResult(Pair, ShownAsSummary, Stored):
         >>> "children" in [text.get_text() for text in texts]
         True
         """
-        dataset, estimates = self._test._dataset, self._estimates(alpha)
-        blocks = []
-        for i, title in enumerate(short_labels(self._levels)):
-            test, diamond = self._own_tests[i], Overall("Subgroup", estimates.take(i))
-            own = test and formats.p_equals(test.pvalue, test.pvalue_method)
-            note = f"Homogeneity: {own}" if own else ""
-            blocks.append(Section(title, self._members[i], [diamond], note))
-        overall = []
+        dataset, alpha = self._fitted.dataset, check_model_alpha(alpha)
+        overall, mixed = [], None
         # Subgroups that are far apart may leave no estimate for all studies together.
         with contextlib.suppress(ValueError):
-            effects = fit_random_effects(self._test)
-            median = Interval(effects.estimate, *effects.conf_int(alpha))
-            overall.append(Overall("All studies", median))
-        notes = formats.subgroup_lines(self.statistic, self.df, self.pvalue, self.tau2)
-        notes += [_NO_WEIGHT] * bool(self._moderated.fit.separated.any())
+            mixed = fit_mixed(dataset)
+            theta = np.array([mixed.mean, *mixed.mean_interval(alpha)])
+            median = Interval(*dataset.family.inverse(theta))
+            overall.append(Overall("Random effects, all studies", median))
+        # The test's p-value is about all the model's studies.
+        test = self._test._reported if self._kept is None else None
+        tau2 = "each has its own" if self._separate else "all share a"
+        shared = "" if self._separate else f" of {self.tau2:.2g}"
+        notes = [
+            heterogeneity_line(dataset.words, mixed, test),
+            f"Between subgroups: {self._distribution.replace('chi2', _CHI2)} = "
+            f"{self.statistic:.3g}, {formats.p_equals(self.pvalue, '')} ({tau2} "
+            f"{formats.TAU2}{shared}).",
+        ]
+        notes += [_NO_WEIGHT] * any(np.isinf(fit.mean) for fit in self._fitted.fits)
+        rank = self._test._dataset.rank(order)
         shown = dataset.forest(
             alpha,
             scale,
-            weights=self._moderated.fit.weights,
-            order=order,
+            weights=self._fitted.weights,
+            rank=rank if rank is None or self._kept is None else rank[self._kept],
             max_rows=max_rows,
-            blocks=blocks,
+            favours=favours,
+            blocks=self._blocks(alpha),
             overall=overall,
             notes=notes,
         )
         return forest.plot(shown, ax)
 
 
-def fit_subgroups(test: Tested, groups: Any) -> SubgroupResult:
+def _unequal_tau2(fitted: Subgrouped, joint: Moderated) -> list[str]:
+    """Warn if the subgroups' tau2 plainly differ, or may and change the conclusion."""
+    from sparsehomog._glmm.separate import equal_tau_pvalue, test_means
+
+    pvalue = equal_tau_pvalue(fitted.fits, joint.fit.llf)
+    if pvalue > 0.1:
+        return []
+    if pvalue > 0.01 and (joint.all.pvalue <= 0.05) == (
+        test_means(fitted.fits)[1] <= 0.05
+    ):
+        return []
+    tau2 = [fit.tau2 for fit in fitted.fits]
+    return warned(_UNEQUAL.format(min(tau2), max(tau2)))
+
+
+def fit_subgroups(test: Tested, groups: Any, tau2: Any, missing: Any) -> SubgroupResult:
     """Read each study's subgroup, and test the subgroups against each other."""
-    dataset = test._dataset
-    groups = read_groups(groups, dataset.studies)
-    found = Moderated(dataset, groups.to_frame())
-    notes, sizes = found.notes(), groups[dataset.family.informative].value_counts()
-    if (lone := (sizes == 1).to_numpy()).any():
-        notes.append(
-            f"A single study stands for {names(sizes.index, lone, 'subgroup')}, so the "
-            "interval takes its spread from the other subgroups."
-        )
-    joint, tau2 = found.all, found.fit.tau2
+    from sparsehomog._glmm.separate import test_means
+
+    separate = check_choice(tau2, "tau2", ("common", "separate")) == "separate"
+    groups, kept = read_groups(groups, test._dataset.studies, missing)
+    fitted = Subgrouped(test._dataset.among(kept), groups, separate)
+    notes, df = fitted.notes(), len(fitted.fits) - 1
+    found: tuple[Any, Any, Any, Any]
+    if joint := fitted.joint:
+        found = joint.all.statistic, joint.all.pvalue, joint.all.df, joint.fit.tau2
+        notes += _unequal_tau2(fitted, joint)
+    else:
+        statistic, pvalue = test_means(fitted.fits)
+        each = fitted.of_each([fit.tau2 for fit in fitted.fits])
+        found = statistic, pvalue, df, pd.Series(each, fitted.levels, name="tau2")
     result = SubgroupResult(
-        joint.statistic, joint.pvalue, joint.df, tau2, groups, tuple(notes), test
+        *found, groups, tuple(notes), test, None if kept.all() else kept
     )
-    vars(result)["_moderated"] = found
+    vars(result)["_fitted"] = fitted
     return result

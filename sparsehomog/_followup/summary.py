@@ -45,13 +45,14 @@ def _ranked(dataset: ModelData, tails: Tails) -> pd.DataFrame:
 
 
 def overview(
-    dataset: ModelData, method: Method, statistic: float, rest: Tails
+    dataset: ModelData, method: Method, statistic: float, rest: Tails, alpha: float
 ) -> Overview:
     """Return the pooled value, the statistic as it is shown, and the odd studies."""
     null, ranked = dataset.table.null, _ranked(dataset, rest)
     return Overview(
         dataset.pooled,
-        dataset.family.pooled_interval(dataset.total, 0.05),
+        dataset.family.pooled_interval(dataset.total, alpha),
+        alpha,
         exact_interval=not null.approximations.normal_interval,
         # The probability itself would be read as a p-value.
         statistic=_minus_log10(statistic, dataset.table)

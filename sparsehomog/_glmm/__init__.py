@@ -5,4 +5,5 @@ the bottom up: `likelihood` integrates each study's theta out and adds up the st
 and `optimize` finds the maximum, with any coefficients that are infinite.
 `fit` tests the coefficients and inverts those tests. Random effects are the model with
 only an intercept: `intervals` has their intervals, and `predictive` their outlier test.
+`separate` compares subgroups that each have such a model.
 """

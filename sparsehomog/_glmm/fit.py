@@ -102,6 +102,16 @@ def likelihood_ratio_cutoff(df: float, coefficients: int, alpha: float) -> float
     return float((df + coefficients) * np.log1p(t**2 / df))
 
 
+def widened(estimate: Any, limits: Any, margin: float) -> tuple[Any, Any]:
+    """Return the limits for a new study, from those for its mean and t times tau."""
+    with np.errstate(invalid="ignore"):
+        distance = np.abs(np.subtract(limits, estimate))
+        more = np.where(
+            np.isfinite(distance), np.hypot(distance, margin) - distance, margin
+        )
+    return limits[0] - more[0], limits[1] + more[1]
+
+
 def _collinear(r: Array, column: int, names: Sequence[str]) -> ValueError:
     """Return the error for a column of a QR factor that the earlier ones determine."""
     shares = np.linalg.solve(r[:column, :column], r[:column, column])
@@ -201,16 +211,21 @@ class Regression:
                 "summary_frame() shows each one."
             )
         self.tau2, self.llf = best.tau**2, best.llf
+        # Intervals that average over tau weight it evenly, which needs an end.
+        self.largest_averaged_tau = max(4.0, 3 * best.tau)
         axes = self._full.axes
         self._coef = axes @ best.coef
         self._covariance = axes @ covariance(self.likelihood, best) @ axes.T
-        kept = self._full.kept
-        self.separated = used.copy()
-        self.separated[used] = ~kept[self.distinct]
-        # What each study adds to the information on its own mean.
-        self.weights, information = np.zeros(len(used)), np.zeros(len(kept))
-        information[kept] = np.maximum(best.terms.information, 0)
-        self.weights[used] = (information / self._repeats)[self.distinct]
+        # The studies in the likelihood, and the position there of each.
+        self.kept = used.copy()
+        self.kept[used] = self._full.kept[self.distinct]
+        self.separated = used & ~self.kept
+        self.place = (self._full.kept.cumsum() - 1)[self.distinct[self.kept[used]]]
+        # What each study adds to the information on its own mean, and its pull on it.
+        self.weights, self.scores = np.zeros((2, len(used)))
+        each = np.array([np.maximum(best.terms.information, 0), best.terms.score])
+        each = (each / self.likelihood.repeats)[:, self.place]
+        self.weights[self.kept], self.scores[self.kept] = each
 
     def estimate(self, contrast: Array) -> tuple[float, float]:
         """Return the estimate of a combination, and its standard error.
@@ -253,10 +268,8 @@ class Regression:
         if not aim.any():
             return 0.0, 0.0
         length = float(np.linalg.norm(aim))
-        aim, cutoff = (
-            aim / length,
-            likelihood_ratio_cutoff(self.df_resid, self.p, alpha),
-        )
+        aim = aim / length
+        cutoff = likelihood_ratio_cutoff(self.df_resid, self.p, alpha)
         null, offsets = self._restricted(aim[None])
         open_sides = self._full.separation.escapes(aim)
         se = np.inf if open_sides else np.sqrt(aim @ self._covariance @ aim)

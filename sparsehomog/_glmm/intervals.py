@@ -5,6 +5,7 @@ seldom when studies or events are few. These allow for how little is then known 
 they profile or average over a table of the likelihood (Hardy and Thompson 1996).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -37,6 +38,8 @@ from sparsehomog._support.types import Array, Wording
 # The steps between rows, in asinh_tau, and within a row, in the signed root. With them
 # the p-value at a limit of the mean is within 0.3% of alpha on the oddest tables.
 _ROW_STEP, _ROOT_STEP = 0.45, 1.5
+# The Fibonacci number of points over which shrunken estimates are averaged.
+_POINTS = 89
 
 
 class SurfaceRows(NamedTuple):
@@ -190,6 +193,12 @@ def averaged_rows(
     return rows, rows.log + np.log(likelihood.least_tau * np.cosh(asinh_tau) * step)
 
 
+def _fibonacci_places(points: int) -> Array:
+    """Return the places within (0, 1) that, with evenly spaced ones, fill a square."""
+    stride = round(points * (5**0.5 - 1) / 2)
+    return (np.arange(points) * stride % points + 0.5) / points
+
+
 class Lattice(NamedTuple):
     """Means and taus that stand for the likelihood, with weights that add up to 1.
 
@@ -236,6 +245,105 @@ def _upper_limit(theta: Array, width: Array, weight: Array, tail: float) -> Arra
     return newton(shortfall, start + 2 * sd, 1e-3, 2 * sd)[0]
 
 
+def student_t(ratio: float, df: float) -> float:
+    """Return the size of the t statistic that has this likelihood ratio for a mean."""
+    with np.errstate(over="ignore"):
+        return float(np.sqrt(df * np.expm1(ratio / (df + 1))))
+
+
+def _shrunken(
+    fit: Regression,
+    means: Callable[[slice], Array],
+    tau: Array,
+    weight: Array,
+    alpha: float,
+) -> Array:
+    """Return the likeliest theta of each study in the likelihood, and its two limits.
+
+    The limits average over points with a `tau`, a `weight` and the studies' `means`.
+    With the estimates taken as known, they would have no width where tau2 is 0.
+    """
+    fineness = 3 if len(tau) < _POINTS else 2
+    tau, weight, best = tau[:, None], weight[:, None], fit.peaks[0]
+    each = np.empty((3, len(fit.likelihood.block)))
+    for some, block in fit.likelihood.block.batches():
+        z, _ = peak(block, best.mean[some], np.array([best.tau]), 1e-6)
+        each[0, some] = best.mean[some] + best.tau * z
+    for some, block in fit.likelihood.block.batches(400 // len(weight)):
+        mean = means(some)
+        nodes = rule(block, mean, tau, fineness)
+        cells = mean + tau * nodes.z, tau * nodes.width, weight * nodes.weight
+        theta, width, mass = (values.reshape(-1, len(block)) for values in cells)
+        each[1, some] = -_upper_limit(-theta, width, mass, alpha / 2)
+        each[2, some] = _upper_limit(theta, width, mass, alpha / 2)
+    each[1:] = np.minimum(each[1], each[0]), np.maximum(each[2], each[0])
+    return each
+
+
+class Restricted:
+    """The likelihood of tau in a regression, with the coefficients integrated out.
+
+    The integral is Laplace's. For normal values, this is the likelihood of REML.
+    """
+
+    def __init__(self, fit: Regression) -> None:
+        self._fit, likelihood = fit, fit.likelihood
+        ends = likelihood.asinh_tau(np.array([fit.peaks[0].tau, LARGEST_ESTIMATE]))
+        grid = np.union1d(np.linspace(0, ends[1], 20), ends[0])
+        best = int(np.argmax(heights := self._at(grid)[0]))
+        around = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
+        top = optimize.minimize_scalar(
+            lambda x: -self._at(np.array([x]))[0].item(), bounds=around
+        )
+        order = np.argsort(grid := np.append(grid, top.x))
+        self._grid, self._heights = grid[order], np.append(heights, -top.fun)[order]
+
+    def _at(self, asinh_tau: Array) -> tuple[Array, Ascent]:
+        likelihood = self._fit.likelihood
+        top = profile(likelihood, likelihood.tau(asinh_tau), 1e-8, self._fit.peaks[0])
+        return top.height + np.linalg.slogdet(top.local.covariance)[1] / 2, top
+
+    def _within(self, depth: float) -> tuple[float, float]:
+        """Return the range of asinh_tau that is within `depth` of the maximum."""
+        level, grid = self._heights.max() - depth, self._grid
+        first, last = np.flatnonzero(self._heights >= level)[[0, -1]]
+
+        def crossing(left: int) -> float:
+            def excess(x: float) -> float:
+                return self._at(np.array([x]))[0].item() - level
+
+            return optimize.brentq(excess, grid[left], grid[left + 1], xtol=1e-5)
+
+        low = crossing(first - 1) if first else 0.0
+        return low, crossing(last) if last < len(grid) - 1 else np.inf
+
+    def tau2_interval(self, alpha: float) -> tuple[float, float]:
+        """Return the likelihood ratio interval, widened to hold the estimate."""
+        ends = self._within(float(quantiles.chi2(1, alpha, upper=True)) / 2)
+        low, high = self._fit.likelihood.tau(np.array(ends)) ** 2
+        return float(min(low, self._fit.tau2)), float(max(high, self._fit.tau2))
+
+    def shrunken(self, alpha: float) -> Array:
+        """Return three rows, for the studies in the likelihood: theta and its limits.
+
+        Given tau, a study's mean is taken as normal around its fitted value.
+        """
+        fit, likelihood = self._fit, self._fit.likelihood
+        low, high = self._within(7 - np.log(alpha))
+        high = min(high, float(likelihood.asinh_tau(fit.largest_averaged_tau)))
+        asinh_tau = low + (high - low) * (np.arange(_POINTS) + 0.5) / _POINTS
+        z = (2 * _fibonacci_places(_POINTS) - 1) * (2 - quantiles.normal(alpha / 2))
+        log, top = self._at(asinh_tau)
+        weight = special.softmax(log + np.log(np.cosh(asinh_tau)) - z**2 / 2)
+
+        def means(some: slice) -> Array:
+            rows = likelihood.design[some]
+            variance = np.einsum("ip,npq,iq->ni", rows, top.local.covariance, rows)
+            return top.best_coef @ rows.T + z[:, None] * np.sqrt(variance)
+
+        return _shrunken(fit, means, top.tau, weight, alpha)
+
+
 class MixedModel(Regression):
     """Each study's theta is Normal(`mean`, `tau`**2). All values are on that scale."""
 
@@ -243,7 +351,7 @@ class MixedModel(Regression):
         self._informative = used = family.informative
         if (k := int(used.sum())) < 2:
             raise ValueError(
-                "random_effects needs two informative studies to see a spread, but "
+                "random_effects needs two informative studies to estimate tau2, but "
                 f"there is {'only one' if k else 'none'}: a study with "
                 f"{words.uninformative} says nothing about the {words.parameter}. The "
                 "test's conf_int() has an exact interval for a common "
@@ -254,14 +362,17 @@ class MixedModel(Regression):
         super().__init__(family, count, intercept, ["mean"], "random_effects")
         self.tau, (self.mean, self.se) = self.peaks[0].tau, self.estimate(np.ones(1))
         common = family[used].fitted(float(count[used].sum(dtype=float)))
-        self.i2 = self.tau2 / (self.tau2 + typical_variance(common.variance))
+        self._within = typical_variance(common.variance)
+        self.i2 = self.i2_at(self.tau2)
         # Only the studies inside their range say much about tau, and less than exactly
         # known values would. At half a degree of freedom each, and at least 2 for three
         # studies or more, the mean's interval keeps its level in simulations.
         self.df_mean = max(self.inside / 2, min(k - 1, 2))
-        # Intervals that average over tau weight it evenly, which needs an end.
-        self.largest_averaged_tau = max(4.0, 3 * self.tau)
         self._surfaces: dict[float, Surface] = {}
+
+    def i2_at(self, tau2: float) -> float:
+        """Return the share of tau2 in the variance of a typical study's estimate."""
+        return tau2 / (tau2 + self._within) if tau2 < np.inf else 1.0
 
     def _surface(self, alpha: float) -> Surface:
         """Return the table for this level. All levels from 0.05 up share one."""
@@ -277,11 +388,14 @@ class MixedModel(Regression):
             np.union1d(np.linspace(surface.low, surface.high, 601), best)
         )
 
+    def mean_ratio(self, theta: float) -> float:
+        """Return the likelihood ratio statistic against a mean of `theta`."""
+        return self.test(np.ones(1), theta).g
+
     def mean_pvalue(self, ratio: float, theta: float, side: int) -> float:
         """Return the p-value of a mean `theta` whose likelihood ratio is `ratio`."""
         df = self.df_mean
-        with np.errstate(over="ignore"):
-            t = np.sign(self.mean - theta) * np.sqrt(df * np.expm1(ratio / (df + 1)))
+        t = np.sign(self.mean - theta) * student_t(ratio, df)
         return float(
             special.stdtr(df, -side * t) if side else 2 * special.stdtr(df, -abs(t))
         )
@@ -340,10 +454,7 @@ class MixedModel(Regression):
         """Return a Fibonacci number of points that stand for the likelihood."""
         surface = self._surface(alpha)
         rows, log_weight = averaged_rows(surface, most_tau, points)
-        # Steps of the Fibonacci number before it fill a square evenly.
-        stride = round(points * (5**0.5 - 1) / 2)
-        place = (np.arange(points) * stride % points + 0.5) / points
-        root = (2 * place - 1) * surface.roots[-1]
+        root = (2 * _fibonacci_places(points) - 1) * surface.roots[-1]
         width = np.ptp(surface.roots) * at_roots(surface, rows.slope, root)
         log_weight += np.log(width) - root**2 / 2
         log_mass = float(special.logsumexp(log_weight))
@@ -353,25 +464,11 @@ class MixedModel(Regression):
     def shrunken(self, alpha: float) -> Array:
         """Return three rows: each study's likeliest theta, and its two limits.
 
-        The limits average over the mean and tau. With the estimates taken as known,
-        they would have no width where tau2 is 0. A study that carries no information is
-        as little known as a new one.
+        A study that carries no information is as little known as a new one.
         """
-        points = self.lattice(self.largest_averaged_tau, 89, alpha)
-        fineness = 3 if points.concentrated else 2
-        points = points.condensed() if points.concentrated else points
-        mean, tau, weight = (values[:, None] for values in points[:3])
-        each = np.empty((3, len(self.likelihood.block)))
-        for some, block in self.likelihood.block.batches():
-            z, _ = peak(block, np.array([self.mean]), np.array([self.tau]), 1e-6)
-            each[0, some] = self.mean + self.tau * z
-        for some, block in self.likelihood.block.batches(400 // len(weight)):
-            nodes = rule(block, mean, tau, fineness)
-            cells = mean + tau * nodes.z, tau * nodes.width, weight * nodes.weight
-            theta, width, mass = (values.reshape(-1, len(block)) for values in cells)
-            each[1, some] = -_upper_limit(-theta, width, mass, alpha / 2)
-            each[2, some] = _upper_limit(theta, width, mass, alpha / 2)
-        each[1:] = np.minimum(each[1], each[0]), np.maximum(each[2], each[0])
+        points = self.lattice(self.largest_averaged_tau, _POINTS, alpha)
+        mean, tau, weight, _ = points.condensed() if points.concentrated else points
+        each = _shrunken(self, lambda _: mean[:, None], tau, weight, alpha)
         found = np.empty((3, len(self._informative)))
         found.T[:] = self.mean, *self.prediction_interval(alpha)
         found[:, self._informative] = each[:, self.distinct]

@@ -20,17 +20,6 @@ from sparsehomog._families.family import Family
 from sparsehomog._support.roots import newton
 from sparsehomog._support.types import Array
 
-# Integrate each study's likelihood over its theta = mean + tau z, for a normal z. The
-# integrand is log-concave, but seldom near normal. For a study without events and a
-# large tau, it is a wide normal curve that ends at a cliff, where events become likely.
-# Gauss-Hermite nodes step over that cliff. So we find the integrand's peak, then its
-# two ends, and use the trapezoidal rule between them. The nodes are evenly spaced in
-# arcsinh(theta - cliff): close at the cliff, and ever wider away from it. On a short
-# range, as for dense counts or a small tau, that is the plain rule, whose error on a
-# smooth bell falls exponentially with the number of nodes (Trefethen and Weideman
-# 2014).
-
-
 # At its ends the integrand is about exp(-_DEPTH) times its peak.
 _DEPTH = 23.0
 # Nodes are evenly spaced within about this distance of the cliff, in units of theta.

@@ -5,7 +5,7 @@ The last two are recognised by name, and never imported.
 
 import re
 import unicodedata
-from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence, Set
+from collections.abc import Hashable, Iterator, Mapping, Sequence, Set
 from typing import Any
 
 import numpy as np
@@ -96,30 +96,13 @@ def _polars_column(series: Any) -> Any:
     return series.to_numpy()
 
 
-def _polars_gaps(series: Any) -> Any:
-    """Return NaN where a column is empty, which is all we ask of an unused one."""
-    if str(series.dtype) == "String":
-        series = series.str.strip_chars() == ""
-    elif series.dtype.is_float():
-        series = series.is_nan()
-    else:
-        series = series.is_null()
-    return np.where(series.fill_null(True).to_numpy(), np.float32("nan"), np.float32(1))
-
-
-def from_polars(values: Any, used: Collection[str] | None = None) -> Any:
-    """Convert a polars Series, or a DataFrame of which only `used` columns matter."""
+def from_polars(values: Any) -> Any:
+    """Convert a polars Series or DataFrame."""
     if hasattr(values, "collect"):
         raise TypeError("A polars LazyFrame holds no data yet: call .collect() first.")
     if not hasattr(values, "columns"):
         return pd.Series(_polars_column(values), name=values.name)
-    used = values.columns if used is None else used
-    return pd.DataFrame(
-        {
-            key: (_polars_column if key in used else _polars_gaps)(values[key])
-            for key in values.columns
-        }
-    )
+    return pd.DataFrame({key: _polars_column(values[key]) for key in values.columns})
 
 
 def is_stack(values: Any) -> bool:
@@ -153,7 +136,7 @@ def to_pandas(values: Any, what: str = "values") -> Any:
     return from_polars(values) if made_by("polars", type(values)) else native(values)
 
 
-def to_frame(data: Any, *arguments: Any) -> pd.DataFrame | None:
+def to_frame(data: Any) -> pd.DataFrame | None:
     """Return `data`, whose columns the arguments may name, as a DataFrame."""
     if data is None or isinstance(data, pd.DataFrame):
         return native(data)
@@ -165,7 +148,7 @@ def to_frame(data: Any, *arguments: Any) -> pd.DataFrame | None:
             "you need and call .compute() first."
         )
     if made_by("polars", kind) and kind.__name__ != "Series":
-        return from_polars(data, column_names(arguments))
+        return from_polars(data)
     library = kind.__module__.split(".")[0]
     raise TypeError(
         "data must be a pandas or polars DataFrame, or a dict of columns, not a "

@@ -599,10 +599,7 @@ def missing_error(arms: Sequence[ArmRows], mask: Array) -> str:
     gaps = [
         f"{column.name} is missing for {names(rows.labels, cells.missing & mask)}."
         for rows in arms
-        for column, cells in [
-            (rows.arm.count, rows.count),
-            (rows.arm.size, rows.nobs),
-        ]
+        for column, cells in zip(rows.arm.columns, rows.cells, strict=True)
         if (cells.missing & mask).any()
     ]
     if any(plausible for rows in arms for plausible, _ in _counted(rows)):
@@ -642,12 +639,14 @@ def diagnose_columns(table: Table) -> list[str]:
 
 def _summing_line(table: Table, labels: pd.Index) -> str:
     """Return the line that sums the rows of each label, if one can be given."""
-    cells = [column for rows in table.arms for column in (rows.count, rows.nobs)]
+    cells = [column for rows in table.arms for column in rows.cells]
     # pandas would sum text and gaps wrongly.
     summable = all(c.state is None and c.raw.dtype.kind in "iuf" for c in cells)
     headers = [name for rows in table.arms for side in rows.headers for name in side]
     keys = [*([] if table.keys is None else table.keys.names), *labels.names]
-    line = groupby_line(keys, headers) if summable else ""
+    line = (
+        groupby_line(keys, headers) if summable and len(headers) >= len(cells) else ""
+    )
     if line or table.keys is not None or table.outcomes is not None:
         return line
     columns = [name for rows in table.arms for name in rows.arm.names]

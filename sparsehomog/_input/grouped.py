@@ -108,7 +108,7 @@ class Grouped:
 def line_up(arguments: dict[str, Any], groups: Any, data: Any) -> Grouped:
     """Resolve the arguments, which are values or names of columns, and the groups."""
     given = list(arguments.values())
-    data = containers.to_frame(data, *given, groups)
+    data = containers.to_frame(data)
     keys = key_columns(groups, data, "groups")
     columns = {
         what: containers.column(key, data, what) for what, key in arguments.items()

@@ -6,7 +6,7 @@ which is a factor. A factor's first level is the reference for the others.
 
 import datetime
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from numbers import Number
 from typing import Any
 
@@ -16,8 +16,9 @@ import pandas as pd
 from sparsehomog._input import containers
 from sparsehomog._input.cells import State, read_cell
 from sparsehomog._input.containers import blanks, to_index, warn_of_spelling
-from sparsehomog._input.per_study import as_numbers, per_study
+from sparsehomog._input.per_study import as_numbers, is_column_name, per_study
 from sparsehomog._input.validate import Studies
+from sparsehomog._support.checks import check_choice
 from sparsehomog._support.messages import (
     clean_text,
     having,
@@ -33,6 +34,7 @@ INTERCEPT = "Intercept"
 # Each has a test and an interval of its own, and so several fits.
 MOST_COEFFICIENTS = 20
 _DAYS_A_YEAR = 365.2425
+_DROP = 'pass missing="drop" to leave out the studies that lack it'
 # A number with a unit or a mark, or a date. "18-65", "2nd" and "1990s" are categories.
 _MEASURE = re.compile(
     r"(?!\d+(st|nd|rd|th|'?s)$)[-+\u2212$\u20ac\xa3]?[.,]?\d[\d., ]*\D*(/m2)?"
@@ -53,15 +55,15 @@ def _scale(values: pd.Series) -> str:
 def _refuse_gaps(values: pd.Series, what: str, noun: str = "study") -> None:
     if (gaps := blanks(values)).any():
         raise ValueError(
-            f"{what} is missing for {names(values.index, gaps, noun)}. Fill it in, or "
-            "fit the test without the studies that lack it."
+            f"{what} is missing for {names(values.index, gaps, noun)}. Fill it in"
+            + (f", or {_DROP}." if noun == "study" else ".")
         )
 
 
-def _refuse_unreported(values: pd.Series, what: str) -> None:
-    """Refuse "NR" and the other marks of a missing count, unless they are levels."""
+def _unreported(values: pd.Series) -> tuple[Array, bool]:
+    """Return the mask of "NR" and its like, and whether those may be levels."""
     if values.dtype.kind != "O" or isinstance(values.dtype, pd.CategoricalDtype):
-        return
+        return np.zeros(len(values), bool), False
     cells = values.to_numpy(object)
     texts = pd.Series([clean_text(str(cell)) for cell in cells])
     marks = np.array([read_cell(cell) is State.NOT_REPORTED for cell in cells])
@@ -69,18 +71,40 @@ def _refuse_unreported(values: pd.Series, what: str) -> None:
     marks &= (texts != "none").to_numpy()
     if texts.str.fullmatch(r"[1-4]?\++").any():
         marks &= texts.str.contains("[a-z]").to_numpy(bool)
-    if not marks.any():
-        return
-    found = having(values.index, marks, cells)
-    fix = (
-        "Fill it in, or fit the test without the studies that lack it. If it is a "
-        'category, confirm that with .astype("category").'
-    )
     # Among abbreviations, "NA" may be North America, and "NR" non-randomised.
     short = np.array([bool(re.fullmatch("[A-Z]{1,5}", str(cell))) for cell in cells])
-    if not (short[marks].all() and short[~marks].any()):
-        raise ValueError(f"{what} is missing where {found}. {fix}")
-    warn(f"{what} may be missing where {found}, but that was kept as a level. {fix}")
+    return marks, bool(short[marks].all() and short[~marks].any())
+
+
+def _lacking(values: pd.Series, what: str, missing: Any) -> Array:
+    """Return the mask of the studies without a value, if they are to be dropped."""
+    marks, may_be_level = _unreported(values)
+    found = marks.any() and having(values.index, marks, values.to_numpy(object))
+    confirm = 'If it is a category, confirm that with .astype("category").'
+    if found and may_be_level:
+        warn(
+            f"{what} may be missing where {found}, but that was kept as a level. If it "
+            f"is missing, replace it with NaN. {confirm}"
+        )
+    if check_choice(missing, "missing", ("raise", "drop")) == "drop":
+        return blanks(values) | (marks & (not may_be_level))
+    _refuse_gaps(values, what)
+    if found and not may_be_level:
+        raise ValueError(
+            f"{what} is missing where {found}. Fill it in, or {_DROP}. {confirm}"
+        )
+    return np.zeros(len(values), bool)
+
+
+def _complete(lacking: Sequence[Array]) -> Array:
+    """Return the mask of the studies that lack nothing."""
+    kept = ~np.any(lacking, axis=0)
+    if kept.sum() < 2:
+        raise ValueError(
+            f'missing="drop" leaves {kept.sum()} of the {len(kept):,} studies, which '
+            "is too few to compare. Fill in the missing values."
+        )
+    return kept
 
 
 def _as_slope(values: pd.Series, what: str, noun: str = "study") -> Array:
@@ -154,12 +178,17 @@ def _columns(values: Any, studies: Studies) -> list[tuple[Any, pd.Series]]:
     if (named := _named_columns(values)) is not None:
         return [(key, _one_column(one, studies, show(key))) for key, one in named]
     texts = isinstance(values, list) and all(isinstance(one, str) for one in values)
-    if texts and 0 < len(values) < len(studies.labels):
-        raise ValueError(
-            f"moderators has {len(values):,} values, but the fit has "
-            f"{len(studies.labels):,} studies. If they are column names, pass the "
-            "columns themselves, as in data[names]."
-        )
+    # One text for each study, or for each row of its table, is a list of values.
+    lengths = len(studies.labels), 0 if studies.study is None else len(studies.study)
+    if texts and values and len(values) not in lengths:
+        if any(is_column_name(key, studies) for key in values):
+            return [(key, per_study(key, studies, "moderators")) for key in values]
+        if len(values) < len(studies.labels):
+            raise ValueError(
+                f"moderators has {len(values):,} values, but the fit has "
+                f"{len(studies.labels):,} studies. If they are column names, check "
+                "their spelling, and build the model with data=."
+            )
     table = per_study(values, studies, "moderators")
     if table.ndim == 1:
         return [(table.name, table)]
@@ -177,41 +206,45 @@ def _one_column(values: Any, studies: Studies, what: str) -> pd.Series:
     return found if found.ndim == 1 else found.iloc[:, 0]
 
 
-def read_moderators(values: Any, studies: Studies) -> pd.DataFrame:
-    """Return a column of floats or of categories for each moderator.
+def read_moderators(
+    values: Any, studies: Studies, missing: Any
+) -> tuple[pd.DataFrame, Array]:
+    """Return a column of floats or categories per moderator, and the studies kept.
 
     The table's ``attrs["scales"]`` say which slopes were dates or durations.
     """
+    columns = [
+        (f"x{i}" if key is None else one_line(key), column)
+        for i, (key, column) in enumerate(_columns(values, studies), 1)
+    ]
+    if not columns:
+        raise ValueError("No moderator was given. For none, use random_effects().")
+    kept = _complete([_lacking(one, show(name), missing) for name, one in columns])
     table: dict[str, Any] = {}
     scales = {}
-    for i, (key, column) in enumerate(_columns(values, studies), 1):
-        name = f"x{i}" if key is None else one_line(key)
+    for name, column in ((name, one[kept]) for name, one in columns):
         if name in (INTERCEPT, *table):
             raise ValueError(
                 f"Two coefficients would be named {name!r}. Leave out a moderator that "
                 "is given twice, and rename any other. An intercept is always added."
             )
-        _refuse_gaps(column, show(name))
-        _refuse_unreported(column, show(name))
         if _is_factor(column):
             table[name] = _as_factor(column, show(name))
             _warn_if_numbers(column, show(name))
         else:
             table[name], scales[name] = _as_slope(column, show(name)), _scale(column)
-    if not table:
-        raise ValueError("No moderator was given. For none, use random_effects().")
-    frame = pd.DataFrame(table, index=studies.labels.copy())
+    frame = pd.DataFrame(table, index=studies.labels[kept])
     frame.attrs["scales"] = scales
-    return frame
+    return frame, kept
 
 
-def read_groups(values: Any, studies: Studies) -> pd.Series:
-    """Return each study's subgroup, as a category."""
+def read_groups(values: Any, studies: Studies, missing: Any) -> tuple[pd.Series, Array]:
+    """Return each study's subgroup, as a category, and the mask of the studies kept."""
     column = _one_column(values, studies, "groups")
     name = "subgroup" if column.name is None else one_line(column.name)
-    _refuse_gaps(column, "The subgroup")
-    _refuse_unreported(column, "The subgroup")
-    return pd.Series(_as_factor(column, show(name)), studies.labels.copy(), name=name)
+    kept = _complete([_lacking(column, "The subgroup", missing)])
+    groups = _as_factor(column[kept], show(name))
+    return pd.Series(groups, studies.labels[kept], name=name), kept
 
 
 class Coding:
@@ -258,7 +291,7 @@ class Coding:
             fix = (
                 f"{show(name)} has {len(self.levels[name]):,} levels: merge some, or "
                 "use fewer moderators. For a slope, give meta_regression numbers, as "
-                "from pd.to_numeric."
+                'from pd.to_numeric. Subgroups with tau2="separate" may be any number.'
             )
         raise ValueError(f"The model needs {p:,} coefficients, but {limit}. {fix}")
 

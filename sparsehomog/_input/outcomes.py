@@ -19,7 +19,7 @@ from sparsehomog._input.diagnostics import (
     diagnose_file,
     diagnose_labels,
 )
-from sparsehomog._input.table import ArmRows, Table, columns_of
+from sparsehomog._input.table import ArmRows, Table, columns_of, observed
 from sparsehomog._input.validate import MISSING, Selection, exclusion_note, select
 from sparsehomog._support.messages import (
     add_note,
@@ -133,6 +133,11 @@ def fill_absent(
             'absent="zero" needs to know which study each row belongs to. Pass the '
             "column that names the studies as labels=."
         )
+    if arms[0].expected is not None:
+        raise ValueError(
+            'absent="zero" cannot know how many events a study without a row expects. '
+            'Add those rows, with their expected counts, and pass absent="skip".'
+        )
     study, labels = group_codes(studies)
     if (nameless := (study < 0) & (outcome >= 0)).any():
         first = sentence(names(pd.RangeIndex(len(study)), nameless, "row"))
@@ -159,10 +164,6 @@ def fill_absent(
         for rows, size in zip(arms, sizes, strict=True)
     ]
     return filled, np.append(outcome, new_outcome)
-
-
-# Validate and diagnose a table of many outcomes, in blocks of outcomes. A fault in one
-# outcome becomes its note, and does not stop the others.
 
 
 class _Block(NamedTuple):
@@ -343,8 +344,9 @@ class Outcomes:
         self.notes[block.outcomes] = notes
 
     def _find_sums_and_copies(self, valid: Valid) -> None:
-        sums = diagnostics.sums_the_rest(*valid.columns).any(axis=1)
-        sums |= diagnostics.have_subtotals(valid.columns, len(self.index))
+        columns = observed(valid.columns)
+        sums = diagnostics.sums_the_rest(*columns).any(axis=1)
+        sums |= diagnostics.have_subtotals(columns, len(self.index))
         self._doubts[0, valid.outcomes] = sums
         for doubt, marked in enumerate([self._is_total, self._copies]):
             if marked.any():

@@ -1,11 +1,12 @@
 """Read a value per study: a trend's scores, subgroups or moderators.
 
-There is one rule. A Series, DataFrame or dict is matched by label or, failing that, by
-the index of the table that the model was built from. A plain sequence is in the order
-of the studies, or of that table's rows. Rows that the model left out are skipped.
+Text names a column of the table that the model was built from. A Series, DataFrame or
+dict is matched by label or, failing that, by the index of that table. A plain sequence
+is in the order of the studies, or of the table's rows. Rows left out are skipped.
 """
 
 import datetime
+import re
 from collections.abc import Hashable, Mapping
 from fractions import Fraction
 from typing import Any
@@ -161,13 +162,47 @@ def _unlabelled(values: Any, what: str) -> Any:
     return pd.Series(array) if array.ndim == 1 else pd.DataFrame(array)
 
 
+def is_column_name(key: Any, studies: Studies) -> bool:
+    """Tell whether text names a column of the model's data, or its labels."""
+    own = () if studies.frame is None else studies.frame.columns
+    known = [*own, *studies.varying, *studies.labels.names, *studies.columns]
+    return isinstance(key, str) and key in known
+
+
+def named_column(key: str, studies: Studies, what: str) -> pd.Series:
+    """Return the column of the model's data with this name."""
+    frame, labels = studies.frame, studies.labels.copy()
+    if key in studies.varying:
+        raise ValueError(
+            f"{what}={key!r} needs one value per study, but that column differs "
+            "between the rows of a study. Correct a mistyped value, or pass one for "
+            f"each study, as with data.groupby(groups)[{key!r}].mean()."
+        )
+    if not is_column_name(key, studies) and re.search("[~+]", key):
+        terms = [term.strip() for term in key.rpartition("~")[2].split("+")]
+        names = [re.sub(r"^C\((\w+)\)$", r"\1", t) for t in terms if t not in "1"]
+        raise ValueError(
+            f"Formulas are not read: pass the names of columns, as {what}="
+            f"{names[0] if len(names) == 1 else names!r}. Text and categories are "
+            "factors. For a product or a transformation, add a column to the data."
+        )
+    if frame is None or key not in frame:
+        if key in labels.names:
+            return pd.Series(labels.get_level_values(key), labels)
+        if key in studies.columns:
+            return pd.Series(studies.columns[key], labels, name=key, copy=True)
+    if frame is None:
+        raise TypeError(
+            f"{what}={key!r} looks like a column name, but the model has no table to "
+            "look it up in. Build it with data=, or pass the values themselves."
+        )
+    return containers.column(key, frame, what).set_axis(labels).copy()
+
+
 def per_study(values: Any, studies: Studies, what: str) -> Any:
     """Return a Series, or a DataFrame of several columns, indexed like the studies."""
     if isinstance(values, str):
-        raise TypeError(
-            f"{what}={values!r} looks like a column name, but a result does not keep "
-            f"the table. Pass the column itself, as in data[{values!r}]."
-        )
+        return named_column(values, studies, what)
     given = (
         values
         if made_by("polars", type(values))

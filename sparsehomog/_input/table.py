@@ -1,7 +1,7 @@
 """The table that every reader returns, and the reader for a row per study."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -22,6 +22,7 @@ class Arm:
     `nothing` describes a study of size 0. `if_table` is the advice for a column that
     has two dimensions, and `if_excess` for more events than the size allows. If
     `sums_cells`, the sizes were made by adding the non-events to the events.
+    Risk-adjusted data have a third column, of `expected` events.
     """
 
     count: Column
@@ -30,13 +31,18 @@ class Arm:
     if_table: str
     if_excess: str
     sums_cells: bool = False
+    expected: Column | None = None
 
     @property
-    def names(self) -> tuple[str, str]:
-        """The arguments that take the events and the sizes."""
-        return (
-            ("count", "nobs") if self.sums_cells else (self.count.name, self.size.name)
-        )
+    def columns(self) -> list[Column]:
+        """The events, the sizes and any expected events."""
+        return [self.count, self.size, *filter(None, [self.expected])]
+
+    @property
+    def names(self) -> list[str]:
+        """The arguments that take the columns."""
+        names = [column.name for column in self.columns]
+        return ["count", "nobs"] if self.sums_cells else names
 
     # The error for more events than a size allows, and how it shows a row.
     _EXCESS: ClassVar = "{count} must not exceed {size}", "{} of {}"
@@ -168,16 +174,35 @@ class ArmRows:
     empty: Array | None = None
     arm: Arm = SUBJECTS
     headers: tuple[Sequence[Any], Sequence[Any]] = ((None,), (None,))
+    expected: Cells | None = None
+
+    @classmethod
+    def of(cls, cells: Sequence[Cells], labels: pd.Index, **more: Any) -> "ArmRows":
+        """Return the rows with the cells of each of an arm's columns."""
+        count, nobs, *expected = cells
+        return cls(count, nobs, labels, expected=next(iter(expected), None), **more)
+
+    @property
+    def cells(self) -> list[Cells]:
+        """The cells of each of the arm's columns."""
+        return [self.count, self.nobs, *filter(None, [self.expected])]
 
     def taken(self, at: Any) -> "ArmRows":
         """Return some cells, with all the labels."""
         empty = None if self.empty is None else self.empty[at]
-        return ArmRows(self.count[at], self.nobs[at], self.labels, empty, self.arm)
+        cells = [column[at] for column in self.cells]
+        return self.of(cells, self.labels, empty=empty, arm=self.arm)
 
 
 def columns_of(arms: Sequence[ArmRows]) -> list[Array]:
-    """Return the events and the sizes of each arm in turn."""
-    return [cells.values for rows in arms for cells in (rows.count, rows.nobs)]
+    """Return the events and the sizes of each arm in turn, then any expected events."""
+    return [cells.values for rows in arms for cells in rows.cells]
+
+
+def observed(columns: Iterable[Array]) -> list[Array]:
+    """Return the events and the sizes of each arm, without any expected events."""
+    columns = list(columns)
+    return columns[: len(columns) // 2 * 2]
 
 
 @dataclass(frozen=True)
@@ -248,9 +273,9 @@ def _read_numbers(
     cells: dict[str, Cells] = {}
     own: list[Cells] = []
     for arm in wanted:
-        for column in (arm.count, arm.size):
+        for column in arm.columns:
             array = _flat(columns[column.name], column.name, arm)
-            if shared := array.ndim == 0 and column is arm.size:
+            if shared := array.ndim == 0 and column is not arm.count:
                 array = np.broadcast_to(array, own[0].raw.shape)
             cells[column.name] = read_cells(np.atleast_1d(array), column.whole)
             if not shared:
@@ -284,20 +309,20 @@ def read_rows(
     `values` are the events and the sizes of each arm in turn.
     """
     values = [_plain(column) for column in values]
-    if len(wanted) == 1 and data is None and labels is None and by is None:
+    if len(values) == 2 and data is None and labels is None and by is None:
         (arm,), (count, nobs) = wanted, values
         plain = type(count) is type(nobs) is np.ndarray
         # Two plain arrays have nothing to line up.
         if plain and count.ndim == 1 and count.shape == nobs.shape:
             both = read_cells(count), read_cells(nobs, arm.size.whole)
             return Table([ArmRows(*both, _positions(len(count)), None, arm)])
-    data = containers.to_frame(data, *values, labels, by)
+    data = containers.to_frame(data)
     keys = {
         what: key_columns(given, data, what)
         for what, given in (("labels", labels), ("by", by))
         if given is not None
     }
-    titles = [column.name for arm in wanted for column in (arm.count, arm.size)]
+    titles = [column.name for arm in wanted for column in arm.columns]
     columns = {
         what: containers.column(given, data, what)
         for what, given in zip(titles, values, strict=True)
@@ -326,9 +351,9 @@ def read_rows(
         empty = empty_rows(blank, names, data)
     arms = []
     for arm in wanted:
-        count, size = arm.count.name, arm.size.name
-        headers = header(columns[count]), header(columns[size])
-        arms.append(ArmRows(cells[count], cells[size], names, empty, arm, headers))
+        headers = header(columns[arm.count.name]), header(columns[arm.size.name])
+        read = [cells[column.name] for column in arm.columns]
+        arms.append(ArmRows.of(read, names, empty=empty, arm=arm, headers=headers))
     return Table(
         arms,
         frame=data,

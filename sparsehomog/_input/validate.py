@@ -16,7 +16,7 @@ from sparsehomog._input.diagnostics import (
     diagnose_file,
     diagnose_studies,
 )
-from sparsehomog._input.table import ArmRows, Table
+from sparsehomog._input.table import ArmRows, Table, columns_of, observed
 from sparsehomog._support.checks import check_choice, check_whole
 from sparsehomog._support.messages import is_nameless, names, plural
 from sparsehomog._support.types import Array
@@ -37,6 +37,8 @@ class Studies:
 
     The rest leads from the user's table to the studies. `index` is the table's. `study`
     has each row's position among the studies, or -1, and is None if they are the same.
+    `frame` is a copy of the table's columns that have one value per study. The model
+    was built from those that are `named`, and the `varying` ones were not kept.
     """
 
     columns: dict[str, Array]
@@ -47,6 +49,15 @@ class Studies:
     index: pd.Index | None = None
     study: Array | None = None
     sorted_as_text: bool = False
+    frame: pd.DataFrame | None = None
+    named: tuple[str, ...] = ()
+    varying: tuple[Hashable, ...] = ()
+
+    def among(self, kept: Array, note: str) -> "Studies":
+        """Return the counts of some studies, with a note on why the others are gone."""
+        columns = {name: values[kept] for name, values in self.columns.items()}
+        notes = (*self.notes, note)
+        return Studies(columns, self.labels[kept], self.dropped, notes, self.arms)
 
 
 @dataclass(frozen=True)
@@ -67,14 +78,12 @@ class Selection:
     def exclusions(self, *arms: ArmRows) -> dict[str, Array]:
         """Return disjoint masks of the rows to leave out, keyed by the reason."""
         first = arms[0]
-        nobs = first.nobs.values
-        complete = first.count.state is None and first.nobs.state is None
-        for rows in arms[1:]:
-            nobs = nobs + rows.nobs.values
-            complete &= rows.count.state is None and rows.nobs.state is None
+        nobs = functools.reduce(np.add, (rows.nobs.values for rows in arms))
+        cells = [column for rows in arms for column in rows.cells]
+        complete = all(column.state is None for column in cells)
         if complete and (not nobs.size or nobs.min() >= max(self.min_nobs, 1)):
             return {}
-        missing = np.any([a.count.missing | a.nobs.missing for a in arms], axis=0)
+        missing = np.any([column.missing for column in cells], axis=0)
         empty = np.zeros_like(missing) if first.empty is None else first.empty
         small = (nobs > 0) & (nobs < self.min_nobs)
         masks = {
@@ -87,8 +96,8 @@ class Selection:
 
     def refuses(self, rows: ArmRows, exclusions: dict[str, Array]) -> Array:
         """Tell, per outcome, whether `select` would refuse some value."""
-        bad = _impossible(rows)
-        for cells in (rows.count, rows.nobs):
+        bad = _impossible(rows) | _unexpectable(rows)
+        for cells in rows.cells:
             if cells.state is not None:
                 bad |= cells.having(State.FAULTY)
         if self.missing == "raise" and MISSING in exclusions:
@@ -115,11 +124,20 @@ def _impossible(rows: ArmRows) -> Array:
     return above if rows.nobs.state is None else above & ~rows.nobs.missing
 
 
+def _unexpectable(rows: ArmRows) -> Any:
+    """Return the mask of the rows whose expected events imply no risk within (0, 1)."""
+    if rows.expected is None:
+        return False
+    expected, nobs = rows.expected.values, rows.nobs.values
+    known = rows.expected.having(State.NUMBER) & rows.nobs.having(State.NUMBER)
+    return known & (nobs > 0) & ((expected <= 0) | (expected >= nobs))
+
+
 def check_rows(rows: ArmRows, noun: str = "study") -> None:
     """Refuse faulty cells, and more events than a size allows."""
     arm, count, nobs = rows.arm, rows.count.values, rows.nobs.values
-    rows.count.raise_faults(arm.count, rows.labels, noun)
-    rows.nobs.raise_faults(arm.size, rows.labels, noun)
+    for column, cells in zip(arm.columns, rows.cells, strict=True):
+        cells.raise_faults(column, rows.labels, noun)
     if np.count_nonzero(above := _impossible(rows)):
 
         def culprits(cell: str) -> str:
@@ -128,13 +146,23 @@ def check_rows(rows: ArmRows, noun: str = "study") -> None:
             )
 
         raise ValueError(arm.excess_error(culprits))
+    if rows.expected is not None and (outside := _unexpectable(rows)).any():
+        expected = rows.expected.values
+        who = names(
+            rows.labels, outside, noun, lambda i: f"{expected[i]:g} of {nobs[i]}"
+        )
+        raise ValueError(
+            f"expected must be above 0 and below nobs, but {who}. Pass count, nobs and "
+            "expected in that order, where expected is the sum of the subjects' "
+            "predicted risks, with enough digits that it is not rounded to 0."
+        )
 
 
 def _check_totals(arms: Sequence[ArmRows]) -> None:
     """Refuse subjects or, where there are none, events that add up to too many."""
     whole = {}
     for rows in arms:
-        (count_name, size_name), size = rows.arm.names, rows.nobs.values
+        (count_name, size_name, *_), size = rows.arm.names, rows.nobs.values
         if size.dtype.kind != "f":
             whole[size_name] = size
             continue
@@ -162,10 +190,9 @@ class Kept(NamedTuple):
 
 def select(arms: Sequence[ArmRows], selection: Selection) -> Kept:
     """Return the studies to test, or raise an error that says what is wrong."""
-    columns, labels = [], arms[0].labels
+    columns, labels = columns_of(arms), arms[0].labels
     for rows in arms:
         check_rows(rows)
-        columns += [rows.count.values, rows.nobs.values]
     exclusions = selection.exclusions(*arms)
     if MISSING in exclusions and selection.missing == "raise":
         raise ValueError(diagnostics.missing_error(arms, exclusions[MISSING]))
@@ -207,17 +234,51 @@ def _study_of_rows(study: Array | None, out: Array | None) -> Array | None:
     return None if study is None else study.astype(np.min_scalar_type(-study.max() - 1))
 
 
+def _plain_columns(frame: pd.DataFrame) -> pd.DataFrame:
+    """Leave out columns of lists and other objects, which no copy would protect."""
+    plain = np.ones(frame.shape[1], bool)
+    for i in np.flatnonzero(frame.dtypes == np.dtype(object)):
+        cells = frame.iloc[:, i]
+        if pd.api.types.infer_dtype(cells).startswith(("mixed", "unknown")):
+            plain[i] = all(map(pd.api.types.is_scalar, cells))
+    return frame if plain.all() else frame.loc[:, plain]
+
+
+def _study_columns(table: Table, study: Array | None, k: int) -> dict[str, Any]:
+    """Return the `frame` of `Studies`, with its `named` and `varying` columns."""
+    frame, index = table.frame, table.index
+    if frame is None or len(frame) != (k if study is None else len(study)):
+        return {}
+    if index is not None and not frame.index.equals(index):
+        if not (frame.index.is_unique and index.isin(frame.index).all()):
+            return {}
+        frame = frame.reindex(index)
+    frame, varying = _plain_columns(frame), ()
+    if study is not None:
+        frame, study = frame[study >= 0], study[study >= 0]
+    if len(frame) > k:
+        # Some rows of a study may leave its value blank.
+        grouped = frame.groupby(study)
+        varies = (grouped.nunique() > 1).any().to_numpy()
+        frame, varying = grouped.first().loc[:, ~varies], tuple(frame.columns[varies])
+    elif study is not None:
+        frame = frame.iloc[np.argsort(study)]
+    frame = frame.reset_index(drop=True).copy()
+    return {"frame": frame, "named": tuple(table.named), "varying": varying}
+
+
 def select_studies(table: Table, selection: Selection) -> Studies:
     """Validate and diagnose a table of one outcome, and return its studies."""
     arms, file_notes = table.arms, diagnose_file(table)
     for rows in table.parts:
         check_rows(rows, "study" if len(arms) > 1 else "row")
     kept = select(arms, selection)
-    doubts = diagnose_studies(table, kept.columns, kept.labels, kept.out)
+    doubts = diagnose_studies(table, observed(kept.columns), kept.labels, kept.out)
     arm_names = table.arm_names
     if len(arms) > 1 and arm_names is None:
         arm_names = _arm_names([rows.headers[0][0] for rows in arms])
     titles = [name for rows in arms for name in rows.arm.names]
+    study = _study_of_rows(table.study, kept.out)
     return Studies(
         dict(zip(titles, kept.columns, strict=True)),
         kept.labels,
@@ -225,6 +286,7 @@ def select_studies(table: Table, selection: Selection) -> Studies:
         (*doubts, *diagnose_columns(table), *table.notes, *file_notes, *kept.notes),
         arm_names,
         table.index,
-        _study_of_rows(table.study, kept.out),
+        study,
         table.study is not None and sorted_as_text(arms[0].labels),
+        **_study_columns(table, study, len(kept.labels)),
     )

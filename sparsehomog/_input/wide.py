@@ -42,12 +42,16 @@ def _from_columns(keys: Any, data: pd.DataFrame | None, what: str) -> tuple[Any,
     return pd.concat(columns.values(), axis=1), True
 
 
-def _grid(values: Any, what: str, axis: int, counts: bool) -> _Argument:
+def _holds_events(argument: str) -> bool:
+    return argument.startswith("count")
+
+
+def _grid(values: Any, what: str, axis: int) -> _Argument:
     """Turn `values`, whose studies lie along `axis`, so that they come last."""
     listed = containers.is_stack(values)
     values = containers.to_pandas(values, what) if listed else values
     cells = containers.to_array(values, what)
-    if cells.ndim > 2 or (counts and cells.ndim < 2):
+    if cells.ndim > 2 or (_holds_events(what) and cells.ndim < 2):
         raise ValueError(
             f"{what} must have two dimensions, outcomes and studies, but has shape "
             f"{cells.shape}. For a long table pass by=; for one outcome, build "
@@ -88,8 +92,8 @@ def _matched(grid: _Argument, events: _Argument) -> Array:
     return cells
 
 
-def _check_shape(grid: _Argument, events: _Argument, axis: int, counts: bool) -> None:
-    k, shape = events.cells.shape[1], grid.cells.shape
+def _check_shape(grid: _Argument, events: _Argument, axis: int) -> None:
+    k, shape, counts = events.cells.shape[1], grid.cells.shape, _holds_events(grid.name)
     if shape == events.cells.shape or (not counts and shape in ((), (k,), (1, k))):
         return
     shared = "" if counts else f"a length of {k:,}, a size per study, or "
@@ -153,11 +157,11 @@ def _lined_up(grids: list[_Argument], axis: int) -> tuple[list[Array], _Argument
         studies=_first_labels(k, *(grid.studies for grid in grids)),
     )
     matched = []
-    for i, grid in enumerate(grids):
+    for grid in grids:
         if grids[0].outcomes is None and grid.cells.shape == (1, k):
             grid = replace(grid, outcomes=None)  # one row of sizes names no outcome
         matched.append(_matched(grid, events))
-        _check_shape(replace(grid, cells=matched[-1]), events, axis, counts=i % 2 == 0)
+        _check_shape(replace(grid, cells=matched[-1]), events, axis)
     return matched, events
 
 
@@ -168,8 +172,8 @@ def read_wide(
 
     `values` are the events and the sizes of each arm in turn.
     """
-    axis, data = _read_axis(axis), containers.to_frame(data, *values, labels)
-    columns = [column for arm in wanted for column in (arm.count, arm.size)]
+    axis, data = _read_axis(axis), containers.to_frame(data)
+    columns = [column for arm in wanted for column in arm.columns]
     tables, named = zip(
         *(_from_columns(v, data, c.name) for v, c in zip(values, columns, strict=True)),
         strict=True,
@@ -177,8 +181,8 @@ def read_wide(
     if named[0] or _fits_only_down(tables[0], data):
         axis = 0
     grids = [
-        _grid(table, column.name, axis, counts=i % 2 == 0)
-        for i, (table, column) in enumerate(zip(tables, columns, strict=True))
+        _grid(table, column.name, axis)
+        for table, column in zip(tables, columns, strict=True)
     ]
     if named[0]:  # lists of column names pair up in order
         grids[1:] = [replace(grid, outcomes=None) for grid in grids[1:]]
@@ -192,15 +196,15 @@ def read_wide(
         for raw, column in zip(matched, columns, strict=True)
     ]
     arms = [
-        ArmRows(count, size, studies, arm=arm)
-        for count, size, arm in zip(cells[::2], cells[1::2], wanted, strict=True)
+        ArmRows.of(cells[2 * i :][: len(arm.columns)], studies, arm=arm)
+        for i, arm in enumerate(wanted)
     ]
     if cells[0].state is not None and isinstance(tables[0], pd.DataFrame):
         empty = _empty_studies(arms, [size.ndim == 0 for size in matched[1::2]], data)
         arms = [replace(rows, empty=empty) for rows in arms]
     if named[0]:
         headers = [given if isinstance(given, list) else [given] for given in values]
-        pairs = zip(arms, headers[::2], headers[1::2], strict=True)
+        pairs = zip(arms, headers[:-1:2], headers[1::2], strict=True)
         arms = [replace(rows, headers=(counts, sizes)) for rows, counts, sizes in pairs]
     return Table(
         arms, frame=data, named=containers.column_names(values), outcomes=outcomes

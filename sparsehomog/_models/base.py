@@ -13,7 +13,7 @@ from sparsehomog._followup.model_data import ModelData
 from sparsehomog._followup.null_distribution import resample
 from sparsehomog._followup.posthoc import Comparisons, Tails, against_rest, comparisons
 from sparsehomog._input.outcomes import Outcomes
-from sparsehomog._input.table import Table, read_rows
+from sparsehomog._input.table import Table, observed, read_rows
 from sparsehomog._input.validate import Selection, Studies, select_studies
 from sparsehomog._models.kind import Kind
 from sparsehomog._models.many import fit_outcomes, read_outcomes
@@ -151,12 +151,37 @@ class Model(Stored):
         vars(self).update(state, _studies=Studies(**state["_studies"]))
 
     def __repr__(self) -> str:
-        events, size, *other = map(_total, self._studies.columns.values())
+        events, size, *other = map(_total, observed(self._studies.columns.values()))
         return (
             f"<{type(self).__name__}: {len(self._studies.labels):,} studies, {events} "
             f"events in {self._kind.words.sized.format(size)}"
             + (" against {} in {}>".format(*other) if other else ">")
         )
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """The studies that the model uses, a row each.
+
+        The counts and sizes come first, under the names of their arguments. Then come
+        the other columns of the `data` that the model was built from, if they have one
+        value per study. It is a copy: changing it does not change the model.
+
+        Examples
+        --------
+        >>> from sparsehomog import HomogeneityTest
+        >>> table = {"died": [1, 9], "patients": [120, 160], "year": [2001, 2004]}
+        >>> HomogeneityTest("died", "patients", data=table).data
+           count  nobs  year
+        0      1   120  2001
+        1      9   160  2004
+        """
+        studies = self._studies
+        data = pd.DataFrame(studies.columns, copy=True)
+        if studies.frame is not None:
+            shown = [*studies.named, *studies.columns, *studies.labels.names]
+            other = [name not in shown for name in studies.frame.columns]
+            data = pd.concat([data, studies.frame.loc[:, other]], axis=1)
+        return data.set_axis(studies.labels.copy())
 
     @property
     def _dataset(self) -> ModelData:

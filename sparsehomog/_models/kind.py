@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from sparsehomog._followup.combine_effects import Transforms
 from sparsehomog._followup.model_data import ModelData
 from sparsehomog._input.table import Arm
 from sparsehomog._input.validate import Studies
@@ -32,6 +33,8 @@ class Kind:
         The method for data that the default method refuses.
     words
         How output speaks of it.
+    transforms
+        The effect sizes that it hands to statsmodels, by name, the default first.
     table_set
         What measures its tables.
     """
@@ -40,6 +43,7 @@ class Kind:
     to_family: ToFamily
     methods: Methods
     words: Wording
+    transforms: Transforms
     default_method: str
     default_route: str = "auto"
     fallback: str | None = None

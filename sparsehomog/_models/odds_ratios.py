@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from sparsehomog._families.hypergeometric import Hypergeometric
+from sparsehomog._followup.combine_effects import OF_TWO_PROPORTIONS
 from sparsehomog._input import cells
 from sparsehomog._input.cells import Column
 from sparsehomog._input.crosstabs import read_strata
@@ -65,6 +66,7 @@ ODDS_RATIOS = Kind(
         no_effect=1.0,
         axis="log",
     ),
+    OF_TWO_PROPORTIONS,
     default_method="zelen",
 )
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from numbers import Real
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -11,11 +12,12 @@ import pandas as pd
 
 from sparsehomog._families import logpmf
 from sparsehomog._families.binomial import Binomial
-from sparsehomog._followup.combine_effects import combine
+from sparsehomog._followup.combine_effects import OF_PROPORTIONS
 from sparsehomog._followup.model_data import ModelData
 from sparsehomog._input import crosstabs, table
 from sparsehomog._input.crosstabs import read_one_arm
 from sparsehomog._input.designs import Design, one_scenario, read_design, without
+from sparsehomog._input.per_study import named_column
 from sparsehomog._input.subjects import read_observations
 from sparsehomog._input.validate import Selection
 from sparsehomog._models.base import Model
@@ -30,13 +32,13 @@ from sparsehomog._statistics import classical, park, power_functions, terms
 from sparsehomog._statistics.adaptive import ADAPTIVE
 from sparsehomog._statistics.method import Method, by_name
 from sparsehomog._statistics.tables import Dense
+from sparsehomog._support.checks import explains_keywords
 from sparsehomog._support.messages import warn
 from sparsehomog._support.types import Array, Seed, Wording
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-    from statsmodels.stats.meta_analysis import CombineResults
 
 _PAIRS = terms.of_proportions(park.pairs)
 
@@ -88,6 +90,7 @@ PROPORTIONS = Kind(
         exp_theta="odds",
         unit="subjects",
     ),
+    OF_PROPORTIONS,
     default_method="new2",
     # As in Park's paper.
     default_route="asymptotic",
@@ -169,15 +172,23 @@ class TestResult(OneArmResult):
         # By chance alone, icc is of the order of one over a study's size.
         if abs(icc) * dataset.family.size.mean() < _NOISE:
             tau2 = icc = 0.0
-        scale = "tau2 is the variance of the true proportions, not of their logits."
+        scale = (
+            "The variance of the proportions is the attribute tau2, on their own "
+            "scale. For that of their logits, use random_effects()."
+        )
         negative = " It is negative: the studies vary less than chance would make them."
+        estimates = [
+            ("Variance of proportions:", f"{tau2:.4g}"),
+            ("Intraclass correlation:", f"{icc:.4g}"),
+        ]
+        if self.variance is not None:
+            estimates.insert(0, ("Variance estimate:", f"{self.variance:.4g}"))
         description = super()._describe(dataset)
         return description._replace(
-            estimates=(("tau2:", f"{tau2:.4g}"), ("icc:", f"{icc:.4g}")),
-            notes=(scale + negative * (tau2 < 0),),
+            estimates=tuple(estimates), notes=(scale + negative * (tau2 < 0),)
         )
 
-    def _own_columns(self, dataset: ModelData) -> dict[str, Array]:
+    def _own_columns(self, dataset: ModelData, alpha: float) -> dict[str, Array]:
         """Return each study's share of T; NaN for a study of one subject."""
         t = Dense(*dataset.studies.columns.values())
         with np.errstate(all="ignore"):
@@ -186,16 +197,26 @@ class TestResult(OneArmResult):
     def _design(self, props: Any) -> Design:
         studies = self._model._studies
         sizes = pd.Series(studies.columns["nobs"], index=studies.labels)
-        return read_design(without(props, self.dropped, studies.labels), sizes)
+        if isinstance(props, str):
+            props = named_column(props, studies, "props").to_numpy()
+        design = read_design(without(props, self.dropped, studies.labels), sizes)
+        if isinstance(props, Real):
+            warn(
+                f"One number is read as the proportion of every study, so the power is "
+                "that of no difference. Pass a proportion for each study, as in "
+                "power([0.01, 0.03, ...]), or for a standard deviation of the logits "
+                f"call simulate_power(tau={float(props):g})."
+            )
+        return design
 
     def power(self, props: Any, alpha: float = 0.05) -> float | Array:
         """Return the asymptotic power of this test, at these study sizes.
 
         Parameters
         ----------
-        props : array_like
-            The true event probability of each study used. In two dimensions, a row
-            per scenario. A Series is matched to the studies by label.
+        props : array_like or str
+            The true event probability of each study used, or its column. In two
+            dimensions, a row per scenario. A Series is matched by label.
         alpha : float, default 0.05
             The level of the test.
 
@@ -223,42 +244,7 @@ class TestResult(OneArmResult):
         """
         return design_power(self._design(props), self._options, alpha)
 
-    def combine_effects(
-        self, transform: str = "logit", *, zero_correction: float = 0.5, **kwds: Any
-    ) -> CombineResults:
-        """Pool the proportions with statsmodels' meta-analysis.
-
-        Parameters
-        ----------
-        transform : {"logit", "arcsine", "identity"}, default "logit"
-            The scale to pool on: ``log(p / (1 - p))``, ``arcsin(sqrt(p))`` or ``p``.
-        zero_correction : float, default 0.5
-            Added to both the events and the non-events of each study that has none of
-            one of them, and to no other study. Without it such a study's variance is
-            infinite ("logit") or zero ("identity"). "arcsine" does not use it.
-        **kwds
-            Passed to `statsmodels.stats.meta_analysis.combine_effects`, such as
-            `method_re`, `use_t` and `alpha`.
-
-        Returns
-        -------
-        statsmodels.stats.meta_analysis.CombineResults
-            On the transformed scale, with the studies' labels as row names.
-
-        References
-        ----------
-        DerSimonian and Laird (1986), Control Clin Trials 7:177.
-
-        Examples
-        --------
-        >>> from scipy.special import expit
-        >>> from sparsehomog import HomogeneityTest
-        >>> res = HomogeneityTest([30, 21, 44, 52], [120, 150, 160, 400]).fit()
-        >>> print(f"{expit(res.combine_effects().mean_effect_re):.3f}")
-        0.190
-        """
-        return combine(self._model._studies, transform, zero_correction, kwds)
-
+    @explains_keywords
     def plot_power(
         self,
         props: Any = None,
@@ -507,6 +493,7 @@ class HomogeneityTest(Model):
         table = read_one_arm(table, row, labels)
         return cls._of(table, Selection.of("raise", min_nobs))
 
+    @explains_keywords
     def fit(
         self,
         method: str | None = None,

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from sparsehomog._families.conditional_binomial import ConditionalBinomial
+from sparsehomog._followup.combine_effects import OF_TWO_RATES
 from sparsehomog._input import cells
 from sparsehomog._input.cells import Column
 from sparsehomog._input.table import EXPOSURE, Arm
@@ -58,6 +59,7 @@ RATE_RATIOS = Kind(
         no_effect=1.0,
         axis="log",
     ),
+    OF_TWO_RATES,
     default_method="zelen",
 )
 

@@ -6,10 +6,13 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from sparsehomog._families.poisson import Poisson
+from sparsehomog._followup.combine_effects import OF_RATES
 from sparsehomog._followup.leave_one_out import warn_if_slow
 from sparsehomog._followup.model_data import ModelData
+from sparsehomog._followup.null_distribution import of_best_ranks
 from sparsehomog._followup.posthoc import Comparisons, Tails, choose_pairs, comparisons
 from sparsehomog._input import table
 from sparsehomog._input.subjects import read_subjects
@@ -21,14 +24,15 @@ from sparsehomog._plots.histogram import Resampled
 from sparsehomog._pvalues import permutation
 from sparsehomog._pvalues.options import Options
 from sparsehomog._pvalues.permutation import Subjects
-from sparsehomog._pvalues.pvalues import PValue, Significance
+from sparsehomog._pvalues.pvalues import PValue, Significance, adjust
 from sparsehomog._pvalues.table_sets import NO_EVENTS
 from sparsehomog._report.formats import whole
 from sparsehomog._report.homogeneity import Description
 from sparsehomog._statistics import terms
 from sparsehomog._statistics.adaptive import ADAPTIVE
 from sparsehomog._statistics.method import Method, by_name
-from sparsehomog._support.checks import MOST_DRAWS, generator
+from sparsehomog._support.checks import MOST_DRAWS, explains_keywords, generator
+from sparsehomog._support.messages import warned
 from sparsehomog._support.progress import progress_bar
 from sparsehomog._support.types import Array, Seed, Wording
 
@@ -153,12 +157,15 @@ class PermutationRoute(TotalsRoute):
             raise ValueError(
                 f"There is no null distribution to plot. {permutation.CERTAIN}"
             )
+        rng, name = generator(rng), self.options.name
         with progress_bar(1, "Permuting subjects", True) as advance:
-            null = permutation.permuted_statistics(
-                subjects, size, generator(rng), advance
-            )
-            values = np.concatenate([*null])
-        found = Resampled(subjects.statistic, values, "permutation statistic")
+            if self.options.method.parts:
+                best = permutation.best_ranks(subjects, size, rng, advance)
+                found = of_best_ranks(best, name)
+            else:
+                null = permutation.permuted_statistics(subjects, size, rng, advance)
+                values = np.concatenate([*null])
+                found = Resampled(subjects.statistic, values, f"{name} statistic")
         return found._replace(drawn="permutations of the subjects")
 
 
@@ -197,21 +204,58 @@ RATES = Kind(
         sized="an exposure of {}",
         unit="units of exposure",
     ),
+    OF_RATES,
     default_method="potthoff-whittinghill",
 )
 
 _PERMUTATION = Method(
     "permutation", "subjects permuted among studies", None, None, permutes=True
 )
+_PERMUTATION_ADAPTIVE = replace(
+    _PERMUTATION,
+    name="permutation-adaptive",
+    parts=(
+        (_PERMUTATION,),
+        (replace(_PERMUTATION, title="A small study is off"),),
+    ),
+)
 # The same, where each subject's events and exposure are known.
 SUBJECT_RATES = replace(
     RATES,
-    methods=by_name(_PERMUTATION, *_METHODS.values()),
+    methods=by_name(_PERMUTATION, *_METHODS.values(), _PERMUTATION_ADAPTIVE),
     default_method="permutation",
 )
 
 
-_TOTALS = "Assumes no repeated events in a subject. For those, see from_observations."
+_TOTALS = (
+    "The test assumes that no subject is more prone to events than another. For "
+    "repeated events, see from_observations."
+)
+_SMALL_SITES = (
+    "The test does not reject, but a study differs from the rest. This method barely "
+    'sees small studies: use fit("permutation-adaptive").'
+)
+_UNDERDISPERSED = (
+    "The counts vary much less than Poisson counts would, with {:.2g} times the "
+    "variance, so this test may miss real differences. If they count subjects with a "
+    "common outcome, use RiskAdjustedHomogeneityTest(count, nobs, expected)."
+)
+
+
+def _underdispersion(count: Array, exposure: Array) -> list[str]:
+    """Say so if Pearson's statistic is far below its degrees of freedom."""
+    # Only among the larger studies is its lower tail that of chi-square.
+    large = count.sum() * (exposure / exposure.sum()) >= 5
+    count, exposure, df = count[large], exposure[large], large.sum() - 1
+    if df < 9 or not count.any():
+        return []
+    expected = count.sum() * (exposure / exposure.sum())
+    pearson = np.sum((count - expected) ** 2 / expected)
+    chance, note = special.chdtr(df, pearson), _UNDERDISPERSED.format(pearson / df)
+    if chance > 0.005 or pearson > 0.9 * df:
+        return []
+    # Poisson counts get the note now and then, and next to never the warning.
+    return warned(note) if chance < 1e-5 else [note]
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -254,7 +298,13 @@ class RateTestResult(OneArmResult):
         if not (subjects := self._model._subjects):
             return description._replace(notes=(_TOTALS,))
         number = "Subjects:", whole(len(subjects.study))
-        return description._replace(data=[number, *description.data])
+        missed = (
+            self.method == "permutation"
+            and self.pvalue > 0.05
+            and adjust(self._against_rest.pvalue, "holm").min() <= 0.05
+        )
+        data = [number, *description.data]
+        return description._replace(data=data, notes=(_SMALL_SITES,) * bool(missed))
 
 
 class RateHomogeneityTest(Model):
@@ -270,7 +320,8 @@ class RateHomogeneityTest(Model):
     exposure : array_like, float or str
         Any positive measure of each study's chance of events, such as person-years or
         catheter days; its unit changes no p-value. With expected counts, the test is
-        adjusted for whatever they are adjusted for. A study with no exposure and no
+        adjusted for whatever they are adjusted for; if the outcome is common, use
+        `RiskAdjustedHomogeneityTest`. A study with no exposure and no
         events is left out.
     data, labels, missing
         As in `HomogeneityTest`.
@@ -382,8 +433,12 @@ class RateHomogeneityTest(Model):
         return route(self, options, seed)
 
     def _remarks(self, pooled: float) -> tuple[str, ...]:
-        return () if self._studies.columns["count"].any() else (NO_EVENTS,)
+        count, exposure = self._studies.columns.values()
+        if not count.any():
+            return (NO_EVENTS,)
+        return () if self._subjects else tuple(_underdispersion(count, exposure))
 
+    @explains_keywords
     def fit(
         self,
         method: str | None = None,
@@ -402,6 +457,8 @@ class RateHomogeneityTest(Model):
               limit of rare events.
             - "permutation", the default after `from_observations` and only possible
               then, allows for repeated events. Its p-value is always resampled.
+            - "permutation-adaptive" does the same, but also sees small studies among
+              large ones. We advise it over "permutation".
             - "cochran" (Pearson's chi-square) and "likelihood-ratio".
             - Conditional only: "dean", which weights the large studies; "fisher", the
               table's probability; and "adaptive", for when any one study could be too

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 from collections.abc import Hashable
 from dataclasses import dataclass, field, fields
@@ -9,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from sparsehomog._followup import combine_effects
 from sparsehomog._followup.common_value import ValueResult, any_effect, value_result
 from sparsehomog._followup.meta_regression import (
     MetaRegressionResult,
@@ -19,7 +21,13 @@ from sparsehomog._followup.posthoc import (
     Tails,
     as_frame,
 )
-from sparsehomog._followup.random_effects import RandomEffectsResult, fit_random_effects
+from sparsehomog._followup.random_effects import (
+    DESPITE_TEST,
+    RandomEffectsResult,
+    fit_mixed,
+    fit_random_effects,
+    heterogeneity_line,
+)
 from sparsehomog._followup.subgroups import SubgroupResult, fit_subgroups
 from sparsehomog._followup.summary import overview
 from sparsehomog._followup.trend import TrendResult, trend_result
@@ -41,24 +49,23 @@ from sparsehomog._pvalues.routes import quick_test
 from sparsehomog._report import formats
 from sparsehomog._report.formats import Pair, ShownAsSummary
 from sparsehomog._report.homogeneity import Description, summarize
-from sparsehomog._support.checks import check_draws, check_fraction, read_side
+from sparsehomog._support.checks import (
+    advice_on,
+    check_draws,
+    check_fraction,
+    explains_keywords,
+    read_side,
+)
 from sparsehomog._support.types import Array, Seed, Stored
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
     from statsmodels.iolib.summary import Summary
+    from statsmodels.stats.meta_analysis import CombineResults
 
 # At a p-value up to this, the studies are taken to differ.
 _PLAINLY = 0.05
-# What to call in place of a member that only other kinds of data have.
-_INSTEAD = {
-    "combine_effects": ": that is for proportions. Pool with random_effects(), or with "
-    "conf_int() if the studies share one value.",
-    "power": ": only proportions have a formula. Use simulate_power(tau).",
-    "funnel_frame": ": that is for one arm. Use posthoc().",
-    "plot_funnel": ": that is for one arm. Use posthoc(), or plot_forest().",
-}
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -102,6 +109,18 @@ class Result(Pair, ShownAsSummary, Stored):
         )
 
     @property
+    def model(self) -> Model:
+        """The model that was fitted. Its `data` are the studies used.
+
+        Examples
+        --------
+        >>> from sparsehomog import HomogeneityTest
+        >>> HomogeneityTest([0, 1, 9], [120, 150, 160]).fit().model
+        <HomogeneityTest: 3 studies, 10 events in 430 subjects>
+        """
+        return self._model
+
+    @property
     def _dataset(self) -> ModelData:
         return self._model._dataset
 
@@ -116,15 +135,15 @@ class Result(Pair, ShownAsSummary, Stored):
         """Return the lines of the summary that depend on the kind of data."""
         raise NotImplementedError
 
-    def _own_columns(self, dataset: ModelData) -> dict[str, Array]:
+    def _own_columns(self, dataset: ModelData, alpha: float) -> dict[str, Array]:
         """Return the columns that only this kind has in `summary_frame`."""
         return {}
 
     if not TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> Any:
-            kind, advice = type(self).__name__, _INSTEAD.get(name, "")
-            raise AttributeError(f"{kind!r} object has no attribute {name!r}{advice}")
+            lacking = f"{type(self).__name__!r} object has no attribute {name!r}."
+            raise AttributeError(lacking + advice_on(name))
 
     @functools.cached_property
     def _cross_check(self) -> PValue | None:
@@ -133,18 +152,34 @@ class Result(Pair, ShownAsSummary, Stored):
             return None
         return quick_test(self._dataset.table, self._options)
 
+    @property
+    def _rejects(self) -> bool:
+        """Whether the test rejects, by a valid p-value too if it is asymptotic."""
+        return (
+            self.pvalue <= _PLAINLY and (self._cross_check or self).pvalue <= _PLAINLY
+        )
+
+    @property
+    def _reported(self) -> formats.Homogeneity:
+        return self._options.method.title, self.pvalue, self.pvalue_method
+
     @functools.cached_property
     def _against_rest(self) -> Tails:
         """Each study's p-value in `posthoc`, by which a summary ranks them."""
         return self._route.against_rest()
 
-    def summary(self) -> Summary:
+    def summary(self, alpha: float = 0.05) -> Summary:
         """Summarize the data and the test on one screen.
 
         It has the pooled value with its exact interval, and the three studies with the
         smallest p-values in `posthoc`, beside those p-values after Holm's adjustment.
         For an asymptotic fit it adds the conditional p-value, if that takes about a
         second or less. That is computed once, and with a fixed seed if resampled.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The interval has confidence ``1 - alpha``.
 
         Returns
         -------
@@ -159,12 +194,13 @@ class Result(Pair, ShownAsSummary, Stored):
         True
         """
         dataset, options = self._dataset, self._options
+        alpha, rest = check_fraction(alpha, "alpha"), self._against_rest
         members = {one.name: getattr(self, one.name) for one in fields(Significance)}
         return summarize(
             dataset.studies,
             dataset.words,
             self._describe(dataset),
-            overview(dataset, options.method, self.statistic, self._against_rest),
+            overview(dataset, options.method, self.statistic, rest, alpha),
             options,
             Significance(**members),
             self._cross_check,
@@ -186,6 +222,8 @@ class Result(Pair, ShownAsSummary, Stored):
             1 if there are two. Proportions add each study's `share` of T, and the
             shares add up to `distance`. Two arms add whether the study is
             `informative`: one that is not has a ratio of NaN, between 0 and inf.
+            Risk-adjusted data keep their own `expected`, call the other `fitted`, and
+            add the `ratio` of observed to expected, with `ratio_low` and `ratio_upp`.
 
         Notes
         -----
@@ -203,8 +241,9 @@ class Result(Pair, ShownAsSummary, Stored):
         c      9   160       0.056   0.026   0.104     3.721  0.141
         """
         dataset = self._dataset_for("summary_frame")
-        own = self._own_columns(dataset)
-        return dataset.frame(alpha).assign(expected=dataset.expected, **own)
+        frame = dataset.frame(alpha)
+        frame["fitted" if "expected" in frame else "expected"] = dataset.expected
+        return frame.assign(**self._own_columns(dataset, alpha))
 
     def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
         """Return the exact interval for the pooled value, assuming that it is common.
@@ -273,12 +312,10 @@ class Result(Pair, ShownAsSummary, Stored):
         >>> round(res.test_value().pvalue, 6)
         0.005059
         """
-        # An asymptotic p-value can be far too small, so a valid one must agree.
-        differ = (
-            self.pvalue <= _PLAINLY and (self._cross_check or self).pvalue <= _PLAINLY
-        )
-        return value_result(self._dataset_for("test_value"), value, alternative, differ)
+        dataset = self._dataset_for("test_value")
+        return value_result(dataset, value, alternative, self._rejects)
 
+    @explains_keywords
     def leave_one_out(
         self,
         pvalue_method: str | None = None,
@@ -344,7 +381,7 @@ class Result(Pair, ShownAsSummary, Stored):
 
         A two-sided p-value adds up the counts that are no likelier than the observed
         one. Between proportions that is Fisher's exact test, and between rates the
-        binomial test. After the method "permutation", subjects are permuted here too,
+        binomial test. After a permutation test, subjects are permuted here too,
         with a seed from the fit's `rng`. If all studies differ somewhat, many will be
         flagged: for those that are unusual even so, use ``random_effects().posthoc()``.
 
@@ -394,6 +431,7 @@ class Result(Pair, ShownAsSummary, Stored):
         rows = self._route.comparisons(compare, reference, side, alpha)
         return as_frame(rows, multitest, alpha)
 
+    @explains_keywords
     def test_trend(
         self,
         scores: Any = None,
@@ -413,10 +451,11 @@ class Result(Pair, ShownAsSummary, Stored):
 
         Parameters
         ----------
-        scores : array_like, Series or dict, optional
-            Each study's dose, year, date or ordered category; they may be tied. A
-            Series or dict is matched by label, or else by the index of the model's
-            `data`. By default 0, 1, 2, and so on, in the order of the studies.
+        scores : str, array_like, Series or dict, optional
+            Each study's dose, year, date or ordered category, or the name of a column
+            of the model's `data`. Scores may be tied. A Series or dict is matched by
+            label, or else by the index of `data`. By default 0, 1, 2, and so on, in the
+            order of the studies.
         alternative : {"two-sided", "larger", "smaller"}, default "two-sided"
             "larger" is a rise with the score, and "smaller" a fall.
         pvalue_method : {"auto", "exact", "montecarlo", "asymptotic"}, default "auto"
@@ -464,7 +503,7 @@ class Result(Pair, ShownAsSummary, Stored):
         )
 
     def random_effects(self) -> RandomEffectsResult:
-        """Estimate by how much the studies differ, and around what.
+        """Fit a random-effects model, which estimates how much the studies differ.
 
         The studies' true logits, log rates or log odds ratios are taken to be normally
         distributed, and that distribution is fitted by maximum likelihood to the counts
@@ -494,17 +533,27 @@ class Result(Pair, ShownAsSummary, Stored):
         (0.0018, 0.5)
         """
         self._dataset_for("random_effects")
-        return fit_random_effects(self._model)
+        effects = fit_random_effects(self._model, self._reported)
+        if effects.i2 < 0.005 and self._rejects:
+            vars(effects)["notes"] += (DESPITE_TEST,)
+        return effects
 
-    def subgroups(self, groups: Any) -> SubgroupResult:
-        """Test whether subgroups differ, beyond the spread of their own studies.
-
-        This is `meta_regression` on one factor, as reviewers present it.
+    def subgroups(
+        self, groups: Any, *, tau2: str = "common", missing: str = "raise"
+    ) -> SubgroupResult:
+        """Test whether subgroups differ by more than their own studies do.
 
         Parameters
         ----------
-        groups : Series, dict or array_like
+        groups : str, Series, dict or array_like
             Each study's subgroup, matched as the scores of `test_trend` are.
+        tau2 : {"common", "separate"}, default "common"
+            "separate" fits a random-effects model to each subgroup, and allows any
+            number of them. We advise it unless the subgroups are tiny. "common" is
+            `meta_regression` on one factor: it has more power if all subgroups are
+            equally heterogeneous, and raises false alarms if they are not.
+        missing : {"raise", "drop"}, default "raise"
+            What to do with a study whose subgroup is missing.
 
         Returns
         -------
@@ -514,6 +563,11 @@ class Result(Pair, ShownAsSummary, Stored):
         ------
         ValueError
             If the data have no estimate. The message names the cause.
+
+        Warns
+        -----
+        HomogeneityWarning
+            With "common", if the subgroups' own estimates of tau2 plainly differ.
 
         References
         ----------
@@ -527,9 +581,11 @@ class Result(Pair, ShownAsSummary, Stored):
         0.018
         """
         self._dataset_for("subgroups")
-        return fit_subgroups(self, groups)
+        return fit_subgroups(self, groups, tau2, missing)
 
-    def meta_regression(self, moderators: Any) -> MetaRegressionResult:
+    def meta_regression(
+        self, moderators: Any, *, missing: str = "raise"
+    ) -> MetaRegressionResult:
         """Relate the studies' values to moderators, such as their year or region.
 
         Each study's logit, log rate or log ratio is normal around a linear predictor.
@@ -538,10 +594,13 @@ class Result(Pair, ShownAsSummary, Stored):
 
         Parameters
         ----------
-        moderators : DataFrame, Series, dict or array_like
-            A column for each, matched to the studies as the scores of `test_trend` are.
-            Text, booleans and categories are factors, and numbers and dates are slopes.
-            With the intercept, they may have up to 20 coefficients.
+        moderators : str, list of str, DataFrame, Series, dict or array_like
+            The names of columns of the model's `data`, or a column for each moderator,
+            matched to the studies as the scores of `test_trend` are. Text, booleans and
+            categories are factors, and numbers and dates are slopes. With the
+            intercept, they may have up to 20 coefficients.
+        missing : {"raise", "drop"}, default "raise"
+            What to do with a study that lacks a moderator.
 
         Returns
         -------
@@ -562,12 +621,91 @@ class Result(Pair, ShownAsSummary, Stored):
         >>> bcg = datasets.load_bcg()
         >>> model = OddsRatioHomogeneityTest(*bcg.columns[:4], data=bcg)
         >>> res = model.fit("score", pvalue_method="asymptotic")
-        >>> print(f"{res.meta_regression(bcg['latitude']).params['latitude']:.3f}")
+        >>> print(f"{res.meta_regression('latitude').params['latitude']:.3f}")
         -0.033
         """
         self._dataset_for("meta_regression")
-        return fit_meta_regression(self._model, moderators)
+        return fit_meta_regression(self._model, moderators, missing)
 
+    def effect_sizes(
+        self, transform: str | None = None, *, zero_correction: float = 0.5
+    ) -> pd.DataFrame:
+        """Return each study's effect size and its variance, for a meta-analysis.
+
+        Parameters
+        ----------
+        transform : str, optional
+            The scale, by default the first of these. Proportions have "logit",
+            "identity" and "arcsine". Two arms of subjects have "odds-ratio" and
+            "risk-ratio", which are logarithms, and "diff". Rates, rate ratios and the
+            ratio of observed to expected have "log".
+        zero_correction : float, default 0.5
+            Added to every cell of a study that has an empty cell, and to no other
+            study. "arcsine" does not use it.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per study, with `effect` and `variance`. A two-arm study that says
+            nothing about the effect is left out, and named in ``attrs["notes"]``.
+
+        Examples
+        --------
+        >>> from sparsehomog import OddsRatioHomogeneityTest
+        >>> res = OddsRatioHomogeneityTest([1, 9], 100, [6, 2], 100).fit()
+        >>> res.effect_sizes("risk-ratio").round(3)
+           effect  variance
+        0  -1.792     1.147
+        1   1.504     0.591
+        """
+        dataset, scales = (
+            self._dataset_for("effect_sizes"),
+            self._model._kind.transforms,
+        )
+        return combine_effects.effect_sizes(dataset, scales, transform, zero_correction)
+
+    def combine_effects(
+        self, transform: str | None = None, *, zero_correction: float = 0.5, **kwds: Any
+    ) -> CombineResults:
+        """Pool the `effect_sizes` with statsmodels' meta-analysis.
+
+        Parameters
+        ----------
+        transform, zero_correction
+            As in `effect_sizes`.
+        **kwds
+            Passed to `statsmodels.stats.meta_analysis.combine_effects`, such as
+            `method_re`, `use_t` and `alpha`.
+
+        Returns
+        -------
+        statsmodels.stats.meta_analysis.CombineResults
+            On the transformed scale, with the studies' labels as row names.
+
+        Warns
+        -----
+        HomogeneityWarning
+            If events are so rare that the pooled effect is likely to be biased.
+
+        References
+        ----------
+        DerSimonian and Laird (1986), Control Clin Trials 7:177.
+
+        Examples
+        --------
+        >>> from scipy.special import expit
+        >>> from sparsehomog import HomogeneityTest
+        >>> res = HomogeneityTest([30, 21, 44, 52], [120, 150, 160, 400]).fit()
+        >>> print(f"{expit(res.combine_effects().mean_effect_re):.3f}")
+        0.190
+        """
+        dataset = self._dataset_for("combine_effects")
+        scales = self._model._kind.transforms
+        return combine_effects.combine(
+            dataset, scales, transform, zero_correction, kwds
+        )
+
+    @explains_keywords
     def simulate_power(
         self,
         tau: float,
@@ -577,7 +715,7 @@ class Result(Pair, ShownAsSummary, Stored):
         rng: Seed = None,
         progress: bool = True,
     ) -> SimulatedPower:
-        """Estimate the power of this test, in these studies, against a spread.
+        """Estimate the power of this test, in these studies, against a given tau.
 
         Each study's logit, log rate or log ratio is drawn from a normal distribution
         around the pooled one. Two-arm studies keep their numbers of events.
@@ -608,12 +746,11 @@ class Result(Pair, ShownAsSummary, Stored):
         >>> bool(res.simulate_power(0.3, k_mc=1000, rng=0).power < 0.3)
         True
         """
-        dataset, tables = (
-            self._dataset_for("simulate_power"),
-            self._model._kind.table_set,
-        )
+        dataset = self._dataset_for("simulate_power")
+        tables = self._model._kind.table_set
         return power_at(dataset, tables, self._options, tau, alpha, k_mc, rng, progress)
 
+    @explains_keywords
     def plot_power(
         self,
         *,
@@ -662,6 +799,7 @@ class Result(Pair, ShownAsSummary, Stored):
         scale: float = 1,
         order: Any = None,
         max_rows: int | None = 60,
+        favours: tuple[str, str] | None = None,
         ax: Axes | None = None,
     ) -> Figure:
         """Plot each study's estimate and exact interval, with the pooled value.
@@ -675,12 +813,14 @@ class Result(Pair, ShownAsSummary, Stored):
             The intervals have confidence ``1 - alpha``.
         scale : float, default 1
             Show proportions or rates per this many, such as 100 or 1000.
-        order : {"estimate", "size"}, or a value per study, optional
+        order : {"estimate", "size"}, a column name or a value per study, optional
             Sort the studies: from the lowest estimate, the largest size or the least
             value. By default they keep their order.
         max_rows : int or None, default 60
             More studies than this are drawn as a band of thin lines, and only the five
             furthest from the pooled value get a row. None gives every study a row.
+        favours : pair of str, optional
+            For two arms, what a ratio below 1 favours, and what one above 1 does.
         ax : matplotlib.axes.Axes, optional
             The axes to draw on. The text takes its room from them, and where that is
             short it shrinks or loses columns. By default, a new figure of the right
@@ -697,23 +837,28 @@ class Result(Pair, ShownAsSummary, Stored):
         >>> [text.get_text() for text in res.plot_forest().axes[0].get_yticklabels()]
         ['a', 'b', 'c']
         """
-        dataset, title = self._dataset_for("plot_forest"), self._options.method.title
+        dataset = self._dataset_for("plot_forest")
         alpha = check_fraction(alpha, "alpha")
         limits = dataset.family.pooled_interval(dataset.total, alpha)
-        notes = [formats.test_line(title, self.pvalue, self.pvalue_method)]
+        mixed = None
+        with contextlib.suppress(ValueError):  # The line then says that there is none.
+            mixed = fit_mixed(dataset)
+        notes = [heterogeneity_line(dataset.words, mixed, self._reported)]
         notes += [note for note in self.notes if note in APPROXIMATE]
         if effect := any_effect(dataset):
             notes.insert(0, formats.effect_line(dataset.words, *effect))
         shown = dataset.forest(
             alpha,
             scale,
-            order=order,
+            rank=dataset.rank(order),
             max_rows=max_rows,
-            overall=[Overall("Pooled", Interval(dataset.pooled, *limits))],
+            favours=favours,
+            overall=[Overall("Common effect", Interval(dataset.pooled, *limits))],
             notes=notes,
         )
         return forest.plot(shown, ax)
 
+    @explains_keywords
     def plot_null(
         self, *, n_resamples: int = 9999, rng: Seed = None, ax: Axes | None = None
     ) -> Figure:

@@ -5,17 +5,19 @@ exchangeable, any reshuffling of them is as likely as the data. Subject j, who e
 mu events, has the score r = (x - mu) / (1 + phi mu) and the weight v = mu / (1 + phi
 mu), where phi is the overdispersion. With their sums U and V in each study, the test
 of homogeneity is the sum of U**2 - V, and a study's own statistic is U / sqrt(V).
+That sum barely sees small studies, so the adaptive test also ranks the sum of U**2 / V.
 """
 
 import functools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from sparsehomog._pvalues.montecarlo import count_until, resampled_pvalue
+from sparsehomog._pvalues.montecarlo import count_until, ranks, resampled_pvalue
 from sparsehomog._pvalues.options import Options
 from sparsehomog._pvalues.pvalues import PValue, from_count
 from sparsehomog._support.progress import Advance, silent
@@ -174,6 +176,40 @@ def _is_costly(subjects: Subjects, size: int) -> bool:
     return size * len(subjects.study) > _COSTLY
 
 
+def _both_statistics(sums: Array) -> Array:
+    """Return the sums over studies of U**2 - V and of U**2 / V."""
+    u, v = sums
+    return np.array([np.sum(u**2 - v, axis=-1), np.sum(u**2 / v, axis=-1)])
+
+
+def _permuted_sums(
+    subjects: Subjects,
+    size: int,
+    rng: np.random.Generator,
+    advance: Advance,
+    in_blocks: bool,
+    scores: int,
+) -> Iterator[Array]:
+    """Yield U, and V too if two `scores` are asked for, in batches of permutations."""
+    strata = [
+        (own, *np.unique(subjects.study[own], return_index=True))
+        for own in subjects.strata
+    ]
+
+    def one_by_one(rows: int) -> Array:
+        sums = np.zeros((scores, rows, subjects.k))
+        for own, studies, starts in strata:
+            dealt = subjects.scores[:scores].take(_shuffled(own, rows, rng), axis=1)
+            sums[..., studies] += np.add.reduceat(dealt, starts, axis=2)
+        return sums
+
+    step = _ROUND if in_blocks else max(_CELLS // len(subjects.study), 1)
+    for start in range(0, size, step):
+        rows = min(step, size - start)
+        yield _sums_in_blocks(subjects, rows, rng) if in_blocks else one_by_one(rows)
+        advance(rows / size)
+
+
 def permuted_statistics(
     subjects: Subjects,
     size: int,
@@ -182,25 +218,23 @@ def permuted_statistics(
     in_blocks: bool = False,
 ) -> Iterator[Array]:
     """Yield the statistics of `size` permutations, reporting the share that is done."""
-    r, v = subjects.scores
-    strata = [
-        (r[own], *np.unique(subjects.study[own], return_index=True))
-        for own in subjects.strata
-    ]
+    total_weight = subjects.scores[1].sum()
+    for sums in _permuted_sums(subjects, size, rng, advance, in_blocks, scores=1):
+        yield np.sum(sums[0] ** 2, axis=1) - total_weight
 
-    def one_by_one(rows: int) -> Array:
-        u = np.zeros((rows, subjects.k))
-        for scores, studies, starts in strata:
-            shuffled = _shuffled(scores, rows, rng)
-            u[:, studies] += np.add.reduceat(shuffled, starts, axis=1)
-        return u
 
-    step = _ROUND if in_blocks else max(_CELLS // len(r), 1)
-    for start in range(0, size, step):
-        rows = min(step, size - start)
-        u = _sums_in_blocks(subjects, rows, rng)[0] if in_blocks else one_by_one(rows)
-        yield np.sum(u**2, axis=1) - v.sum()
-        advance(rows / size)
+def best_ranks(
+    subjects: Subjects,
+    size: int,
+    rng: np.random.Generator,
+    advance: Advance = silent,
+    in_blocks: bool = False,
+) -> Array:
+    """Return the better of two ranks: for the data, then for `size` permutations."""
+    null = _permuted_sums(subjects, size, rng, advance, in_blocks, scores=2)
+    both = np.column_stack([*map(_both_statistics, chain([subjects.sums], null))])
+    scale = np.abs(both) + np.array([[subjects.sums[1].sum()], [1]])
+    return ranks(both, both - _TIE * scale).min(axis=0)
 
 
 def test(
@@ -213,10 +247,15 @@ def test(
     """Test for homogeneity. A costly run stops once the p-value is plainly large."""
     statistic, size = subjects.statistic, options.n_resamples
     if subjects.certain:
+        statistic = 1.0 if options.method.parts else statistic
         return PValue(1.0, "montecarlo", se=0.0, statistic=statistic, notes=(CERTAIN,))
     auto, costly = options.pvalue_method == "auto", _is_costly(subjects, size)
     enough = _ENOUGH if auto and (hurry or costly) else size + 1
     in_blocks = auto and costly and 3 * _work_in_blocks(subjects) < len(subjects.study)
+    if options.method.parts:
+        best = best_ranks(subjects, size, rng, advance, in_blocks)
+        as_extreme = int(np.sum(best[1:] <= best[0]))
+        return from_count(as_extreme, size, options, float(best[0] / (size + 1)))
     tie = _TIE * np.sum(subjects.sums[0] ** 2 + subjects.sums[1])
     null = permuted_statistics(subjects, size, rng, advance, in_blocks)
     extreme, seen = count_until(np.array([statistic - tie]), null, enough)

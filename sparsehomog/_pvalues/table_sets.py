@@ -167,7 +167,7 @@ class TableSet:
                 pooled[rows] = null.dists.common**table.sign
             else:
                 pooled[rows] = self._family(rows[0]).pooled(totals[rows[0]])
-        eventless = ~np.any([c.any(axis=-1) for c in self.columns[::2]], axis=0)
+        eventless = ~np.any([c.any(axis=-1) for c in self.columns[:-1:2]], axis=0)
         notes = {
             NO_EVENTS: eventless,
             CERTAIN: certain & ~eventless,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from itertools import zip_longest
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 from sparsehomog._pvalues.pvalues import EXACT_FLOOR, UNDERFLOW
 from sparsehomog._support.checks import check_positive
@@ -27,7 +27,6 @@ ROUTES = {
 
 
 _NOISE = 1e-10
-_MOST_DECIMALS = 7
 
 
 def statistic(value: float) -> str:
@@ -70,8 +69,8 @@ def accuracy_rows(
 ) -> list[tuple[str, str]]:
     """Return a summary's rows on how well the p-value is known."""
     if bounds and bounds[0] >= UNDERFLOW:
-        return [("Its lower bound:", pvalue(bounds[0]))]
-    return [] if se is None else [("Its standard error:", f"{se:.2g}")]
+        return [("P-value, lower bound:", pvalue(bounds[0]))]
+    return [] if se is None else [("P-value, std. error:", f"{se:.2g}")]
 
 
 def whole(value: float) -> str:
@@ -114,32 +113,6 @@ def level(alpha: float) -> str:
     return f"{100 * (1 - alpha):.10g}%"
 
 
-def decimals(value: float, low: float, high: float) -> int:
-    """Return the decimals that give a value two digits, and tell its limits apart."""
-    needs = [(value, 1), ((high - low) / 2, 0)]
-    places = [more - math.floor(math.log10(x)) for x, more in needs if 0 < x < math.inf]
-    return max([*places, int(value < 100)])
-
-
-def fixed(value: float, places: int) -> str:
-    """Return a number to fixed decimals, or more if it would then read as 0."""
-    if value == math.inf:
-        return "\N{INFINITY}"
-    if not value:
-        return "0"
-    if value < 10**-places:
-        places = max(places, -math.floor(math.log10(float(f"{value:.0e}"))))
-    if value >= 1e9 or (places > _MOST_DECIMALS and value < 1e-4):
-        return f"{value:.3g}"
-    return f"{value:,.{0 if value >= 1000 and places <= 2 else places}f}"
-
-
-def bracketed(value: float | None, low: float, high: float, places: int) -> str:
-    """Return "estimate [low, high]", or the interval alone."""
-    limits = f"[{fixed(low, places)}, {fixed(high, places)}]"
-    return limits if value is None else f"{fixed(value, places)} {limits}"
-
-
 def cells(value: float | None, low: float, high: float) -> list[str]:
     """Return an estimate, if there is one, and its limits, with equally many digits."""
     digits = digits_apart(low, high, 4)
@@ -151,7 +124,7 @@ def limit_heads(alpha: float) -> list[str]:
     return [f"[{alpha / 2:.10g}", f"{1 - alpha / 2:.12g}]"]
 
 
-_TAU2 = "\N{GREEK SMALL LETTER TAU}\N{SUPERSCRIPT TWO}"
+TAU2 = "\N{GREEK SMALL LETTER TAU}\N{SUPERSCRIPT TWO}"
 
 
 def check_scale(scale: Any, words: Wording) -> float:
@@ -174,15 +147,16 @@ def quantity(words: Wording, scale: float, short: bool = False) -> str:
 
 
 def p_equals(value: float, route: str) -> str:
-    """Return "p = 0.0133", or "p < 1e-280" for a bound."""
-    shown = pvalue(value, route)
-    found = f"p < {shown[1:]}" if shown.startswith("<") else f"p = {shown}"
-    return "no p-value" if math.isnan(value) else found
+    """Return "p = 0.013" or "p < 0.001", as a journal prints them."""
+    if math.isnan(value):
+        return "no p-value"
+    if value < 0.001:
+        return "p < 0.001"
+    return f"p < {pvalue(value, route)[1:]}" if route == "bound" else f"p = {value:.3f}"
 
 
-def test_line(title: str, pvalue: float, route: str) -> str:
-    """Return the line that reports a test, with the source of its p-value."""
-    return f"Homogeneity: {p_equals(pvalue, route)} ({title}; {ROUTES[route]})."
+# A test of homogeneity as a figure reports it: its title, p-value and pvalue_method.
+Homogeneity: TypeAlias = tuple[str, float, str]
 
 
 def effect_line(words: Wording, pvalue: float, route: str, of: str = "common") -> str:
@@ -192,26 +166,11 @@ def effect_line(words: Wording, pvalue: float, route: str, of: str = "common") -
     return f"Overall effect: {found} (against {null}; {ROUTES[route]})."
 
 
-def spread_line(
-    words: Wording, tau2: float, limits: tuple[float, float], i2: float
-) -> str:
-    """Return the line that reports the heterogeneity of a random-effects fit."""
-    shown = bracketed(tau2, *limits, max(decimals(tau2, *limits), 2))
-    return (
-        f"Heterogeneity: {_TAU2} = {shown} on the {words.theta} scale; "
-        f"I\N{SUPERSCRIPT TWO} = {i2:.0%}."
-    )
-
-
-def subgroup_lines(
-    statistic: float, df: tuple[int, int], pvalue: float, tau2: float
-) -> list[str]:
-    """Return the lines that report the test between subgroups, and the model."""
-    return [
-        f"Between subgroups: F({df[0]}, {df[1]}) = {statistic:.3g}, "
-        f"{p_equals(pvalue, '')}. Within subgroups: {_TAU2} = {tau2:.2g}.",
-        "Diamonds are median studies, under random effects.",
-    ]
+def tau2_and_i2(tau2: float, i2: float, limits: Sequence[float] = ()) -> str:
+    """Return the two measures of heterogeneity, with any interval for the first."""
+    shown = [f"{x:.2f}" if x >= 0.1 else f"{x:.2g}" for x in (tau2, *limits)]
+    interval = " [{1}, {2}]".format(*shown) if limits else ""
+    return f"{TAU2} = {shown[0]}{interval}, I\N{SUPERSCRIPT TWO} = {i2:.0%}"
 
 
 class Listing(NamedTuple):

@@ -37,8 +37,10 @@ _MANY = (
     "random_effects().posthoc() finds those that are unusual even so."
 )
 _LOG_PROBABILITY = (
-    "The statistic is -log10 of the table's probability, given its margins."
+    "The attribute statistic is the table's probability given its margins, and is not "
+    "a p-value."
 )
+_UNDERFLOWED = " It is too small for a float here, so use the logarithm above."
 _SADDLEPOINT = "The p-values against the rest are saddlepoint approximations."
 
 
@@ -64,6 +66,7 @@ class Overview(NamedTuple):
 
     pooled: float
     interval: tuple[float, float]
+    alpha: float
     exact_interval: bool
     statistic: float
     furthest: pd.DataFrame
@@ -76,10 +79,11 @@ def _test_rows(
     test: Significance, statistic: float, options: Options, check: PValue | None
 ) -> list[tuple[str, str]]:
     df = "" if test.df is None else f"({test.df:.6g})"
+    name = "-log10(probability):" if options.method.is_probability else "Statistic:"
     rows = [
         ("Min-p statistic:", f"{statistic:.4g}")
         if options.method.parts
-        else ("Statistic:", formats.statistic(statistic)),
+        else (name, formats.statistic(statistic)),
         ("Distribution:", f"{test.distribution}{df}"),
         formats.pvalue_row(test.pvalue, test.pvalue_method),
     ]
@@ -117,12 +121,12 @@ def _test_notes(test: Significance, check: PValue | None) -> list[str]:
 
 
 def effect_listing(words: Wording, pvalue: float, route: str, of: str) -> Listing:
-    """Name the question that the test of no effect answers."""
+    """Return the row for the test of no effect."""
     null = f"The {of} {words.parameter} is {words.no_effect:g}"
     # An approximation is named.
     shown = formats.pvalue(pvalue, route) + " (saddlepoint)" * (route == "saddlepoint")
-    heads = ["Question", "Null hypothesis", "P-value"]
-    return Listing([heads, ["Is there an effect?", null, shown]], 2)
+    heads = ["Test", "Null hypothesis", "P-value"]
+    return Listing([heads, ["Overall effect", null, shown]], 2)
 
 
 def _two_questions(
@@ -132,7 +136,7 @@ def _two_questions(
     listing = effect_listing(words, pvalue, route, "common")
     null = f"The studies share one {words.parameter}"
     same = formats.pvalue(test.pvalue, test.pvalue_method)
-    listing.rows.insert(1, ["Is it the same everywhere?", null, same])
+    listing.rows.insert(1, ["Homogeneity", null, same])
     return listing
 
 
@@ -166,7 +170,10 @@ def summarize(
         ("Studies:", formats.whole(len(studies.labels))),
         *description.data,
         (f"Pooled {words.parameter}:", formats.amount(overview.pooled)),
-        ("95% interval:", formats.interval(*overview.interval)),
+        (
+            f"{formats.level(overview.alpha)} interval:",
+            formats.interval(*overview.interval),
+        ),
     ]
     interval = (
         "exact interval"
@@ -176,7 +183,8 @@ def summarize(
     notes = [
         *_test_notes(test, check),
         *[_COMBINED] * bool(method.parts),
-        *[_LOG_PROBABILITY] * method.is_probability,
+        *[_LOG_PROBABILITY + _UNDERFLOWED * (TABLE_UNDERFLOWED in test.notes)]
+        * method.is_probability,
         *[_SADDLEPOINT] * overview.saddlepoint,
         f"The pooled {words.parameter} and its {interval} assume a common value. If "
         "the studies differ, use random_effects().",

@@ -1,9 +1,11 @@
 """Checks on scalar options."""
 
+import functools
+import inspect
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from numbers import Real
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -12,6 +14,37 @@ from sparsehomog._support.types import Seed
 _LEAST_ALPHA = 1e-10
 # So many random tables take hours.
 MOST_DRAWS = 10**9
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+# What users of statsmodels, SciPy and metafor try, and what to write instead.
+_GUESSES = {
+    ("seed", "random_state"): "Pass the seed as rng=.",
+    ("alpha",): "A test needs no alpha: compare its p-value with your level. For "
+    "intervals, pass alpha= to summary(), summary_frame() or conf_int().",
+    ("exact", "montecarlo", "auto", "asymptotic"): "That is a way to find the "
+    'p-value: pass pvalue_method="{}".',
+    ("tau2", "i2"): "Use random_effects().{}.",
+    ("power",): "Only proportions have a power formula. Use simulate_power(tau).",
+    ("funnel_frame",): "Only one arm has exact funnel limits. Use posthoc().",
+}
+
+
+def advice_on(guess: Any) -> str:
+    """Return a space and the right spelling of a common guess, or else nothing."""
+    found = (text for keys, text in _GUESSES.items() if str(guess) in keys)
+    return "".join(f" {text.format(guess)}" for text in found)
+
+
+def explains_keywords(function: Function) -> Function:
+    """Make a function refuse an unknown keyword with advice, unlike Python itself."""
+    valid = [key for key in inspect.signature(function).parameters if key != "self"]
+
+    @functools.wraps(function)
+    def checked(*args: Any, **keywords: Any) -> Any:
+        check_keywords(keywords, valid)
+        return function(*args, **keywords)
+
+    return cast(Function, checked)
 
 
 def _words(value: Any) -> list[str]:
@@ -56,6 +89,8 @@ def check_choice(value: Any, option: str, valid: Collection[str]) -> str:
     raise ValueError(
         f"Unknown {option} {value!r}.{suggestion(value, valid)} "
         f"Use one of {', '.join(map(repr, valid))}."
+        + advice_on(value)
+        * (option == "method")
     )
 
 
@@ -64,8 +99,8 @@ def check_keywords(given: Collection[str], valid: Collection[str]) -> None:
     for keyword in given:
         if keyword not in valid:
             raise TypeError(
-                f"Unknown option {keyword!r}.{suggestion(keyword, valid)} "
-                f"The options are {', '.join(valid)}."
+                f"Unknown option {keyword!r}.{suggestion(keyword, valid)}"
+                f"{advice_on(keyword)} The options are {', '.join(valid)}."
             )
 
 

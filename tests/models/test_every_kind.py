@@ -15,6 +15,7 @@ from sparsehomog import (
     OddsRatioHomogeneityTest,
     RateHomogeneityTest,
     RateRatioHomogeneityTest,
+    RiskAdjustedHomogeneityTest,
 )
 
 X1, N1 = np.array([9, 0, 3, 1, 7, 3]), np.array([63, 19, 102, 15, 52, 102])
@@ -49,6 +50,13 @@ CASES = {
         "rate_pooled",
         "cochran",
         r"roportion|ubjects|\bratio|\barm",
+    ),
+    "risk-adjusted": Case(
+        RiskAdjustedHomogeneityTest,
+        (X1, N1, N1 * np.linspace(0.03, 0.09, 6)),
+        "oddsratio_pooled",
+        "cochran",
+        r"roportion|[Ee]xposure|\brate|\barm",
     ),
     "odds ratios": Case(
         OddsRatioHomogeneityTest,

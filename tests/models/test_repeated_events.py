@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import repeated_events
 from numpy.testing import assert_allclose
+from scipy import stats
 
 from sparsehomog import HomogeneityWarning, RateHomogeneityTest
 
@@ -206,3 +207,30 @@ def test_permuting_in_blocks_estimates_the_same_pvalues():
     assert abs(quick.pvalue - plain.pvalue) < 3 * error
     pvalues = [res.posthoc()["pvalue"] for res in (quick, plain)]
     np.testing.assert_allclose(*pvalues, rtol=0.35)
+
+
+def test_the_adaptive_test_against_every_permutation():
+    count, site = np.array([0, 1, 0, 2, 1, 0, 3, 7]), [0, 0, 0, 0, 1, 1, 1, 2]
+    model = RateHomogeneityTest.from_observations(count, 1.0, site)
+    residuals = np.array([*itertools.permutations(count - count.mean())])
+    squares = np.add.reduceat(residuals, [0, 4, 7], axis=1) ** 2
+    parts = np.round([squares.sum(axis=1), squares @ (1 / np.array([4, 3, 1]))], 9)
+    best = stats.rankdata(-parts, "max", axis=1).min(axis=0)
+    res = model.fit("permutation-adaptive", n_resamples=40_000, rng=0)
+    assert abs(res.pvalue - np.mean(best <= best[0])) < 3 * res.pvalue_se
+
+
+def test_small_sites_among_large_ones():
+    sizes, events = [400] * 3 + [20] * 3, [40] * 3 + [8] * 3
+    count = np.hstack([np.arange(n) < x for x, n in zip(events, sizes, strict=True)])
+    model = RateHomogeneityTest.from_observations(
+        count, 1.0, np.repeat(range(6), sizes)
+    )
+    plain = model.fit(n_resamples=999, rng=0)
+    assert plain.pvalue > 0.05
+    assert "permutation-adaptive" in str(plain.summary())
+    res = model.fit("permutation-adaptive", n_resamples=999, rng=0)
+    assert res.pvalue < 0.005
+    assert pickle.loads(pickle.dumps(res)).posthoc().equals(plain.posthoc())
+    assert res.leave_one_out(rng=0)["pvalue"].max() < 0.05
+    assert "permutation-adaptive" in res.plot_null(n_resamples=99).axes[0].get_xlabel()
