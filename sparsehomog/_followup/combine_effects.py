@@ -1,10 +1,12 @@
 """The bridge to statsmodels' meta-analysis: effect sizes, tau2, and when to warn."""
 
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from sparsehomog._input.validate import Studies
+from sparsehomog._followup.model_data import ModelData
 from sparsehomog._statistics.classical import typical_variance
 from sparsehomog._support.checks import (
     check_choice,
@@ -13,43 +15,151 @@ from sparsehomog._support.checks import (
     check_positive,
     check_whole,
 )
-from sparsehomog._support.messages import warn
+from sparsehomog._support.messages import names, plural, warn, warned
 from sparsehomog._support.types import Array
 
 _ITERATION = ("tau2_start", "atol", "maxiter")
 _KEYWORDS = ("method_re", "row_names", "use_t", "alpha", *_ITERATION)
 _ITERATED, _ONE_STEP = ("iterated", "pm"), ("chi2", "dl")
 
-# To first order a study biases the pooled effect by this, times the skewness of its
-# count, times its standard error. examples/validation/combine_effects_bias.py checks
-# the rule.
-_BIAS_PER_SKEWNESS = {"logit": 0.5, "arcsine": 0.25, "identity": 1.0}
 # In standard errors. A bias this large takes 95% coverage down to 92%.
+# examples/validation/combine_effects_bias.py checks the rule.
 MOST_BIAS = 0.5
 
 
-def _corrected(x: Array, n: Array, correction: float) -> tuple[Array, Array]:
-    extra = np.where(
-        (x == 0) | (x == n), check_positive(correction, "zero_correction"), 0
+class Estimate(NamedTuple):
+    """One arm's value on some scale in each study, with two first-order biases.
+
+    `bias` is that of the value itself. `weighting_bias` is what inverse-variance
+    weights add to it, because the value and its weight come from the same count.
+    """
+
+    value: Array
+    variance: Array
+    bias: Array
+    weighting_bias: Array
+
+
+def _skewness(x: Array, n: Array, extra: Array) -> Array:
+    events, rest = x + extra, n - x + extra
+    return (rest - events) / np.sqrt(events * rest * (events + rest))
+
+
+def _logit(x: Array, n: Array, extra: Array) -> Estimate:
+    events, rest = x + extra, n - x + extra
+    variance = 1 / events + 1 / rest
+    shift = _skewness(x, n, extra) * np.sqrt(variance)
+    return Estimate(np.log(events / rest), variance, -shift / 2, shift)
+
+
+def _identity(x: Array, n: Array, extra: Array) -> Estimate:
+    events, rest = x + extra, n - x + extra
+    variance = events * rest / (events + rest) ** 3
+    shift = _skewness(x, n, extra) * np.sqrt(variance)
+    return Estimate(events / (events + rest), variance, 0 * shift, -shift)
+
+
+def _arcsine(x: Array, n: Array, extra: Array) -> Estimate:
+    shift = _skewness(x, n, extra) * np.sqrt(0.25 / n)
+    return Estimate(np.arcsin(np.sqrt(x / n)), 0.25 / n, -shift / 4, 0 * shift)
+
+
+def _log_risk(x: Array, n: Array, extra: Array) -> Estimate:
+    events, rest = x + extra, n - x + extra
+    risk, variance = events / (events + rest), rest / events / (events + rest)
+    return Estimate(np.log(risk), variance, -variance / 2, 1 / events)
+
+
+def _log_rate(x: Array, exposure: Array, extra: Array) -> Estimate:
+    events = x + extra
+    return Estimate(
+        np.log(events) - np.log(exposure), 1 / events, -0.5 / events, 1 / events
     )
-    return x + extra, n - x + extra
 
 
-def _logit(x: Array, n: Array, correction: float) -> tuple[Array, Array]:
-    events, rest = _corrected(x, n, correction)
-    return np.log(events / rest), 1 / events + 1 / rest
+class Transform(NamedTuple):
+    """An effect size: one arm's value on a `scale`, or the difference of two arms'."""
+
+    scale: Callable[[Array, Array, Array], Estimate]
+    is_ratio: bool = False
 
 
-def _arcsine(x: Array, n: Array, correction: float) -> tuple[Array, Array]:
-    return np.arcsin(np.sqrt(x / n)), 0.25 / n
+Transforms = Mapping[str, Transform]
+
+# The first of each is the default.
+OF_PROPORTIONS: Transforms = {
+    "logit": Transform(_logit),
+    "arcsine": Transform(_arcsine),
+    "identity": Transform(_identity),
+}
+OF_RATES: Transforms = {"log": Transform(_log_rate)}
+OF_RISK_ADJUSTED: Transforms = {"log": Transform(_log_risk, is_ratio=True)}
+OF_TWO_PROPORTIONS: Transforms = {
+    "odds-ratio": Transform(_logit, is_ratio=True),
+    "risk-ratio": Transform(_log_risk, is_ratio=True),
+    "diff": Transform(_identity),
+}
+OF_TWO_RATES: Transforms = {"log": Transform(_log_rate, is_ratio=True)}
 
 
-def _identity(x: Array, n: Array, correction: float) -> tuple[Array, Array]:
-    events, rest = _corrected(x, n, correction)
-    return events / (events + rest), events * rest / (events + rest) ** 3
+def _chosen(transforms: Transforms, name: str | None) -> Transform:
+    name = next(iter(transforms)) if name is None else name
+    return transforms[check_choice(name, "transform", transforms)]
 
 
-_TRANSFORMS = {"logit": _logit, "arcsine": _arcsine, "identity": _identity}
+def _studies_used(dataset: ModelData, transform: Transform) -> tuple[Array, list[str]]:
+    """Return a mask of the studies that have an effect size, and notes on the rest."""
+    sizes = [*dataset.studies.columns.values()][1::2]
+    empty = np.min(sizes, axis=0) == 0
+    used = dataset.family.informative if transform.is_ratio else ~empty
+    eventless = ~empty & (sum([*dataset.studies.columns.values()][::2]) == 0)
+    causes = {
+        "an empty arm": empty,
+        "no events in either arm": ~used & eventless,
+        "nothing but events": ~used & ~eventless & ~empty,
+    }
+    return used, [
+        f"Left out {plural(int(mask.sum()), 'study', 'studies')} with {cause}, for "
+        f"which the effect size is undefined: {names(dataset.labels, mask)}."
+        for cause, mask in causes.items()
+        if mask.any()
+    ]
+
+
+def _effects(
+    dataset: ModelData, transform: Transform, used: Array, correction: float
+) -> tuple[Array, Array, Array]:
+    """Return the effect, its variance and its likely bias in each study used."""
+    columns = {key: values[used] for key, values in dataset.studies.columns.items()}
+    expected, cells = columns.pop("expected", None), [*columns.values()]
+    arms = list(zip(cells[::2], cells[1::2], strict=True))
+    # An exposure has no cell of non-events.
+    bounded = transform.scale is not _log_rate
+    has_zero = np.any([(x == 0) | (bounded & (x == n)) for x, n in arms], axis=0)
+    # The arcsine is never corrected, and only its skewness needs filled cells.
+    correction = 0.5 if transform.scale is _arcsine else correction
+    extra = np.where(has_zero, check_positive(correction, "zero_correction"), 0)
+    estimates = [transform.scale(x, n, extra) for x, n in arms]
+    values, variances, own, weighting = np.swapaxes(estimates, 0, 1)
+    signs, variance = np.array([1, -1][: len(arms)]), variances.sum(axis=0)
+    offset = 0 if expected is None else np.log(expected / columns["nobs"])
+    bias = signs @ (own + variances / variance * weighting)
+    return signs @ values - offset, variance, bias
+
+
+def effect_sizes(
+    dataset: ModelData,
+    transforms: Transforms,
+    transform: str | None,
+    zero_correction: float,
+) -> pd.DataFrame:
+    """Return the effect size of each study that has one, and its variance."""
+    chosen = _chosen(transforms, transform)
+    used, notes = _studies_used(dataset, chosen)
+    effect, variance, _ = _effects(dataset, chosen, used, zero_correction)
+    frame = pd.DataFrame({"effect": effect, "variance": variance}, dataset.labels[used])
+    frame.attrs["notes"] = tuple(notes)
+    return frame
 
 
 def _residuals(effect: Array, weights: Array) -> Array:
@@ -106,37 +216,52 @@ def _tau2(effect: Array, variance: Array, q: float, kwds: dict[str, Any]) -> flo
     return max(q / (len(effect) - 1) - 1, 0.0) * typical_variance(1 / variance)
 
 
-def _row_names(studies: Studies, given: Any) -> list[Any]:
+def _row_names(labels: pd.Index, used: Array, given: Any) -> list[Any]:
     if given is None:
-        return studies.labels.tolist()
-    k = len(studies.labels)
+        return labels[used].tolist()
     row_names = list(given) if np.iterable(given) and not isinstance(given, str) else []
-    if len(row_names) != k:
+    if len(row_names) == len(labels):
+        return [row_names[i] for i in np.flatnonzero(used)]
+    if len(row_names) != used.sum():
         raise ValueError(
-            f"row_names must be a list with a name for each of the {k:,} studies used. "
-            "Leave it out to use their labels."
+            f"row_names must be a list with a name for each of the {used.sum():,} "
+            "studies used. Leave it out to use their labels."
         )
     return row_names
 
 
-def likely_bias(count: Array, nobs: Array, transform: str, tau2: float) -> float:
+def likely_bias(dataset: ModelData, transform: Transform, tau2: float) -> float:
     """Return about how far rare events move the pooled effect, in standard errors.
 
     A skewed count makes a study's effect and its weight err together. That bias does
     not shrink as studies are added, while the standard error does.
     """
-    events, rest = _corrected(count, nobs, 0.5)
-    skewness = (rest - events) / np.sqrt(events * rest * (events + rest))
-    variance = _TRANSFORMS[transform](count, nobs, 0.5)[1]
+    used = _studies_used(dataset, transform)[0]
+    _, variance, bias = _effects(dataset, transform, used, 0.5)
     weights = 1 / (variance + tau2)
-    bias = _BIAS_PER_SKEWNESS[transform] * skewness * np.sqrt(variance)
     return float(abs(weights @ bias) / np.sqrt(weights.sum()))
 
 
+def _too_rare(dataset: ModelData, transform: Transform) -> str:
+    totals = [float(values.sum()) for values in dataset.studies.columns.values()]
+    events = totals[0] + sum(totals[2:-1])
+    common = transform.scale is not _log_rate and 2 * events > sum(totals[1::2])
+    return (
+        f"{'Non-events' if common else 'Events'} are too rare here for "
+        "combine_effects: its pooled estimate is likely to be biased, and its interval "
+        "to miss. Use random_effects(), which fits the counts themselves and needs no "
+        "zero correction."
+    )
+
+
 def combine(
-    studies: Studies, transform: str, zero_correction: float, kwds: dict[str, Any]
+    dataset: ModelData,
+    transforms: Transforms,
+    transform: str | None,
+    zero_correction: float,
+    kwds: dict[str, Any],
 ) -> Any:
-    """Return a CombineResults for the transformed proportions."""
+    """Return a CombineResults for the effect sizes."""
     # Importing statsmodels is slow, and a fit does not need it.
     from sparsehomog._followup.combine_results import CombinedEffects
 
@@ -144,19 +269,22 @@ def combine(
     alpha = check_fraction(kwds.get("alpha", 0.05), "alpha")
     if (use_t := kwds.get("use_t")) not in (None, False, True):
         raise TypeError(f"use_t must be True or False, not {use_t!r}.")
-    row_names = _row_names(studies, kwds.get("row_names"))
-    count, nobs = studies.columns.values()
-    effect_size = _TRANSFORMS[check_choice(transform, "transform", _TRANSFORMS)]
-    effect, variance = effect_size(count, nobs, zero_correction)
+    chosen = _chosen(transforms, transform)
+    used, notes = _studies_used(dataset, chosen)
+    if used.sum() < 2:
+        raise ValueError(
+            "combine_effects needs at least two studies with an effect size, but there "
+            f"{'is only one' if used.any() else 'are none'}. {' '.join(notes)} Use "
+            "conf_int() for an exact interval of the common value."
+        )
+    row_names = _row_names(dataset.labels, used, kwds.get("row_names"))
+    effect, variance, _ = _effects(dataset, chosen, used, zero_correction)
     q = float(np.sum(_residuals(effect, 1 / variance) ** 2 / variance))
     tau2 = _tau2(effect, variance, q, kwds)
-    if likely_bias(count, nobs, transform, tau2) > MOST_BIAS:
-        rare = "Events" if 2 * count.sum() <= nobs.sum() else "Non-events"
-        warn(
-            f"{rare} are too rare here for combine_effects: its pooled estimate is "
-            "likely to be biased, and its interval to miss. Use random_effects(), "
-            "which fits the counts themselves and needs no zero correction."
-        )
+    if likely_bias(dataset, chosen, tau2) > MOST_BIAS:
+        notes += warned(_too_rare(dataset, chosen))
     options = {"row_names": row_names, "use_t": bool(use_t), "alpha": alpha}
     method = kwds.get("method_re", "iterated")
-    return CombinedEffects.of(effect, variance, q, tau2, method, **options)
+    result = CombinedEffects.of(effect, variance, q, tau2, method, **options)
+    result.notes = tuple(notes)
+    return result

@@ -30,6 +30,9 @@ def _distinct(labels: pd.Index) -> list[str]:
 class CombinedEffects(CombineResults):  # type: ignore[misc]
     """A CombineResults whose methods default to the `alpha` it was made with."""
 
+    # A default on the class, for the pickles of releases that had no notes.
+    notes: tuple[str, ...] = ()
+
     @classmethod
     def of(
         cls,

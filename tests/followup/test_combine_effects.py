@@ -6,12 +6,27 @@ import combine_effects_bias
 import numpy as np
 import pytest
 from scipy import optimize, special, stats
-from statsmodels.stats.meta_analysis import CombineResults, combine_effects
+from statsmodels.stats.meta_analysis import (
+    CombineResults,
+    combine_effects,
+    effectsize_2proportions,
+)
 
-from sparsehomog import HomogeneityWarning, test_homogeneity
+from sparsehomog import (
+    HomogeneityWarning,
+    OddsRatioHomogeneityTest,
+    RateHomogeneityTest,
+    RateRatioHomogeneityTest,
+    RiskAdjustedHomogeneityTest,
+    datasets,
+    test_homogeneity,
+)
 
 ALIKE = [90, 31, 6, 152], [141, 54, 8, 227]
 APART = [1, 9, 20, 3], 100
+BCG = "cases_vaccinated", "nobs_vaccinated", "cases_control", "nobs_control"
+CATHETERS = "infections_treated", "nobs_treated", "infections_control", "nobs_control"
+DAYS = "infections_treated", "days_treated", "infections_control", "days_control"
 
 
 def combined(data, *args, labels=None, **kwds):
@@ -199,9 +214,145 @@ def test_keeps_its_estimates_for_rare_events(arm):
     assert round(infarctions.test_homogeneity().pvalue, 2) == 0.57
 
 
-def test_the_warning_follows_the_simulated_bias():
-    rare = combine_effects_bias.simulate("logit", 0, 48, 1, size=40)
-    common = combine_effects_bias.simulate("logit", 0, 15, 100, size=40)
+@pytest.mark.parametrize("effect", ["logit", "rate", "observed/expected"])
+def test_the_warning_follows_the_simulated_bias(effect):
+    rare = combine_effects_bias.simulate(effect, 0, 48, 1, size=200)
+    common = combine_effects_bias.simulate(effect, 0, 15, 100, size=40)
     assert (rare["warned"], common["warned"]) == (1, 0)
     assert rare["bias"] == pytest.approx(rare["predicted"], rel=0.25)
     assert rare["covered"] < 0.6 < 0.85 < common["covered"]
+
+
+@pytest.fixture(scope="module")
+def reviews():
+    days = datasets.load_catheter_days()
+    models = {
+        "bcg": OddsRatioHomogeneityTest(*BCG, data=datasets.load_bcg()),
+        "catheters": OddsRatioHomogeneityTest(
+            *CATHETERS, data=datasets.load_catheters()
+        ),
+        "days": RateRatioHomogeneityTest(*DAYS, data=days),
+        "control days": RateHomogeneityTest(*DAYS[2:], data=days),
+    }
+    return {name: model.fit(rng=0) for name, model in models.items()}
+
+
+@pytest.fixture(scope="module")
+def gaps():
+    """Two-arm studies with every kind of empty cell."""
+    return OddsRatioHomogeneityTest(
+        [3, 0, 0, 8, 0, 9],
+        [10, 20, 30, 8, 0, 9],
+        [5, 4, 0, 6, 2, 7],
+        [12, 25, 30, 6, 40, 11],
+        labels=["plain", "zero", "none", "only", "empty", "full"],
+    ).fit()
+
+
+# From metafor 3.8: rma(method="DL", drop00=TRUE).
+@pytest.mark.parametrize(
+    ("review", "transform", "expected"),
+    [
+        ("bcg", None, (-0.7473923, 0.1922628, 0.3663434)),
+        ("bcg", "risk-ratio", (-0.7141172, 0.1787421, 0.3087603)),
+        ("bcg", "diff", (-0.007055264, 0.00156339, 1.873475e-05)),
+        ("catheters", "odds-ratio", (-0.9664273, 0.2362422, 0)),
+        ("days", None, (-0.3875746, 0.220707, 0.07525395)),
+        ("control days", "log", (-5.438212, 0.2563904, 0.4285408)),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*too rare")
+def test_agrees_with_metafor(reviews, review, transform, expected):
+    pooled = reviews[review].combine_effects(transform, method_re="dl")
+    found = pooled.mean_effect_re, pooled.sd_eff_w_re, pooled.tau2
+    assert found == pytest.approx(expected, rel=1e-6)
+    frame = reviews[review].effect_sizes(transform)
+    np.testing.assert_array_equal(frame.T, [pooled.eff, pooled.var_eff])
+    assert pooled.row_names == frame.index.tolist()
+
+
+@pytest.mark.parametrize("transform", ["odds-ratio", "risk-ratio", "diff"])
+def test_agrees_with_statsmodels_without_zeros(reviews, transform):
+    bcg = datasets.load_bcg()
+    theirs = effectsize_2proportions(*(bcg[c] for c in BCG), statistic=transform)
+    frame = reviews["bcg"].effect_sizes(transform)
+    np.testing.assert_allclose(frame[["effect", "variance"]].T, theirs, rtol=1e-10)
+    assert frame.index.equals(bcg.index)
+    assert frame.attrs["notes"] == reviews["bcg"].combine_effects(transform).notes == ()
+
+
+def test_corrects_four_cells_of_only_the_studies_with_a_zero(gaps):
+    cells = np.array([[3, 7, 5, 7], [1, 21, 5, 22], [10, 1, 8, 5]])
+    frame = gaps.effect_sizes(zero_correction=1)
+    np.testing.assert_allclose(frame["effect"], np.log(cells) @ [1, -1, -1, 1])
+    np.testing.assert_allclose(frame["variance"], (1 / cells).sum(axis=1))
+
+
+@pytest.mark.parametrize("transform", ["odds-ratio", "risk-ratio"])
+@pytest.mark.filterwarnings("ignore:.*too rare")
+def test_ratios_leave_out_uninformative_studies(gaps, transform):
+    frame = gaps.effect_sizes(transform)
+    assert frame.index.tolist() == ["plain", "zero", "full"]
+    empty, none, only = frame.attrs["notes"]
+    assert "an empty arm" in empty and "'empty'" in empty
+    assert "no events in either arm" in none and "'none'" in none
+    assert "nothing but events" in only and "'only'" in only
+    assert gaps.combine_effects(transform).notes[:3] == (empty, none, only)
+
+
+def test_differences_leave_out_only_an_empty_arm(gaps):
+    frame = gaps.effect_sizes("diff")
+    assert frame.index.tolist() == ["plain", "zero", "none", "only", "full"]
+    assert np.isfinite(frame["effect"]).all() and (frame["variance"] > 0).all()
+    (note,) = frame.attrs["notes"]
+    assert "'empty'" in note
+
+
+@pytest.mark.filterwarnings("ignore:.*too rare")
+def test_row_names_may_include_the_studies_left_out(gaps):
+    for given in ("abcdef", "abf"):
+        assert gaps.combine_effects(row_names=list(given)).row_names == list("abf")
+
+
+def test_a_count_equal_to_its_exposure_is_no_empty_cell():
+    frame = RateHomogeneityTest([0, 4], [2.0, 4.0]).fit().effect_sizes()
+    np.testing.assert_allclose(frame, [[np.log(0.25), 2], [0, 0.25]])
+    ratios = RateRatioHomogeneityTest([0, 4, 0], 4.0, [2, 8, 0], 8.0).fit()
+    expected = [[np.log(0.4), 2.4], [0, 0.375]]
+    np.testing.assert_allclose(ratios.effect_sizes(), expected, atol=1e-15)
+
+
+def test_observed_over_expected():
+    res = RiskAdjustedHomogeneityTest([31, 0, 9], [100, 19, 9], [38, 3.8, 4.5]).fit()
+    frame = res.effect_sizes()
+    ratios = [31 / 38, 0.5 / 20 / 0.2, 9.5 / 10 / 0.5]
+    np.testing.assert_allclose(frame["effect"], np.log(ratios))
+    variances = [1 / 31 - 1 / 100, 1 / 0.5 - 1 / 20, 1 / 9.5 - 1 / 10]
+    np.testing.assert_allclose(frame["variance"], variances)
+
+
+@pytest.mark.parametrize(("first", "left"), [(3, 1), (0, 0)])
+def test_too_few_effect_sizes(first, left):
+    res = OddsRatioHomogeneityTest([first, 0], 20, [0, 0], 30, labels=["a", "b"]).fit()
+    assert len(res.effect_sizes()) == left
+    with pytest.raises(ValueError, match=r"at least two studies.*either arm.*'b'"):
+        res.combine_effects()
+
+
+def test_two_arms_warn_of_rare_events(reviews):
+    with pytest.warns(HomogeneityWarning, match="^Events are too rare") as caught:
+        pooled = reviews["catheters"].combine_effects()
+    assert "'Yucel 2004'" in pooled.notes[0]
+    assert pooled.notes[1] == str(caught[0].message)
+    assert pickle.loads(pickle.dumps(pooled)).notes == pooled.notes
+
+
+def test_a_transform_of_another_kind(reviews):
+    with pytest.raises(ValueError, match="'odds-ratio', 'risk-ratio', 'diff'"):
+        reviews["bcg"].effect_sizes("logit")
+
+
+def test_a_pickle_without_notes():
+    pooled = combined(ALIKE)
+    del pooled.notes
+    assert pickle.loads(pickle.dumps(pooled)).notes == ()
