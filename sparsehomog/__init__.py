@@ -32,7 +32,7 @@ from sparsehomog._power.simulate import SimulatedPower
 from sparsehomog._support.messages import HomogeneityWarning
 from sparsehomog._support.types import _unpickle as _unpickle
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 
 __all__ = [

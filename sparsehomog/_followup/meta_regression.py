@@ -119,7 +119,7 @@ class Moderated:
 
 
 ACROSS_STUDIES = (
-    "An association across studies need not hold for individual subjects, or be "
+    "An association across studies need not hold for individual people, or be "
     "causal: studies that differ in one way differ in others too."
 )
 _CURVE_POINTS = 60
@@ -258,7 +258,7 @@ class MetaRegressionResult(ShownAsSummary, Stored):
         >>> res = HomogeneityTest([2, 9, 4, 19, 12, 30], 300).fit()
         >>> fit = res.meta_regression({"dose": [0, 1, 2, 3, 4, 5]})
         >>> print("{:.1f} to {:.1f}".format(*fit.tau2_conf_int()))
-        0.0 to 2.1
+        0.0 to 2.2
         """
         return self._moderated.restricted.tau2_interval(check_model_alpha(alpha))
 

@@ -326,7 +326,7 @@ class RandomEffectsResult(ShownAsSummary, Stored):
         >>> model = HomogeneityTest([0, 1, 9, 2, 12], [120, 150, 160, 400, 300])
         >>> fit = model.fit().random_effects()
         >>> print("{:.0%} to {:.0%}".format(*fit.i2_conf_int()))
-        56% to 99%
+        57% to 99%
         """
         low, high = map(self._mixed.i2_at, self.tau2_conf_int(alpha))
         return low, high
@@ -658,8 +658,8 @@ def fit_random_effects(
     notes = (*dataset.studies.notes, *dataset.uninformative_notes())
     if mixed.tau == 0:
         notes += (
-            "tau2 is estimated at its least value, 0. That does not show that the "
-            "studies are alike. The intervals allow for a larger tau2.",
+            "tau2 is estimated at its least value, 0. That does not show the studies "
+            "to be alike: see its interval, which the other intervals allow for.",
         )
     result = RandomEffectsResult(
         estimate=float(dataset.family.inverse(mixed.mean)),

@@ -20,7 +20,7 @@ from sparsehomog._plots import forest
 from sparsehomog._plots.forest_table import Interval, Overall, Section
 from sparsehomog._pvalues.pvalues import PValue
 from sparsehomog._report import formats
-from sparsehomog._report.formats import Listing, Pair, ShownAsSummary, build
+from sparsehomog._report.formats import TAU2, Listing, Pair, ShownAsSummary, build
 from sparsehomog._support.checks import check_choice, check_model_alpha
 from sparsehomog._support.messages import (
     join,
@@ -483,13 +483,17 @@ class SubgroupResult(Pair, ShownAsSummary, Stored):
             overall.append(Overall("Random effects, all studies", median))
         # The test's p-value is about all the model's studies.
         test = self._test._reported if self._kept is None else None
-        tau2 = "each has its own" if self._separate else "all share a"
-        shared = "" if self._separate else f" of {self.tau2:.2g}"
+        between = f"{self._distribution.replace('chi2', _CHI2)} = {self.statistic:.3g}"
+        pvalue = formats.p_equals(self.pvalue, "")
+        model = f"Each subgroup has its own {TAU2}."
+        if not self._separate:
+            model = (
+                f"That test and the subgroups' diamonds assume a common {TAU2} of "
+                f"{self.tau2:.2g}. The rest of a block is from its own studies."
+            )
         notes = [
             heterogeneity_line(dataset.words, mixed, test),
-            f"Between subgroups: {self._distribution.replace('chi2', _CHI2)} = "
-            f"{self.statistic:.3g}, {formats.p_equals(self.pvalue, '')} ({tau2} "
-            f"{formats.TAU2}{shared}).",
+            f"Between subgroups: {between}, {pvalue}. {model}",
         ]
         notes += [_NO_WEIGHT] * any(np.isinf(fit.mean) for fit in self._fitted.fits)
         rank = self._test._dataset.rank(order)
@@ -529,17 +533,19 @@ def fit_subgroups(test: Tested, groups: Any, tau2: Any, missing: Any) -> Subgrou
     separate = check_choice(tau2, "tau2", ("common", "separate")) == "separate"
     groups, kept = read_groups(groups, test._dataset.studies, missing)
     fitted = Subgrouped(test._dataset.among(kept), groups, separate)
-    notes, df = fitted.notes(), len(fitted.fits) - 1
-    found: tuple[Any, Any, Any, Any]
+    notes = fitted.notes()
+    df: tuple[int, int] | int = len(fitted.fits) - 1
     if joint := fitted.joint:
-        found = joint.all.statistic, joint.all.pvalue, joint.all.df, joint.fit.tau2
+        statistic, pvalue, df = joint.all.statistic, joint.all.pvalue, joint.all.df
+        variance = joint.fit.tau2
         notes += _unequal_tau2(fitted, joint)
     else:
         statistic, pvalue = test_means(fitted.fits)
         each = fitted.of_each([fit.tau2 for fit in fitted.fits])
-        found = statistic, pvalue, df, pd.Series(each, fitted.levels, name="tau2")
+        variance = pd.Series(each, fitted.levels, name="tau2")
+    mask = None if kept.all() else kept
     result = SubgroupResult(
-        *found, groups, tuple(notes), test, None if kept.all() else kept
+        statistic, pvalue, df, variance, groups, tuple(notes), test, mask
     )
     vars(result)["_fitted"] = fitted
     return result

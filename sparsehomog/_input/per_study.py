@@ -18,6 +18,7 @@ from sparsehomog._input import containers
 from sparsehomog._input.cells import NEGATIVE, Fault, State, read_cell
 from sparsehomog._input.containers import made_by
 from sparsehomog._input.validate import Studies
+from sparsehomog._support.checks import suggestion
 from sparsehomog._support.messages import (
     clean_text,
     having,
@@ -195,6 +196,11 @@ def named_column(key: str, studies: Studies, what: str) -> pd.Series:
         raise TypeError(
             f"{what}={key!r} looks like a column name, but the model has no table to "
             "look it up in. Build it with data=, or pass the values themselves."
+        )
+    if key not in frame:
+        raise ValueError(
+            f"{what}={key!r} is not a column of the model's data."
+            f"{suggestion(key, frame.columns)} The columns are {listed(frame.columns)}."
         )
     return containers.column(key, frame, what).set_axis(labels).copy()
 

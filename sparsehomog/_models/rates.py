@@ -228,8 +228,8 @@ SUBJECT_RATES = replace(
 
 
 _TOTALS = (
-    "The test assumes that no subject is more prone to events than another. For "
-    "repeated events, see from_observations."
+    "The test assumes that there are no repeated events in a subject. For those, see "
+    "from_observations."
 )
 _SMALL_SITES = (
     "The test does not reject, but a study differs from the rest. This method barely "

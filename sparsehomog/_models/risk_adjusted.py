@@ -22,7 +22,7 @@ from sparsehomog._models.base import Model
 from sparsehomog._models.kind import Kind
 from sparsehomog._models.one_arm import OneArmResult
 from sparsehomog._models.rates import RATES
-from sparsehomog._pvalues.table_sets import CERTAIN
+from sparsehomog._pvalues.table_sets import CERTAIN, NO_EVENTS
 from sparsehomog._report.formats import amount, span, whole
 from sparsehomog._report.homogeneity import Description
 from sparsehomog._statistics.method import by_name
@@ -174,7 +174,7 @@ class RiskAdjustedHomogeneityTest(Model):
         self._read([count, nobs, expected], data, labels, Selection.of(missing))
 
     def _remarks(self, pooled: float) -> tuple[str, ...]:
-        return (CERTAIN,) * (pooled in (0, np.inf))
+        return {0.0: (NO_EVENTS,), np.inf: (CERTAIN,)}.get(pooled, ())
 
     @explains_keywords
     def fit(
@@ -208,7 +208,7 @@ class RiskAdjustedHomogeneityTest(Model):
         >>> from sparsehomog import RiskAdjustedHomogeneityTest
         >>> model = RiskAdjustedHomogeneityTest([31, 52, 18], 100, [38, 40, 30])
         >>> round(model.fit("cochran").statistic, 1)
-        14.3
+        14.7
         """
         options = self._kind.options(
             method, pvalue_method, n_resamples=n_resamples, rng=rng

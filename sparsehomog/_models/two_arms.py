@@ -21,7 +21,7 @@ from sparsehomog._report.homogeneity import Description
 from sparsehomog._statistics import terms
 from sparsehomog._statistics.adaptive import ADAPTIVE
 from sparsehomog._statistics.method import Method, by_name
-from sparsehomog._support.checks import check_fraction, check_whole
+from sparsehomog._support.checks import check_fraction, check_whole, explains_keywords
 from sparsehomog._support.messages import label_text, names, plural
 from sparsehomog._support.types import Array, Seed
 
@@ -138,6 +138,7 @@ class TwoArmModel(Model, Generic[ResultType]):
         table = read_long_arms(count, size, groups, contrast, data, missing)
         return cls._of(table, selection)
 
+    @explains_keywords
     def fit(
         self,
         method: str = "zelen",

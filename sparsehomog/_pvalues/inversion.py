@@ -207,7 +207,7 @@ def envelope(decay: float, number: int) -> tuple[Array, Array]:
     return weight * below, weight * (below + 1 - v)
 
 
-class _Transform:
+class _CharacteristicFunction:
     """The characteristic function of T on the tables with X = S, computed as needed.
 
     Counts and values below `negligible` are left out. `dropped` is the tilted
@@ -372,7 +372,7 @@ class Inversion:
             angles = _all_angles(totals) if totals < 20_000 else None
         if angles is None:
             raise TooCostlyError
-        self.transform = _Transform(tilt, self._period, angles, negligible)
+        self.transform = _CharacteristicFunction(tilt, self._period, angles, negligible)
 
     def _wrapped_from_above(self, thresholds: Array) -> Array:
         """Bound the sum over j of P(T >= t + j P) exp(s j P), by steeper tilts."""

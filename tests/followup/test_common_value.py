@@ -133,8 +133,8 @@ def test_bad_values(value, message):
 def test_two_arm_output_tells_the_questions_apart():
     res = OddsRatioHomogeneityTest([16, 12], [27, 28], [5, 7], [25, 26]).fit()
     text = " ".join(res.summary().as_text().split())
-    assert "Is there an effect? The common odds ratio is 1 0.00506" in text
+    assert "Overall effect The common odds ratio is 1 0.00506" in text
     assert f"share one odds ratio {res.pvalue:#.3g}" in text
     pytest.importorskip("matplotlib")
     notes = "".join(text.get_text() for text in res.plot_forest().axes[0].texts)
-    assert "Overall effect: p = 0.00506" in notes
+    assert "Overall effect: p = 0.005 " in notes

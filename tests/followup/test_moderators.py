@@ -62,7 +62,7 @@ def test_bcg_by_year_is_no_discovery():
     assert (round(fit.llr, 3), round(fit.pvalue, 2)) == (3.780, 0.08)
     assert fit.predict(1960).item() == pytest.approx(np.exp(-0.9863), rel=1e-4)
     assert "year 1.032" in text(fit)
-    assert "no effect in individuals" in text(fit)
+    assert "need not hold for individual" in text(fit)
 
 
 @pytest.mark.parametrize(
@@ -96,7 +96,7 @@ def test_moderators_come_in_any_container(moderators):
         ([1, 2, 3, "NR", 5, 6, 7, 8, 9], "'d' has 'NR'"),
         ([1, 2, np.inf, 4, 5, 6, 7, 8, 9], "'c' has inf"),
         (STUDIES[["year", "year"]], "Two coefficients would be named 'year'"),
-        (["year", "region"], "If they are column names"),
+        (["yr", "place"], "If they are column names"),
         (STUDIES[[]], "No moderator"),
         ([1, 2], "has 2 values, but the fit has 9 studies"),
     ],
@@ -160,7 +160,7 @@ def test_a_subgroup_without_events_and_one_of_a_single_study():
     assert 0 < groups.pvalue < 0.2
     assert lone["estimate"] == pytest.approx(5 / 200, rel=1e-4)
     assert "not tested" in lone["note"]
-    assert "A single study stands for 'c'" in text(groups)
+    assert "tau2 cannot be estimated in 'a' and 'c'" in text(groups)
 
 
 def test_a_subgroup_without_information_is_shown_and_changes_nothing():
@@ -204,8 +204,8 @@ def test_the_forest_plot_has_a_block_per_subgroup():
     ax = render(groups.plot_forest())
     assert "".join(label.get_text() for label in ax.get_yticklabels()) == "cfibehadg"
     texts = [each.get_text() for each in ax.texts]
-    assert {"Africa", "Asia", "Europe", "All studies"} <= set(texts)
-    assert f"p = {groups.pvalue:#.3g}" in texts[-1]
+    assert {"Africa", "Asia", "Europe", "Random effects, all studies"} <= set(texts)
+    assert f"p = {groups.pvalue:.3f}" in texts[-1]
 
 
 def test_a_tiny_unit_changes_no_pvalue_and_leaks_no_warning():

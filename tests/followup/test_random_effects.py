@@ -315,7 +315,7 @@ def test_one_study_between_the_extremes():
     fit = proportions([0, 100] * 3 + [50], 100)
     assert fit.estimate == pytest.approx(0.5, abs=1e-3)
     assert fit.conf_int() == (0, 1)
-    assert "do not bound the median study on either side" in text(fit)
+    assert "do not bound the estimate on either side" in text(fit)
 
 
 def test_two_studies():
@@ -331,10 +331,10 @@ def test_one_event_leaves_intervals_unbounded():
     # Integrated over the mean, the likelihood is 1/2 at every tau.
     assert fit.tau2_conf_int() == (0, np.inf)
     assert fit.conf_int()[0] == fit.prediction_interval()[0] == 0
-    assert "do not bound the median study below, nor tau2 above" in text(fit)
+    assert "do not bound the estimate below, nor tau2 above" in text(fit)
     several = proportions([1, 0, 0, 0, 0], 100)
     assert several.conf_int()[1] < 0.02
-    assert "Unbounded: these data do not bound tau2 above" in text(several)
+    assert "These data do not bound tau2 above" in text(several)
     assert "Unbounded" not in text(rates(X, N))
 
 
@@ -402,15 +402,15 @@ def test_summary_names_each_scale():
     fit = published("rosiglitazone deaths_treated")
     shown = text(fit, alpha=0.1)
     low, high = fit.conf_int(0.1)
-    assert f"Median study proportion {fit.estimate:.4g} {low:.4g} {high:.4g}" in shown
+    assert f"Random effects proportion {fit.estimate:.4g} {low:.4g} {high:.4g}" in shown
     for part in (
         "[0.05 0.95]",
         "tau2 logit 0.497",
         "mean logit -6.308",
-        "not the crude",
+        "Common effect proportion 0.002314",
     ):
         assert part in shown
-    assert "Pooled proportion: 0.0023" in shown
+    assert "Common effect proportion 0.0023" in shown
     assert fit._repr_html_() == fit.summary().as_html()
     assert max(map(len, str(fit.summary()).splitlines())) <= 78
 

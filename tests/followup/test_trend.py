@@ -197,7 +197,7 @@ def test_scores_find_their_studies(scores, labels, dropped, expected):
         ([0, 1, 2, 3, 4], "5 values, but the fit has 4 studies, as it left out 'x'"),
         (None, r"left out 'x'.*scores=range\(4\)"),
         (3, "one value per study"),
-        ("dose", "Pass the column itself"),
+        ("dose", "Build it with data="),
     ],
 )
 def test_bad_scores(scores, message):

@@ -29,6 +29,9 @@ class Case(NamedTuple):
     chi_square: str
     foreign_words: str
 
+    def has_events(self, column):
+        return column in range(0, len(self.columns) - 1, 2)
+
     def of(self, studies=slice(None), **options):
         return self.model(*(values[studies] for values in self.columns), **options)
 
@@ -53,7 +56,7 @@ CASES = {
     ),
     "risk-adjusted": Case(
         RiskAdjustedHomogeneityTest,
-        (X1, N1, N1 * np.linspace(0.03, 0.09, 6)),
+        (X1, N1, N1 * np.linspace(0.09, 0.06, 6)),
         "oddsratio_pooled",
         "cochran",
         r"roportion|[Ee]xposure|\brate|\barm",
@@ -118,7 +121,9 @@ def test_compare_equals_single_fits(case):
 
 @pytest.mark.parametrize("route", ROUTES)
 def test_no_events(case, route):
-    columns = [values * (i % 2) for i, values in enumerate(case.columns)]
+    columns = [
+        values * (not case.has_events(i)) for i, values in enumerate(case.columns)
+    ]
     res = case.model(*columns).fit(case.chi_square, pvalue_method=route, rng=0)
     assert (np.isnan(res.statistic), res.pvalue, res.conf_int()[0]) == (True, 1, 0)
     assert "no events" in res.notes[0]
@@ -199,7 +204,7 @@ def test_the_arms_have_names(two_arms):
 def outcomes(case):
     """Return three outcomes, of which the last has no events, and their sizes."""
     return [
-        values if i % 2 else np.array([values, values // 2, 0 * values])
+        np.array([values, values // 2, 0 * values]) if case.has_events(i) else values
         for i, values in enumerate(case.columns)
     ]
 
@@ -225,7 +230,8 @@ def test_fit_many_reads_every_layout_alike(case):
     long = pd.DataFrame(dict(zip(names, cells, strict=True)))
     long = long.assign(term=np.repeat([0, 1, 2], 6), study=[*"abcdef"] * 3)
     by_study = pd.DataFrame(np.vstack(columns).T).rename(columns=str)
-    listed = [["0", "1", "2"], "3", ["4", "5", "6"], "7"][: len(columns)]
+    second = ["4", "5", "6"] if case.has_events(2) else "4"
+    listed = [["0", "1", "2"], "3", second, "7"][: len(columns)]
     for values, options in [
         ([c.T for c in columns], {"axis": 0}),
         (names, {"data": long, "by": "term", "labels": "study"}),
@@ -236,7 +242,7 @@ def test_fit_many_reads_every_layout_alike(case):
 
 def test_fit_many_notes_a_bad_outcome_and_tests_the_others(case):
     columns = outcomes(case)
-    columns[-2][1, 2] = -1
+    columns[2 * case.has_events(2)][1, 2] = -1
     table = case.model.fit_many(*columns, labels=[*"abcdef"], rng=0)
     assert table["pvalue"].isna().tolist() == [False, True, False]
     assert "'c' has -1" in table["note"][1]

@@ -171,4 +171,4 @@ def test_the_arms_are_named_after_their_columns():
     text = res.summary().as_text()
     assert "Arm 1: deaths_treated\nArm 2: deaths_control" in text
     assert "P-value (exact):" in text
-    assert not any(hasattr(res, name) for name in ("tau2", "plot_funnel", "power"))
+    assert not any(hasattr(res, name) for name in ("tau2", "funnel_frame", "power"))

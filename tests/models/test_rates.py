@@ -149,8 +149,6 @@ def test_too_few_events(route):
 
 
 def test_what_only_proportions_have():
-    assert not any(
-        hasattr(fit(X, T), name) for name in ("tau2", "power", "combine_effects")
-    )
+    assert not any(hasattr(fit(X, T), name) for name in ("tau2", "power", "icc"))
     with pytest.raises(TypeError, match="Unknown option 'variance'"):
         RateHomogeneityTest(X, T).compare(variance="published")

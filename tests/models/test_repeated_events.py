@@ -103,6 +103,7 @@ def test_poisson_methods_remain_and_totals_name_the_route():
     assert model.compare(rng=0).index.tolist() == [
         "permutation",
         *totals.compare().index,
+        "permutation-adaptive",
     ]
     assert "no repeated events in a subject" in totals.fit().summary().as_text()
     with pytest.raises(ValueError, match="from_observations"):

@@ -77,9 +77,7 @@ def test_a_pvalue_that_underflows_is_a_bound_everywhere(route):
     res = model.fit(pvalue_method=route)
     assert "pvalue<1e-300," in repr(res)
     assert "): <1e-300" in words(res)
-    assert "p < 1e-300" in formats.test_line(
-        res._options, res.pvalue, res.pvalue_method
-    )
+    assert formats.p_equals(res.pvalue, res.pvalue_method) == "p < 0.001"
     note = "<1e-300"
     assert note in model.compare(["new2"], pvalue_method=route)["note"].item()
     left_out = res.leave_one_out()
@@ -99,10 +97,11 @@ def test_underflow_in_rates_trends_and_many_outcomes():
     assert notes.str.contains("upper bound").tolist() == [True, False]
 
 
-@pytest.mark.parametrize(("pvalue", "shown"), [(1e-280, "< 1e"), (1e-270, "= 1.00e")])
+@pytest.mark.parametrize(
+    ("pvalue", "shown"), [(1e-280, "<1e-280"), (1e-270, "1.00e-270")]
+)
 def test_the_floor_of_the_exact_search_is_a_bound(pvalue, shown):
-    options = HomogeneityTest([1, 2], 9).fit()._options
-    assert f"p {shown}-2" in formats.test_line(options, pvalue, "exact")
+    assert formats.pvalue(pvalue, "exact") == shown
 
 
 @pytest.mark.parametrize("count", [[3, 9, 1], [290, 0, 4], [800, 0, 0]])
@@ -111,8 +110,8 @@ def test_the_summary_shows_a_statistic_for_the_table_probability(count):
     ways = math.prod(math.comb(900, x) for x in count)
     probability = Fraction(ways, math.comb(2700, sum(count)))
     assert res.statistic == pytest.approx(float(probability), rel=1e-9, abs=0)
-    assert f"Statistic: {-log10(probability):.4g} " in words(res)
-    assert "-log10 of the table's probability" in words(res)
+    assert f"-log10(probability): {-log10(probability):.4g} " in words(res)
+    assert ("too small for a float" in words(res)) == (not res.statistic)
     assert ("statistic<1e-300" in repr(res)) == (not res.statistic)
 
 

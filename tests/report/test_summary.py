@@ -142,7 +142,7 @@ def test_the_one_study_with_an_event_comes_first():
 def test_rounding_noise_prints_as_zero():
     res = test_homogeneity([1, 0, 0], [70, 110, 130], pvalue_method="auto")
     assert 0 < abs(res.tau2) < 1e-15
-    for part in ("Statistic: 0 ", "tau2: 0 ", "icc: 0 "):
+    for part in ("Statistic: 0 ", "of proportions: 0 ", "correlation: 0 "):
         assert part in words(res)
     assert "negative" not in words(res)
 
