@@ -1,4 +1,4 @@
-"""Do the rosiglitazone studies share one event rate? And one effect of treatment?"""
+"""Test whether the rosiglitazone studies share one risk, and one treatment effect."""
 
 import pandas as pd
 
@@ -18,8 +18,8 @@ def rates_in_each_arm(data):
 
     pvalues = {
         name: {
-            "valid (auto)": model.fit(pvalue_method="auto", rng=0).pvalue,
-            "the paper's": model.fit().pvalue,
+            "conditional": model.fit(pvalue_method="auto", rng=0).pvalue,
+            "asymptotic": model.fit().pvalue,
         }
         for name, model in models.items()
     }

@@ -1,5 +1,8 @@
 """The example scripts, on small seeded subsets."""
 
+import json
+from pathlib import Path
+
 import check_power_function
 import moderator_level
 import numpy as np
@@ -13,13 +16,35 @@ import unusual_studies
 import which_test
 from setups import design, published_power
 
+import sparsehomog
+
+ROOT = Path(__file__).parents[1]
+NOTEBOOKS = sorted(ROOT.glob("examples/*.ipynb"))
+
 
 def test_rosiglitazone(capsys):
     rosiglitazone.main()
     printed = " ".join(capsys.readouterr().out.split())
     assert "P-value (exact): 0.0133" in printed
-    assert "the paper's 5.05e-17 0.00315 5.54e-09 0.0791" in printed
+    assert "asymptotic 5.05e-17 0.00315 5.54e-09 0.0791" in printed
     assert "the common odds ratio is 1.43 (1.02 to 2.01)" in printed
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_notebooks_are_stored_with_small_clean_outputs(path):
+    text = path.read_text(encoding="utf-8")
+    code = [cell for cell in json.loads(text)["cells"] if cell["cell_type"] == "code"]
+    assert [cell["execution_count"] for cell in code] == [*range(1, len(code) + 1)]
+    for output in (output for cell in code for output in cell["outputs"]):
+        assert output["output_type"] != "error"
+        assert output.get("name") != "stderr"
+    assert len(text) < 1_000_000
+
+
+def test_the_api_reference_lists_every_public_name():
+    listed = (ROOT / "docs/api.md").read_text(encoding="utf-8").split()
+    loaders = [f"datasets.{n}" for n in dir(sparsehomog.datasets) if n[:5] == "load_"]
+    assert {*sparsehomog.__all__, *loaders} - {*listed} == {"datasets"}
 
 
 def test_reproduction(capsys, tmp_path):
