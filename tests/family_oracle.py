@@ -42,9 +42,11 @@ def two_arm_data(name):
     ]
 
 
-def _pvalues(law, statistic):
-    scores = {x: statistic(x) for x in law}
-    return {x: sum(law[y] for y in law if scores[y] >= scores[x] - _TIE) for x in law}
+def _pvalues(dist, statistic):
+    scores = {x: statistic(x) for x in dist}
+    return {
+        x: sum(dist[y] for y in dist if scores[y] >= scores[x] - _TIE) for x in dist
+    }
 
 
 def multinomial(exposure, events):
@@ -58,7 +60,7 @@ def multinomial(exposure, events):
 
 
 def rate_pvalues(exposure, events, method):
-    law = multinomial(exposure, events)
+    dist = multinomial(exposure, events)
     means = [events * F(t) / sum(map(F, exposure)) for t in exposure]
     term = {
         "potthoff-whittinghill": lambda a, m: dec(a * (a - 1) / m),
@@ -66,7 +68,7 @@ def rate_pvalues(exposure, events, method):
         "dean": lambda a, m: dec((a - m) ** 2),
         "likelihood-ratio": lambda a, m: a * dec(a / m).ln() if a else 0,
     }.get(method)
-    return _pvalues(law, lambda x: sum(map(term, x, means)) if term else -dec(law[x]))
+    return _pvalues(dist, lambda x: sum(map(term, x, means)) if term else -dec(dist[x]))
 
 
 def _ways(n1, n2, events):
@@ -81,7 +83,7 @@ def _moments(ways, odds):
     return mean, square / sum(weights.values())
 
 
-def strata_law(strata, total):
+def strata_dist(strata, total):
     """Return the probability of all counts of arm 1, for strata (n1, n2, events)."""
     ways = [_ways(*stratum) for stratum in strata]
     number = {
@@ -93,9 +95,9 @@ def strata_law(strata, total):
 
 
 def odds_pvalues(strata, total, method):
-    law, ways = strata_law(strata, total), [_ways(*stratum) for stratum in strata]
-    if method == "zelen" or len(law) == 1:
-        return _pvalues(law, lambda x: -dec(law[x]))
+    dist, ways = strata_dist(strata, total), [_ways(*stratum) for stratum in strata]
+    if method == "zelen" or len(dist) == 1:
+        return _pvalues(dist, lambda x: -dec(dist[x]))
     low, high = Decimal("1e-9"), Decimal("1e9")
     for _ in range(150):
         odds = (low * high).sqrt()
@@ -109,4 +111,4 @@ def odds_pvalues(strata, total, method):
             if len(w) > 1
         )
 
-    return _pvalues(law, statistic)
+    return _pvalues(dist, statistic)

@@ -182,15 +182,15 @@ def two_arm_weights(nobs1, nobs2, events):
     ]
 
 
-def conditional_law(weights, total):
+def conditional_dist(weights, total):
     """Return the probability of every table with this total, in any family."""
-    law = {
+    dist = {
         x: math.prod(b[a] for a, b in zip(x, weights, strict=True))
         for x in itertools.product(*weights)
         if sum(x) == total
     }
-    whole = sum(law.values())
-    return {x: F(weight) / whole for x, weight in law.items()}
+    whole = sum(dist.values())
+    return {x: F(weight) / whole for x, weight in dist.items()}
 
 
 def marginal_weights(weights, total, study):
@@ -204,6 +204,6 @@ def marginal_weights(weights, total, study):
     return {x: w * rest.get(total - x, 0) for x, w in weights[study].items()}
 
 
-def no_likelier(law, x):
+def no_likelier(dist, x):
     """Return the probability of the counts that are no likelier than x."""
-    return F(sum(w for w in law.values() if w <= law[x])) / sum(law.values())
+    return F(sum(w for w in dist.values() if w <= dist[x])) / sum(dist.values())

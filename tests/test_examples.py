@@ -12,6 +12,8 @@ import repeated_events
 import reproduce_paper
 import rosiglitazone
 import screen_check
+import separate_subgroups
+import small_study_effects
 import unusual_studies
 import which_test
 from setups import design, published_power
@@ -93,7 +95,16 @@ def test_the_screen_holds_the_level_that_the_default_does_not():
     assert screened <= 0.002 < 0.005 < default
 
 
-@pytest.mark.parametrize("script", [moderator_level, repeated_events, unusual_studies])
+@pytest.mark.parametrize(
+    "script",
+    [
+        moderator_level,
+        repeated_events,
+        separate_subgroups,
+        small_study_effects,
+        unusual_studies,
+    ],
+)
 def test_simulations_run(script, capsys):
     script.main(["--size", "1"])
     printed = capsys.readouterr().out.lower()

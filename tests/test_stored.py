@@ -16,6 +16,7 @@ from sparsehomog import (
     PowerSolution,
     RateHomogeneityTest,
     RateRatioHomogeneityTest,
+    RiskAdjustedHomogeneityTest,
     SimulatedPower,
     simulate_power_homogeneity,
     solve_power_homogeneity,
@@ -159,7 +160,33 @@ def test_models_and_results_of_0_3():
         assert old.summary().as_text() == new.summary().as_text()
 
 
-@pytest.mark.parametrize("version", ["0.1.0", "0.2.0", "0.3.0"])
+def objects_of_0_4():
+    data = {
+        "x": [12, 31, 25, 14, 36, 22, 9],
+        "e": [20.5, 22, 24, 19, 25, 21, 17],
+        "dose": [0, 1, 2, 0.5, 3, None, 0],
+        "region": [*"aaabbb", None],
+    }
+    subjects = RateHomogeneityTest.from_observations(X + X[::-1], 1.5, [*"abcde"] * 2)
+    res = RiskAdjustedHomogeneityTest("x", 100, "e", data=data).fit(rng=0)
+    return [
+        res,
+        res.random_effects(),
+        res.subgroups("region", tau2="separate", missing="drop"),
+        res.meta_regression("dose", missing="drop"),
+        subjects.fit("permutation-adaptive", rng=0),
+        *objects_of_0_3()[1],
+    ]
+
+
+def test_results_of_0_4():
+    results, fresh = stored("all", "0.4.0"), objects_of_0_4()
+    for old, new in zip(results, fresh, strict=True):
+        assert old.summary().as_text() == new.summary().as_text()
+    assert results[0].model.data["region"].tolist()[:4] == [*"aaab"]
+
+
+@pytest.mark.parametrize("version", ["0.1.0", "0.2.0", "0.3.0", "0.4.0"])
 def test_summaries_and_combined_effects(version):
     old = stored("reports", version)
     assert [summary.as_text() for summary in old["summaries"]] == old["texts"]

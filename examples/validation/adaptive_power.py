@@ -96,7 +96,7 @@ def least_tail_pvalues(x, n, rng):
     total, sizes = x[0].sum(), n[:, None]
     counts = np.arange(total + 1)
     pmf = np.exp(stats.hypergeom.logpmf(counts, n.sum(), sizes, total))
-    tails = np.array([(law <= law[:, None] * (1 + 1e-7)) @ law for law in pmf])
+    tails = np.array([(dist <= dist[:, None] * (1 + 1e-7)) @ dist for dist in pmf])
     null = rng.multivariate_hypergeometric(n, total, RESAMPLES)
     seen, drawn = (tails[np.arange(len(n)), t].min(axis=1) for t in (x, null))
     extreme = np.sort(drawn).searchsorted(seen * (1 + 1e-7), side="right")

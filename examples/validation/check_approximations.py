@@ -42,8 +42,8 @@ def cornish_fisher(k, variance, draws):
     """
     null = skewed([variance] * k)
     assert null.approximations.smoothed
-    x, law = np.arange(null.family.highest[0] + 1), null.dists[0]
-    term = law.neg_logpmf(x)
+    x, dist = np.arange(null.family.highest[0] + 1), null.dists[0]
+    term = dist.neg_logpmf(x)
     chance = np.exp(-term)
     (spread, both), (_, own) = np.cov(term, x, aweights=chance, ddof=0)
     # Fixing the total takes 1/2 from the mean, and the linear part from the variance.

@@ -59,10 +59,8 @@ class ConditionalBinomial(RatioFamily):
     def _distributions(self, theta: Any, common: Any) -> Distributions:
         room, logit = self.highest - self.lowest, self._logit(theta)
         excess = room * special.expit(logit)
-        variance, normaliser = (
-            excess * special.expit(-logit),
-            room * np.logaddexp(0, logit),
-        )
+        variance = excess * special.expit(-logit)
+        normaliser = room * np.logaddexp(0, logit)
         return Distributions(
             self, theta, common, self.lowest + excess, variance, normaliser
         )

@@ -180,10 +180,8 @@ class Parts:
 
     def _smooth_sum(self) -> Pmf:
         """Return the normal density at the counts that the other studies may leave."""
-        others, variance = (
-            self._distributions[~self.smooth],
-            self._distributions.variance[self.smooth],
-        )
+        others = self._distributions[~self.smooth]
+        variance = self._distributions.variance[self.smooth]
         reach = int(DEPTH + np.sqrt(2 * DEPTH * others.variance.sum()))
         whole, fraction = divmod(float(others.mean.sum()), 1)
         excess = np.arange(-reach, reach + 1) + fraction

@@ -121,11 +121,9 @@ def condition(family: Family, count: Array, covariate: Array | None = None) -> O
     total = int(np.atleast_2d(count)[0].sum())
     standard, sign = family.standard(total)
     origin = (family.lowest if sign > 0 else family.highest).astype(np.int64)
-    family, count, total = (
-        standard,
-        sign * (count - origin),
-        sign * (total - origin.sum()),
-    )
+    family = standard
+    count = sign * (count - origin)
+    total = sign * (total - origin.sum())
     keys = [family.size, *family.parameters]
     keys += [] if covariate is None else [covariate[studies]]
     order = np.lexsort(keys[::-1])
@@ -160,12 +158,10 @@ class NarrowNull(Null):
         values: Array,
     ) -> None:
         super().__init__(dists.family, total)
-        self.dists, self.weights, self._term, self._values = (
-            dists,
-            weights,
-            term,
-            values,
-        )
+        self.dists = dists
+        self.weights = weights
+        self._term = term
+        self._values = values
         self.widths = dists.family.highest.astype(np.int64) + 1
         self.zeros = self.widths.cumsum() - self.widths
         self.approximations = Approximations()

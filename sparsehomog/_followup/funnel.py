@@ -253,11 +253,9 @@ class RiskAdjustedLimits(FunnelLimits):
 
 def one_step_estimates(dataset: ModelData, alpha: float) -> Triangle:
     """Return each study's theta + (count - mean) / variance, at the pooled theta."""
-    used, pooled, ratio = (
-        dataset.family.informative,
-        dataset.pooled,
-        dataset.words.parameter,
-    )
+    used = dataset.family.informative
+    pooled = dataset.pooled
+    ratio = dataset.words.parameter
     if not 0 < pooled < np.inf:
         cause = f"it is {pooled:g}" if used.any() else "no study is informative"
         raise ValueError(

@@ -83,10 +83,8 @@ def resample(table: Observed, options: Options, size: int, rng: Seed) -> Resampl
             "That is so with no events or only events, overall or in one arm, and with "
             "fewer than two informative studies. The p-value is 1."
         )
-    conditional, own = (
-        ConditionalTest.of(table.null, options),
-        Counts(table.null, table.count[None]),
-    )
+    conditional = ConditionalTest.of(table.null, options)
+    own = Counts(table.null, table.count[None])
     with progress_bar(1, "Resampling", True) as advance:
         null = conditional.draw(rng, advance)
         if options.method.parts:

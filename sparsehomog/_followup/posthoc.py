@@ -192,18 +192,14 @@ def _in_pairs(
     i, j = first[tested], second[tested]
     tails = _tails(family.given_pair(i, j, count[i] + count[j]), count[i], side)
     if compare == "pairs":
-        labels, suffixes = (
-            pair_labels(dataset.labels, first, second),
-            ("_first", "_second"),
-        )
+        labels = pair_labels(dataset.labels, first, second)
+        suffixes = ("_first", "_second")
         who = "each study", "the second study", "the first study"
     else:
         labels, suffixes = dataset.labels[first], ("", "_control")
         who = "each study", "the control", "the study"
-    own, (one, other) = (
-        family.estimates(count),
-        (dataset.words.column + s for s in suffixes),
-    )
+    own = family.estimates(count)
+    (one, other) = (dataset.words.column + s for s in suffixes)
     reasons = np.array([*(not_tested(dataset, study) for study in who), ""], object)
     return Comparisons(
         labels,

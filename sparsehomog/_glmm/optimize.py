@@ -151,7 +151,10 @@ def _ascend(
         good = rise > np.where((share * gain)[going] < noise, -noise, 0.0)
         taken = going[good]
         coef[taken], tau[taken] = new_coef[good], new_tau[good]
-        stacked[:, taken] = new[:, good]
+        # Row by row, since with many studies a copy of them all would be large.
+        for row in np.flatnonzero(good):
+            stacked[:, going[row]] = new[:, row]
+        del new
         damping[going] = np.where(good, 1.0, damping[going] / 2)
     return Ascent(coef, tau, terms, local, converged)
 
@@ -168,10 +171,8 @@ def profile(
     """
     coef = likelihood.guess(tau)
     if near is not None:
-        close, drift = (
-            np.abs(tau - near.tau) < near.tau / 5,
-            quadratic(likelihood, near.terms).drift,
-        )
+        close = np.abs(tau - near.tau) < near.tau / 5
+        drift = quadratic(likelihood, near.terms).drift
         coef[close] = near.coef + np.outer(tau[close] - near.tau, drift)
     return _ascend(likelihood, coef, tau, tolerance, free_tau=False)
 

@@ -58,10 +58,8 @@ def _read_props(props: Any) -> Array:
 
 def read_design(props: Any, nobs: Any) -> Design:
     """Validate a design. Either argument may be one number for all studies."""
-    props, nobs = (
-        containers.to_pandas(props, "props"),
-        containers.to_pandas(nobs, "nobs"),
-    )
+    props = containers.to_pandas(props, "props")
+    nobs = containers.to_pandas(nobs, "nobs")
     labels, own = _study_labels(nobs), _study_labels(props)
     rates, sizes = _read_props(props), containers.to_array(nobs, "nobs")
     if sizes.ndim > 1:

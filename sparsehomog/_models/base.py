@@ -93,10 +93,8 @@ class TotalsRoute:
 
     def test_among(self, studies: Array) -> PValue | None:
         """Test some studies as "auto" does, repeatably, unless one table is certain."""
-        dataset, options = (
-            self.model._dataset,
-            replace(self.options, pvalue_method="auto"),
-        )
+        dataset = self.model._dataset
+        options = replace(self.options, pvalue_method="auto")
         table = condition(dataset.family[studies], dataset.count[studies])
         return None if table.null.certain else conditional_test(table, options, rng=0)
 

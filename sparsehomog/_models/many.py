@@ -129,8 +129,8 @@ def _warn_of_doubtful_discoveries(
         method = "" if options.method.term else 'method="new2" and '
         warn(
             f"Asymptotic p-values can be far too small: {doubtful:,} of the "
-            f"{len(notes):,} with an adjusted p-value up to {_DISCOVERY} cannot be "
-            "vouched for, and may be false discoveries. Pass "
+            f"{len(notes):,} with an adjusted p-value up to {_DISCOVERY} may be "
+            "inaccurate, and may be false discoveries. Pass "
             f'{method}pvalue_method="screen" for valid ones.'
         )
 

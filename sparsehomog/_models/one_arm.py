@@ -120,7 +120,7 @@ class OneArmResult(Result):
         scale : float, default 1
             Show proportions or rates per this many, such as 100 or 1000.
         random_effects : bool, default False
-            Widen the limits by the spread that `random_effects` finds between studies,
+            Widen the limits by the heterogeneity that `random_effects` estimates,
             around the median study. Its estimates are taken as known.
         ax : matplotlib.axes.Axes, optional
             The axes to draw on. By default, a new figure.

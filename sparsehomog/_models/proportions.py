@@ -255,7 +255,7 @@ class TestResult(OneArmResult):
         progress: bool = True,
         ax: Axes | None = None,
     ) -> Figure:
-        """Plot power against a spread, or on the way from equal rates out to `props`.
+        """Plot power against tau, or on the way from equal proportions to `props`.
 
         Without `props`, this plots `simulate_power` against tau until the power is
         high, marks 80%, and says what that tau means as a ratio between studies.

@@ -658,10 +658,8 @@ class Result(Pair, ShownAsSummary, Stored):
         0  -1.792     1.147
         1   1.504     0.591
         """
-        dataset, scales = (
-            self._dataset_for("effect_sizes"),
-            self._model._kind.transforms,
-        )
+        dataset = self._dataset_for("effect_sizes")
+        scales = self._model._kind.transforms
         return combine_effects.effect_sizes(dataset, scales, transform, zero_correction)
 
     def combine_effects(

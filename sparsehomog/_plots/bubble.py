@@ -59,7 +59,8 @@ def _view(shown: Bubbles) -> tuple[float, float]:
         band = np.clip(band, core.min() - span / 3, core.max() + span / 3)
     low, high = min(core.min(), band.min()), max(core.max(), band.max())
     ends = np.array([low, high]) + _MARGIN * (high - low) * np.array([-1, 1])
-    return tuple(np.exp(ends) if log else ends)
+    # A fitted line can run beyond what a float holds.
+    return tuple(np.exp(ends.clip(-100, 100)) if log else ends)
 
 
 def _places(shown: Bubbles) -> Array:

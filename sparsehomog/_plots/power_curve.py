@@ -60,7 +60,7 @@ def over_tau(points: Curve, words: Wording) -> Curve:
         finding = (
             f"Power stays below {_WANTED:.0%} even at {_TAU} = "
             f"{_two_digits(taus[-1])}, where {_span(taus[-1], words)}. There are too "
-            "few events or studies for this test to be relied on to see a spread."
+            "few events or studies for this test to detect heterogeneity reliably."
         )
     elif enough := float(fine[np.argmax(line >= min(_WANTED, line.max()))]):
         finding = (
@@ -68,7 +68,7 @@ def over_tau(points: Curve, words: Wording) -> Curve:
             f"where {_span(enough, words)}."
         )
     else:
-        finding = f"The test rejects {power[0]:.0%} of the time with no spread at all."
+        finding = f"The test rejects {power[0]:.0%} of the time with no heterogeneity."
     xlabel = f"{_TAU}, the standard deviation of the true {words.theta}s"
     return points._replace(
         xlabel=xlabel, line=(fine, line), enough=enough, finding=finding

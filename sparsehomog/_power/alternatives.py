@@ -22,7 +22,7 @@ from sparsehomog._pvalues.montecarlo import BATCH_CELLS
 from sparsehomog._pvalues.table_sets import TableSet
 from sparsehomog._support.types import Array
 
-# The free tables that show which totals a spread gives.
+# The tables that are drawn first, to see how large the totals are.
 _PILOT_TABLES = 200
 # A pool is made larger for widely spread totals up to this many tables.
 _LARGE_POOL = 20_000
@@ -175,13 +175,13 @@ def at_pooled_value(
     if np.count_nonzero(family.informative) < 2:
         raise ValueError(
             f"{use} has nothing to simulate, because fewer than two studies have "
-            f"{words.informative}. The p-value is 1 whatever the spread, so this test "
-            "could have seen none."
+            f"{words.informative}. The p-value is then always 1, so the test has no "
+            "power."
         )
     for end, cause in zip((family.lowest, family.highest), words.extremes, strict=True):
         if dataset.total == end.sum():
             raise ValueError(
-                f"{use} has no value to spread the studies around, because {cause}: "
+                f"{use} has no mean to draw the studies around, because {cause}: "
                 f"the pooled {words.parameter} is {dataset.pooled:g}, and its "
                 f"{words.theta} is infinite. These data cannot show a "
                 f"difference between studies. conf_int() bounds the {words.parameter}."

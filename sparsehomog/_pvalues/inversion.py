@@ -225,10 +225,8 @@ class _CharacteristicFunction:
         last = likely[likely.searchsorted(branch.starts + branch.widths) - 1]
         kept = Ragged(first, last).x.astype(np.int64)
         self.dropped = float(np.delete(expected, kept).sum())
-        self._edges, self._repeats = (
-            np.append(0, np.cumsum(last - first + 1)),
-            branch.repeats.tolist(),
-        )
+        self._edges = np.append(0, np.cumsum(last - first + 1))
+        self._repeats = branch.repeats.tolist()
         # Each study's counts are measured from the first that is kept.
         x, self._scores = branch.features[:, kept]
         origin = branch.features[0, first]
@@ -306,10 +304,8 @@ class _CharacteristicFunction:
         """
         weights, k = self._angles.weights, len(self._repeats)
         errors = self._rounding + self._rounding_each * np.arange(done, done + number)
-        product, columns = (
-            np.ones((number, len(weights)), complex),
-            slice(0, len(weights)),
-        )
+        product = np.ones((number, len(weights)), complex)
+        columns = slice(0, len(weights))
         chunks = self._edges[:-1] // _AT_ONCE + np.arange(k) // 16
         breaks, checked = [*np.unique(chunks, return_index=True)[1].tolist(), k], k
         for begin, end in reversed(list(itertools.pairwise(breaks))):
@@ -408,10 +404,8 @@ class Inversion:
         log_factor = (
             self._tilt.value - slope * (thresholds - self._low) - self._log_total
         )
-        factor, slack = (
-            np.exp(np.minimum(log_factor, 700)),
-            1e-10 + 1e-14 * self._table.null.k,
-        )
+        factor = np.exp(np.minimum(log_factor, 700))
+        slack = 1e-10 + 1e-14 * self._table.null.k
         lower = factor * (lower - peak * self._aliased) * (1 - slack)
         upper = factor * (upper + peak * self.transform.dropped) * (1 + slack)
         from_below, pruned = np.exp(-slope * period) * peak, self._table.pruned

@@ -296,10 +296,8 @@ def study_tails(
     """
     u, v = subjects.sums[:, studies]
     z = u / np.sqrt(v)
-    tie, scores = (
-        _TIE * (1 + np.abs(z)),
-        [subjects.scores[:, s] for s in subjects.strata],
-    )
+    tie = _TIE * (1 + np.abs(z))
+    scores = [subjects.scores[:, s] for s in subjects.strata]
     sizes = np.array(
         [np.bincount(subjects.study[s], minlength=subjects.k) for s in subjects.strata]
     )[:, studies]

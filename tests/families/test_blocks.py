@@ -14,10 +14,10 @@ def test_small_blocks_give_the_same_results(monkeypatch):
 
     def results():
         family = Hypergeometric(nobs1, nobs2, events)
-        laws = family.at(np.arange(-6, 6).reshape(2, 6) / 3)
+        dists = family.at(np.arange(-6, 6).reshape(2, 6) / 3)
         each = [*family.intervals(count, 0.05), family.estimates(count)]
         pooled = family.pooled_interval(count.sum(), 0.05)
-        return np.hstack([*each, *laws.mean, *laws.normaliser, pooled])
+        return np.hstack([*each, *dists.mean, *dists.normaliser, pooled])
 
     whole = results()
     monkeypatch.setattr(convolution, "_CHUNK", 150)

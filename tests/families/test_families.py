@@ -23,23 +23,23 @@ def noncentral(n1, n2, events, theta):
 
 
 @pytest.mark.parametrize("theta", [-30, -4, -0.3, 0, 1.2, 9, 45])
-def test_hypergeometric_law(theta):
-    laws = Hypergeometric(*STRATA.T).at(theta)
+def test_hypergeometric_distribution(theta):
+    dists = Hypergeometric(*STRATA.T).at(theta)
     for i, stratum in enumerate(STRATA):
         x, pmf = noncentral(*stratum, theta)
         mean = pmf @ x
-        assert laws.mean[i] == pytest.approx(mean, rel=1e-9)
-        assert laws.variance[i] == pytest.approx(pmf @ (x - mean) ** 2, rel=1e-8)
-        np.testing.assert_allclose(np.exp(-laws[i].neg_logpmf(x)), pmf, 1e-8, 1e-200)
+        assert dists.mean[i] == pytest.approx(mean, rel=1e-9)
+        assert dists.variance[i] == pytest.approx(pmf @ (x - mean) ** 2, rel=1e-8)
+        np.testing.assert_allclose(np.exp(-dists[i].neg_logpmf(x)), pmf, 1e-8, 1e-200)
 
 
-def test_hypergeometric_law_of_counts_too_many_to_list():
-    laws = Hypergeometric([4e9], [6e9], [2e9]).at(np.array([[0.0], [0.0]]))
-    assert laws.mean[1, 0] == pytest.approx(8e8, rel=1e-12)
-    assert laws.variance[1, 0] == pytest.approx(2e9 * 0.4 * 0.6 * 0.8, rel=1e-8)
+def test_hypergeometric_distribution_of_counts_too_many_to_list():
+    dists = Hypergeometric([4e9], [6e9], [2e9]).at(np.array([[0.0], [0.0]]))
+    assert dists.mean[1, 0] == pytest.approx(8e8, rel=1e-12)
+    assert dists.variance[1, 0] == pytest.approx(2e9 * 0.4 * 0.6 * 0.8, rel=1e-8)
 
 
-def test_binomial_and_poisson_laws():
+def test_binomial_and_poisson_distributions():
     x, size = np.array([0, 3, 50]), np.array([7, 20, 50])
     for theta in (-40.0, -1.0, 2.0):
         p, rate = 1 / (1 + np.exp(-theta)), np.exp(theta)
@@ -80,18 +80,18 @@ def test_exact_and_normal_limits_meet():
 def test_windows_hold_all_but_a_negligible_share():
     family = Hypergeometric(*STRATA[:4].T)
     null = condition(family, np.array([1, 36, 120, 150])).null
-    laws = [
+    dists = [
         noncentral(*map(int, p), 0.0)[1]
         for p in zip(*null.family.parameters, strict=True)
     ]
     low, high = null.running_windows(12.0)
     for i in range(1, 4):
         before, after = np.ones(1), np.ones(1)
-        for j, law in enumerate(laws):
+        for j, dist in enumerate(dists):
             before, after = (
-                (np.convolve(before, law), after)
+                (np.convolve(before, dist), after)
                 if j < i
-                else (before, np.convolve(after, law))
+                else (before, np.convolve(after, dist))
             )
         totals = np.arange(min(len(before), null.total + 1))
         joint = (

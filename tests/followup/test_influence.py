@@ -37,8 +37,8 @@ def predictive_tails(pmf, lower, most_tau):
 def fishers(x, nobs1, nobs2, events):
     every = np.arange(events.max() + 1)[:, None, None]
     logs = stats.hypergeom.logpmf(every, nobs1 + nobs2, nobs1, events) + every * THETA
-    law = special.softmax(logs, axis=0)
-    return np.sum(law * (every == x), axis=0), np.sum(law * (every <= x), axis=0)
+    dist = special.softmax(logs, axis=0)
+    return np.sum(dist * (every == x), axis=0), np.sum(dist * (every <= x), axis=0)
 
 
 @pytest.mark.parametrize(
@@ -48,11 +48,11 @@ def fishers(x, nobs1, nobs2, events):
 def test_pvalues_are_the_tails_that_the_others_predict(kind, counts):
     x = np.array(counts)[:, None]
     if kind == "rates":
-        fit, law = (
+        fit, dist = (
             effects(RateHomogeneityTest, counts, 20),
             stats.poisson(20 * np.exp(THETA)),
         )
-        pmf, lower = law.pmf(x), law.cdf(x)
+        pmf, lower = dist.pmf(x), dist.cdf(x)
     else:
         fit = effects(OddsRatioHomogeneityTest, counts, 400, [12] * len(x), 300)
         pmf, lower = fishers(x, 400, 300, x + 12)
@@ -64,7 +64,7 @@ def test_pvalues_are_the_tails_that_the_others_predict(kind, counts):
 
 
 @pytest.mark.parametrize("odd", [0.9, 3])
-def test_precise_studies_have_students_prediction_law(odd):
+def test_precise_studies_have_students_prediction_distribution(odd):
     theta = np.append(np.linspace(-0.4, 0.4, 11), odd)
     fit = effects(RateHomogeneityTest, np.rint(1e7 * np.exp(theta)), 1e7)
     # A flat weight on tau leaves one degree of freedom less than the usual interval.

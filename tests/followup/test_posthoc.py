@@ -52,7 +52,7 @@ def test_published_figures():
 
 
 @pytest.mark.usefixtures("route")
-@pytest.mark.parametrize(("law", "peer"), [(Binomial, fisher), (Poisson, binomial)])
+@pytest.mark.parametrize(("dist", "peer"), [(Binomial, fisher), (Poisson, binomial)])
 @pytest.mark.parametrize(
     ("x", "n"),
     [
@@ -66,12 +66,12 @@ def test_published_figures():
         ([4000, 4300, 900, 1], [20000, 20000, 2500, 300]),
     ],
 )
-def test_equals_scipy(law, peer, x, n):
+def test_equals_scipy(dist, peer, x, n):
     cells = list(zip(x, n, strict=True))
     rest = [peer(a, m, sum(x) - a, sum(n) - m) for a, m in cells]
     pairs = [peer(*one, *other) for one, other in itertools.combinations(cells, 2)]
-    assert_allclose(against_rest(law(n), np.array(x)).pvalue, rest, rtol=1e-9)
-    assert_allclose(table(law(n), x, "pairs", None)["pvalue"], pairs, rtol=1e-9)
+    assert_allclose(against_rest(dist(n), np.array(x)).pvalue, rest, rtol=1e-9)
+    assert_allclose(table(dist(n), x, "pairs", None)["pvalue"], pairs, rtol=1e-9)
 
 
 TWO_ARMS = [
@@ -91,8 +91,8 @@ def test_odds_ratios_equal_enumeration(data):
 
     def pvalue(studies, i):
         total, b = sum(x[j] for j in studies), [weights[j] for j in studies]
-        law = oracle.marginal_weights(b, total, studies.index(i))
-        return float(oracle.no_likelier(law, x[i]))
+        dist = oracle.marginal_weights(b, total, studies.index(i))
+        return float(oracle.no_likelier(dist, x[i]))
 
     everyone = range(len(x))
     rest = [pvalue(everyone, i) for i in everyone]
@@ -270,9 +270,11 @@ def test_every_comparison_has_every_alternative(x, alternative, side):
 def test_one_side_of_two_odds_ratios():
     model = OddsRatioHomogeneityTest([9, 1], [10, 10], [8, 7], [10, 10])
     first, second = (stats.hypergeom.pmf(np.arange(11), 20, m, 10) for m in (17, 8))
-    law = first * second[::-1]
+    dist = first * second[::-1]
     found = pvalues(model, alternative="larger")
-    assert_allclose(found, np.array([law[9:].sum(), law[:10].sum()]) / law.sum(), 1e-9)
+    assert_allclose(
+        found, np.array([dist[9:].sum(), dist[:10].sum()]) / dist.sum(), 1e-9
+    )
 
 
 def test_one_side_past_the_floor():

@@ -68,34 +68,34 @@ def test_agrees_with_metafor(name):
         assert getattr(fit, row.quantity) == pytest.approx(row.value, abs=row.tolerance)
 
 
-def binomial_law(x, n):
+def binomial_dist(x, n):
     constant = -np.log(n + 1) - special.betaln(x + 1, n - x + 1)
     return lambda t: constant - x * np.logaddexp(0, -t) - (n - x) * np.logaddexp(0, t)
 
 
-def poisson_law(x, exposure):
+def poisson_dist(x, exposure):
     constant = x * np.log(exposure) - special.gammaln(x + 1)
     return lambda t: constant + x * t - exposure * np.exp(np.minimum(t, 300))
 
 
-def hypergeometric_law(x, nobs1, nobs2, events):
+def hypergeometric_dist(x, nobs1, nobs2, events):
     y = np.arange(max(events - nobs2, 0), min(events, nobs1) + 1)
     base = stats.hypergeom.logpmf(y, nobs1 + nobs2, nobs1, events)
     return lambda t: base[x - y[0]] - np.logaddexp.reduce(base + t * (y - x))
 
 
 LAWS = {
-    Binomial: binomial_law,
-    Poisson: poisson_law,
-    Hypergeometric: hypergeometric_law,
+    Binomial: binomial_dist,
+    Poisson: poisson_dist,
+    Hypergeometric: hypergeometric_dist,
 }
 
 
-def by_quad(law, mean, tau, steep):
+def by_quad(dist, mean, tau, steep):
     """Return the log of a study's integral. `steep` is near its peak or cliff."""
 
     def log(theta):
-        return law(theta) - ((theta - mean) / tau) ** 2 / 2
+        return dist(theta) - ((theta - mean) / tau) ** 2 / 2
 
     bounds = min(mean, steep) - 30, max(mean, steep) + 30
     top = optimize.minimize_scalar(lambda t: -log(t), bounds=bounds).x
@@ -129,10 +129,10 @@ def by_quad(law, mean, tau, steep):
 )
 def test_likelihood_equals_quad(kind, x, parameters, steep):
     ours = StudyLikelihoods.of(kind(*np.transpose([parameters])), np.array([x]))
-    law = LAWS[kind](x, *parameters)
+    dist = LAWS[kind](x, *parameters)
     for tau in (0.001, 0.7, 5, 40):
         means = steep + tau * np.array([-3.0, 0, 2])
-        expected = [by_quad(law, mean, tau, steep) for mean in means]
+        expected = [by_quad(dist, mean, tau, steep) for mean in means]
         found = integrate_study(ours, means[:, None], np.full((3, 1), tau)).log
         assert found.ravel() == pytest.approx(expected, abs=1e-6)
 
@@ -166,8 +166,8 @@ def test_a_narrow_likelihood_in_the_millions():
 
     def llf(mean, tau):
         steep = special.logit(count / n)
-        laws = zip((binomial_law(x, n) for x in count), steep, strict=True)
-        return sum(by_quad(law, mean, tau, at) for law, at in laws)
+        dists = zip((binomial_dist(x, n) for x in count), steep, strict=True)
+        return sum(by_quad(dist, mean, tau, at) for dist, at in dists)
 
     tau = np.sqrt(fit.tau2)
     assert fit.llf == pytest.approx(llf(fit.mean, tau), abs=1e-6)
@@ -180,16 +180,16 @@ def test_a_narrow_likelihood_in_the_millions():
 def brute_force():
     """Return grids of theta and tau, the likelihoods, densities and integrals."""
     theta, taus = np.arange(-32, 16, 0.04), np.arange(0.02, 4, 0.04)
-    laws = stats.binom.pmf(X[:, None], N[:, None], special.expit(theta))
+    dists = stats.binom.pmf(X[:, None], N[:, None], special.expit(theta))
     kernels = stats.norm.pdf(np.arange(-500, 501) * 0.04, 0, taus[:, None])
     kernels /= kernels.sum(axis=1, keepdims=True)
-    each = [[np.convolve(law, kernel, "same") for law in laws] for kernel in kernels]
-    return theta, taus, laws, kernels, np.array(each)
+    each = [[np.convolve(dist, kernel, "same") for dist in dists] for kernel in kernels]
+    return theta, taus, dists, kernels, np.array(each)
 
 
 @pytest.mark.parametrize("alpha", [0.05, 0.3])
 def test_intervals_equal_brute_force(alpha):
-    theta, taus, laws, kernels, each = brute_force()
+    theta, taus, dists, kernels, each = brute_force()
     joint, fit = each.prod(axis=1), proportions(X, N)
     assert np.log(joint.max()) == pytest.approx(fit.llf, abs=2e-3)
 
@@ -219,7 +219,7 @@ def test_intervals_equal_brute_force(alpha):
     for i in (0, 2, 3):
         others = np.delete(each, i, axis=1).prod(axis=1)
         mode, *limits = frame.iloc[i]
-        assert limits == pytest.approx(quantiles(laws[i] * blurred(others)), abs=0.015)
+        assert limits == pytest.approx(quantiles(dists[i] * blurred(others)), abs=0.015)
         score = X[i] - N[i] * special.expit(mode)
         assert score == pytest.approx((mode - fit.mean) / fit.tau2, abs=1e-4)
 

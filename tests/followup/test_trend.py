@@ -49,15 +49,15 @@ def test_two_studies_give_fishers_test(x, n):
 
 
 def enumerated(weights, x, scores):
-    law = oracle.conditional_law(weights, sum(x))
+    dist = oracle.conditional_dist(weights, sum(x))
     exact = [F(str(score)) for score in scores]
-    sums = {t: sum(s * a for s, a in zip(exact, t, strict=True)) for t in law}
-    mean, seen = sum(law[t] * sums[t] for t in law), sums[tuple(x)]
+    sums = {t: sum(s * a for s, a in zip(exact, t, strict=True)) for t in dist}
+    mean, seen = sum(dist[t] * sums[t] for t in dist), sums[tuple(x)]
     return {
-        "larger": sum(law[t] for t in law if sums[t] >= seen),
-        "smaller": sum(law[t] for t in law if sums[t] <= seen),
+        "larger": sum(dist[t] for t in dist if sums[t] >= seen),
+        "smaller": sum(dist[t] for t in dist if sums[t] <= seen),
         "two-sided": sum(
-            law[t] for t in law if abs(sums[t] - mean) >= abs(seen - mean)
+            dist[t] for t in dist if abs(sums[t] - mean) >= abs(seen - mean)
         ),
     }
 

@@ -77,10 +77,10 @@ def test_reference_fits(data, columns, params, bse, tau2, g):
 
 def test_likelihood_and_information_match_quad():
     model = fit(*CONTROLS, YEAR)
-    laws = list(map(binomial_log_pmf, CONTROLS[1], CONTROLS[0].size))
+    dists = list(map(binomial_log_pmf, CONTROLS[1], CONTROLS[0].size))
 
     def llf(point):
-        return quad_llf(laws, point[0] + point[1] * YEAR, point[2])
+        return quad_llf(dists, point[0] + point[1] * YEAR, point[2])
 
     params, bse = table(model)
     top = np.append(params, model.tau2**0.5)
@@ -98,8 +98,8 @@ def test_odds_ratio_likelihood_matches_quad():
     family, count = CATHETER_RATIOS
     model = fit(family, count, YEAR)
     intercept, slope = table(model)[0]
-    laws = map(log_pmf, count, *family.parameters)
-    expected = quad_llf(laws, intercept + slope * YEAR, model.tau2**0.5)
+    dists = map(log_pmf, count, *family.parameters)
+    expected = quad_llf(dists, intercept + slope * YEAR, model.tau2**0.5)
     assert_allclose(model.llf, expected, atol=1e-6)
 
 
@@ -113,10 +113,10 @@ def test_tau2_of_zero_gives_the_ordinary_fit():
 @pytest.mark.parametrize(("odd", "at_zero"), [(8, True), (10, False)])
 def test_the_higher_of_two_modes_wins(odd, at_zero):
     count, nobs, group = [200, 200, odd] * 2, [2000, 2000, 20] * 2, [0, 0, 0, 1, 1, 1]
-    laws = list(map(binomial_log_pmf, count[:3], nobs[:3]))
+    dists = list(map(binomial_log_pmf, count[:3], nobs[:3]))
     zero = 2 * stats.binom.logpmf(count[:3], nobs[:3], (400 + odd) / 4020).sum()
     wide = optimize.minimize(
-        lambda v: -2 * quad_llf(laws, [v[0]] * 3, v[1]), [-1.6, 0.8], tol=1e-4
+        lambda v: -2 * quad_llf(dists, [v[0]] * 3, v[1]), [-1.6, 0.8], tol=1e-4
     )
     assert abs(wide.x[1]) > 0.3
     model = fit(Binomial(nobs), count, group)

@@ -42,12 +42,12 @@ def test_exact_interval():
     )
     np.testing.assert_allclose(*reciprocals, rtol=0, atol=1.2e-4)
     for odds, tail in [(low, slice(16, None)), (high, slice(17))]:
-        law = np.ones(1)
+        dist = np.ones(1)
         for a, b, c, d in cells:
             x = np.arange(a + b + 1)
             own = stats.nchypergeom_fisher.pmf(x, a + b + c + d, a + b, a + c, odds)
-            law = np.convolve(law, own)
-        assert law[tail].sum() == pytest.approx(0.025, rel=1e-8)
+            dist = np.convolve(dist, own)
+        assert dist[tail].sum() == pytest.approx(0.025, rel=1e-8)
 
 
 @pytest.mark.parametrize("data", DATA)
@@ -99,10 +99,10 @@ def test_resampling_agrees_with_enumeration(method):
 @pytest.mark.parametrize("method", ODDS_METHODS)
 def test_size_is_at_most_alpha(method):
     strata = [(9, 5, 5), (20, 20, 6), (4, 30, 7)]
-    law = family_oracle.strata_law(strata, 8)
-    pvalues = {x: given_margins(x, strata).fit(method).pvalue for x in law}
+    dist = family_oracle.strata_dist(strata, 8)
+    pvalues = {x: given_margins(x, strata).fit(method).pvalue for x in dist}
     for alpha in (0.01, 0.05, 0.2):
-        assert 0 < sum(law[x] for x in law if pvalues[x] <= alpha) <= alpha
+        assert 0 < sum(dist[x] for x in dist if pvalues[x] <= alpha) <= alpha
 
 
 def test_score_test_is_close_to_breslow_day_on_dense_data():

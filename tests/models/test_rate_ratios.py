@@ -38,10 +38,10 @@ def test_zelen_equals_enumeration():
     tables = [
         x for x in itertools.product(*map(range, events + 1)) if sum(x) == sum(X1)
     ]
-    law = stats.binom.pmf(tables, events, share).prod(axis=1)
-    own = law[tables.index(tuple(X1))]
+    dist = stats.binom.pmf(tables, events, share).prod(axis=1)
+    own = dist[tables.index(tuple(X1))]
     res = RateRatioHomogeneityTest(X1, T1, X2, T2).fit()
-    expected = own / law.sum(), law[law <= own * (1 + 1e-9)].sum() / law.sum()
+    expected = own / dist.sum(), dist[dist <= own * (1 + 1e-9)].sum() / dist.sum()
     assert tuple(res) == pytest.approx(expected, 1e-9)
 
 

@@ -71,10 +71,10 @@ def test_resampling_agrees_with_enumeration(method):
 
 @pytest.mark.parametrize("method", RATE_METHODS)
 def test_size_is_at_most_alpha(method):
-    law = family_oracle.multinomial([1, 2, 7], 7)
-    pvalues = {x: fit(x, [1, 2, 7], method).pvalue for x in law}
+    dist = family_oracle.multinomial([1, 2, 7], 7)
+    pvalues = {x: fit(x, [1, 2, 7], method).pvalue for x in dist}
     for alpha in (0.01, 0.05, 0.2):
-        assert 0 < sum(law[x] for x in law if pvalues[x] <= alpha) <= alpha
+        assert 0 < sum(dist[x] for x in dist if pvalues[x] <= alpha) <= alpha
 
 
 def test_two_rates_agree_with_binomtest():

@@ -33,8 +33,8 @@ def test_rates_are_flagged_exactly_when_outside_poisson_limits():
     x = rng.poisson(time * rng.gamma(4, 0.002, 60))
     res = RateHomogeneityTest(x, time).fit(pvalue_method="asymptotic")
     ax = res.plot_funnel(scale=1000, max_labels=0).axes[0]
-    law = stats.poisson(time * x.sum() / time.sum())
-    high, low = law.sf(x - 1) < 0.025, law.cdf(x) < 0.025
+    dist = stats.poisson(time * x.sum() / time.sum())
+    high, low = dist.sf(x - 1) < 0.025, dist.cdf(x) < 0.025
     assert high.any()
     assert low.any()
     upper, lower = (np.interp(time, *each.get_data()) for each in ax.lines[:2])

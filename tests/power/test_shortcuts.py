@@ -50,7 +50,7 @@ def given_total(props, nobs, total, size):
 
 @pytest.mark.parametrize("total", [22, 33])
 @pytest.mark.parametrize("props", [[0.3, 0.3, 0.3], [0.15, 0.25, 0.5]])
-def test_tables_have_the_law_given_the_total(props, total):
+def test_tables_have_the_distribution_given_the_total(props, total):
     props, nobs = np.array(props), np.array([20, 45, 25])
     drawn = given_total(props, nobs, total, 40_000)
     assert (drawn.sum(axis=1) == total).all()
@@ -58,18 +58,18 @@ def test_tables_have_the_law_given_the_total(props, total):
     every = every[every.sum(axis=1) == total]
     mass = stats.binom.pmf(every, nobs, props).prod(axis=1)
     for study in range(3):
-        law = np.bincount(every[:, study], mass, 46) / mass.sum()
+        dist = np.bincount(every[:, study], mass, 46) / mass.sum()
         seen = np.bincount(drawn[:, study], minlength=46) / len(drawn)
-        assert np.abs(law.cumsum() - seen.cumsum()).max() < 0.01
+        assert np.abs(dist.cumsum() - seen.cumsum()).max() < 0.01
 
 
-def test_wide_tables_have_the_law_given_the_total():
+def test_wide_tables_have_the_distribution_given_the_total():
     props, nobs, total = np.array([0.1, 0.6]), np.array([9000, 6000]), 4560
     drawn = given_total(props, nobs, total, 40_000)
     odds = props / (1 - props)
-    law = stats.nchypergeom_fisher(nobs.sum(), nobs[0], total, odds[0] / odds[1])
-    assert abs(drawn[:, 0].mean() - law.mean()) < 3 * law.std() / 200
-    assert drawn[:, 0].std() == pytest.approx(law.std(), rel=0.01)
+    dist = stats.nchypergeom_fisher(nobs.sum(), nobs[0], total, odds[0] / odds[1])
+    assert abs(drawn[:, 0].mean() - dist.mean()) < 3 * dist.std() / 200
+    assert drawn[:, 0].std() == pytest.approx(dist.std(), rel=0.01)
 
 
 @pytest.mark.parametrize("method", ["new2", "adaptive"])

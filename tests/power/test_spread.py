@@ -21,16 +21,16 @@ WEIGHTS = WEIGHTS / WEIGHTS.sum()
 
 @pytest.mark.parametrize("theta", [-4, 0.3, 2.5])
 @pytest.mark.parametrize("margins", [(40, 9, 12), (7, 30, 33), (900, 2000, 150)])
-def test_odds_ratios_are_drawn_from_fishers_law(margins, theta):
+def test_odds_ratios_are_drawn_from_fishers_distribution(margins, theta):
     nobs1, nobs2, events = margins
     family = Hypergeometric(*np.transpose([margins]))
     drawn = family.draw(np.full((20_000, 1), theta), np.random.default_rng(0))
-    law = stats.nchypergeom_fisher(nobs1 + nobs2, nobs1, events, np.exp(theta))
+    dist = stats.nchypergeom_fisher(nobs1 + nobs2, nobs1, events, np.exp(theta))
     x = np.arange(events + 1)
-    assert np.abs((drawn <= x).mean(axis=0) - law.pmf(x).cumsum()).max() < 0.012
+    assert np.abs((drawn <= x).mean(axis=0) - dist.pmf(x).cumsum()).max() < 0.012
 
 
-def test_a_pool_gives_the_law_given_the_total():
+def test_a_pool_gives_the_distribution_given_the_total():
     rng = np.random.default_rng(0)
     (drawn,) = Pool(rng.poisson([1, 2, 3, 4], (20_000, 4))).draw(12, 20_000, rng)
     assert (drawn.sum(axis=1) == 12).all()
@@ -42,26 +42,26 @@ def proportions(x):
 
 
 def odds_ratios(x):
-    def law(theta):
+    def dist(theta):
         return stats.nchypergeom_fisher(18, 10, 6, np.exp(theta))
 
-    return OddsRatioHomogeneityTest, (x, 10, 6 - x, 8), law
+    return OddsRatioHomogeneityTest, (x, 10, 6 - x, 8), dist
 
 
 def rate_ratios(x):
-    def law(theta):
+    def dist(theta):
         return stats.binom(6, special.expit(theta + np.log(2)))
 
-    return RateRatioHomogeneityTest, (x, 2.0, 6 - x, 1.0), law
+    return RateRatioHomogeneityTest, (x, 2.0, 6 - x, 1.0), dist
 
 
 @pytest.mark.parametrize("kind", [proportions, odds_ratios, rate_ratios])
 def test_power_agrees_with_enumeration(kind):
-    model, columns, law = kind(np.array([2, 4, 3]))
+    model, columns, dist = kind(np.array([2, 4, 3]))
     res = model(*columns).fit(pvalue_method="auto")
     pooled = res.test_value(0.5).estimate
     theta = special.logit(pooled) if model is HomogeneityTest else np.log(pooled)
-    each = WEIGHTS @ [law(theta + 1.2 * z).pmf(range(7)) for z in NODES]
+    each = WEIGHTS @ [dist(theta + 1.2 * z).pmf(range(7)) for z in NODES]
     tables = np.array(list(itertools.product(range(7), repeat=3)))
     pvalues = model.fit_many(*kind(tables)[1], pvalue_method="exact")["pvalue"]
     expected = each[tables].prod(axis=1) @ (pvalues <= 0.05)

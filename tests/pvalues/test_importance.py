@@ -91,7 +91,7 @@ def test_two_dense_studies_agree_with_scipy(first, without_exact):
     assert_close_or_bounded(res, expected, max(expected, 1e-320))
 
 
-def pairs_law(studies, n, weight, total, cap):
+def pairs_dist(studies, n, weight, total, cap):
     """Return the ways to place each total with each (capped) weighted sum of pairs."""
     some = np.zeros((total + 1, cap + 1))
     some[0, 0] = 1
@@ -117,8 +117,8 @@ def test_2000_sparse_studies_where_one_small_study_makes_the_excess(
     x[0], x[200:204], x[204:226] = in_small, 2, 1
     total, cap = x.sum(), 50 * math.comb(in_small, 2) + 4
     small, large = (
-        pairs_law(200, 11, 50, total, cap),
-        pairs_law(1800, 501, 1, total, cap),
+        pairs_dist(200, 11, 50, total, cap),
+        pairs_dist(1800, 501, 1, total, cap),
     )
     at_least = large[::-1, ::-1].cumsum(axis=1)
     expected = (small * at_least).sum() / math.comb(int(n.sum()), int(total))

@@ -44,16 +44,16 @@ def drawn_tables(batch, n):
         for name in ("study", "event", "top-up")
     ],
 )
-def test_sampler_has_the_right_law(name, n):
+def test_sampler_has_the_right_distribution(name, n):
     draw = SAMPLERS[name](samplers.WithoutReplacement(Null(Binomial(n), 5)))
     seen = drawn_tables(draw(400_000, np.random.default_rng(0)), n)
-    law = {x: float(oracle.probability(x, n)) for x in oracle.tables(n, 5)}
-    assert set(seen) <= set(law)
-    expected = 400_000 * np.array(list(law.values()))
-    assert stats.chisquare([seen[x] for x in law], expected).pvalue > 0.001
+    dist = {x: float(oracle.probability(x, n)) for x in oracle.tables(n, 5)}
+    assert set(seen) <= set(dist)
+    expected = 400_000 * np.array(list(dist.values()))
+    assert stats.chisquare([seen[x] for x in dist], expected).pvalue > 0.001
 
 
-def test_dense_tables_past_numpys_limit_have_the_right_law():
+def test_dense_tables_past_numpys_limit_have_the_right_distribution():
     n = np.array([10**12, 3 * 10**12, 6 * 10**12])
     (batch,) = montecarlo.NullTables(Null(Binomial(n), 4 * 10**12)).batches(
         20_000, np.random.default_rng(0)

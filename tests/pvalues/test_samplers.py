@@ -27,7 +27,7 @@ def draw(null, size):
     ).T.astype(np.int64)
 
 
-def assert_law(drawn, weights):
+def assert_dist(drawn, weights):
     """Compare drawn tables with weights by table, pooling the rare ones."""
     seen = Counter(map(tuple, drawn.tolist()))
     assert all(weights.get(x) for x in seen)
@@ -41,12 +41,12 @@ def assert_law(drawn, weights):
     assert stats.chisquare(*both).pvalue > 0.001
 
 
-def given_total(laws, total):
+def given_total(dists, total):
     """Return the weight of each table, from a weight by count for each study."""
     weights = {}
-    for head in itertools.product(*laws[:-1]):
+    for head in itertools.product(*dists[:-1]):
         x = (*head, total - sum(head))
-        weights[x] = math.prod(law.get(a, 0) for law, a in zip(laws, x, strict=True))
+        weights[x] = math.prod(dist.get(a, 0) for dist, a in zip(dists, x, strict=True))
     return weights
 
 
@@ -54,51 +54,51 @@ def given_total(laws, total):
     ("exposure", "total"), [((0.1, 0.35, 1), 6), ((0.1, 0.2, 0.2, 0.5, 0.7, 1), 3)]
 )
 def test_rates_are_multinomial(exposure, total):
-    laws = [{x: t**x / math.factorial(x) for x in range(total + 1)} for t in exposure]
-    assert_law(draw(Null(Poisson(exposure), total), 50_000), given_total(laws, total))
+    dists = [{x: t**x / math.factorial(x) for x in range(total + 1)} for t in exposure]
+    assert_dist(draw(Null(Poisson(exposure), total), 50_000), given_total(dists, total))
 
 
 def test_a_vanishing_share_of_a_huge_total_gets_its_events():
     drawn = draw(Null(Poisson([4e-17, 1, 1]), 8 * 10**15), 50_000)
     assert (drawn.sum(axis=1) == 8 * 10**15).all()
-    assert_law(drawn[:, :1], {(x,): stats.poisson.pmf(x, 0.16) for x in range(9)})
+    assert_dist(drawn[:, :1], {(x,): stats.poisson.pmf(x, 0.16) for x in range(9)})
 
 
-def two_arm_law(n1, n2, m):
+def two_arm_dist(n1, n2, m):
     return {x: math.comb(n1, x) * math.comb(n2, m - x) for x in range(min(n1, m) + 1)}
 
 
 @pytest.mark.parametrize("total", [2, 7])
-def test_odds_ratios_have_the_conditional_law(total):
+def test_odds_ratios_have_the_conditional_distribution(total):
     margins = [(3, 9, 2), (5, 5, 4), (2, 30, 6), (40, 12, 5), (1, 1, 1)]
     drawn = draw(Null(Hypergeometric(*np.transpose(margins)), total), 50_000)
-    assert_law(drawn, given_total([two_arm_law(*m) for m in margins], total))
+    assert_dist(drawn, given_total([two_arm_dist(*m) for m in margins], total))
 
 
-def test_wide_odds_ratios_have_the_conditional_law():
+def test_wide_odds_ratios_have_the_conditional_distribution():
     margins = [(900, 1100, 700), (3000, 2500, 2000)]
     drawn = draw(Null(Hypergeometric(*np.transpose(margins)), 1500), 50_000)
-    laws = [
+    dists = [
         dict(enumerate(stats.nchypergeom_fisher.pmf(range(m), a + b, a, m, 1.2)))
         for a, b, m in margins
     ]
-    assert_law(drawn, given_total(laws, 1500))
+    assert_dist(drawn, given_total(dists, 1500))
 
 
 @pytest.mark.parametrize(("blocks", "tries"), [(64, 12), (3, 12), (2, 1)])
-def test_tree_draws_from_laws_with_gaps_and_several_modes(blocks, tries, monkeypatch):
+def test_tree_draws_from_dists_with_gaps_and_several_modes(blocks, tries, monkeypatch):
     monkeypatch.setattr(samplers, "_BLOCKS", blocks)
     monkeypatch.setattr(samplers, "_TRIES", tries)
     rng = np.random.default_rng(1)
     weights = [rng.random(n) ** 4 * (rng.random(n) < 0.8) for n in (5, 3, 9, 8, 150)]
     pmfs = list(map(Pmf, [2, 0, 7, 1, 30], weights))
-    laws = [dict(enumerate(law.weights, law.low)) for law in pmfs]
-    expected, laws = given_total(laws, 90), samplers.Tree(pmfs)
-    assert laws.total.at(90) == pytest.approx(sum(expected.values()))
-    assert_law(laws.draw(90, 50_000, rng).T, expected)
+    dists = [dict(enumerate(dist.weights, dist.low)) for dist in pmfs]
+    expected, dists = given_total(dists, 90), samplers.Tree(pmfs)
+    assert dists.total.at(90) == pytest.approx(sum(expected.values()))
+    assert_dist(dists.draw(90, 50_000, rng).T, expected)
 
 
-def test_smooth_laws_match_the_tabulated_ones(monkeypatch):
+def test_smooth_distributions_match_the_tabulated_ones(monkeypatch):
     # Skewed distributions, hardly wider than the narrowest that may count as smooth.
     family = Hypergeometric([1e4] * 201, [9e4] * 201, [3] + [300] * 200)
     exact = Null(family, 6000)
@@ -122,7 +122,7 @@ def test_huge_two_arm_studies_are_normal(scale):
     assert (drawn.sum(axis=1) == n.sum() / 2).all()
     z = (drawn[:, 1] - scale / 2) / np.sqrt(scale / 8 * 0.9)
     assert stats.kstest(z, "norm").pvalue > 0.001
-    assert_law(drawn[:, :1], {(x,): w for x, w in two_arm_law(10, 10, 10).items()})
+    assert_dist(drawn[:, :1], {(x,): w for x, w in two_arm_dist(10, 10, 10).items()})
 
 
 def test_rejection_draws_a_narrow_null_exactly():

@@ -46,9 +46,9 @@ def test_envelope_encloses_the_truncated_exponential(decay):
     ("nobs", "events"), [((3, 40, 40, 300), 7), ((30, 30, 30, 30), 9), ((25, 60), 70)]
 )
 def test_every_table_against_enumeration(nobs, events, method):
-    law = oracle.conditional_pvalues(nobs, events, method)
-    truth = np.array([float(p) for p in law.values()])
-    found = run(list(law), nobs, method)
+    dist = oracle.conditional_pvalues(nobs, events, method)
+    truth = np.array([float(p) for p in dist.values()])
+    found = run(list(dist), nobs, method)
     resampled = found.route == "montecarlo"
     assert (found.pvalue[resampled] >= 0.025).all()
     assert (truth[resampled] > 0.01).all()
@@ -109,10 +109,10 @@ def test_dense_counts_reach_the_chi_square_limit(k, size):
     assert ((lower < truth) & (truth < upper) & (upper < 1.25 * lower)).all()
 
 
-def squares_beside_a_dominant_study(law, dominant, others, cutoffs):
+def squares_beside_a_dominant_study(dist, dominant, others, cutoffs):
     """Return the tails of the sum of squared residuals, where all means are whole.
 
-    `law` is that of each of the equal `others`, which are added one at a time.
+    `dist` is that of each of the equal `others`, which are added one at a time.
     """
     reach = 90
     joint = np.zeros((2 * reach + 1, 900))
@@ -120,7 +120,7 @@ def squares_beside_a_dominant_study(law, dominant, others, cutoffs):
     for _ in range(others):
         before, joint = joint, 0 * joint
         for r in range(-10, 23):
-            joint[:, r * r :] += law(r) * np.roll(before, r, 0)[:, : 900 - r * r]
+            joint[:, r * r :] += dist(r) * np.roll(before, r, 0)[:, : 900 - r * r]
     r = np.arange(-reach, reach + 1)[:, None]
     joint *= dominant(-r)
     sums = r * r + np.arange(900)
@@ -131,7 +131,7 @@ SIZES = np.r_[np.full(20, 100), 8000]
 
 
 @pytest.mark.parametrize(
-    ("family", "law"),
+    ("family", "dist"),
     [
         (Binomial(SIZES), lambda n: stats.binom(n, 0.1)),
         (Poisson(SIZES), lambda n: stats.poisson(n // 10)),
@@ -141,8 +141,8 @@ SIZES = np.r_[np.full(20, 100), 8000]
         ),
     ],
 )
-def test_one_dominant_study(family, law):
-    small, large = law(100), law(8000)
+def test_one_dominant_study(family, dist):
+    small, large = dist(100), dist(8000)
     cutoffs = (np.array([14, 20]) * 20 * small.var()).astype(int)
     truth = squares_beside_a_dominant_study(
         lambda r: small.pmf(10 + r), lambda r: large.pmf(800 + r), 20, cutoffs

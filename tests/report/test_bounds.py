@@ -26,8 +26,8 @@ def words(res):
     return " ".join(res.summary().as_text().split())
 
 
-def log10_two_sided(law, x):
-    logs = law.logpmf(np.arange(law.support()[1] + 1))
+def log10_two_sided(dist, x):
+    logs = dist.logpmf(np.arange(dist.support()[1] + 1))
     return special.logsumexp(logs[logs <= logs[x] + 1e-7]) / np.log(10)
 
 
@@ -38,9 +38,9 @@ def log10(fraction):
 def test_posthoc_ranks_proportions_past_the_floor():
     res = HomogeneityTest(COUNT, NOBS, labels=list("abcd")).fit()
     frame = res.posthoc()
-    laws = [stats.hypergeom(sum(NOBS), sum(COUNT), n) for n in NOBS]
+    dists = [stats.hypergeom(sum(NOBS), sum(COUNT), n) for n in NOBS]
     assert_allclose(
-        frame["log10_pvalue"], list(map(log10_two_sided, laws, COUNT)), 1e-8
+        frame["log10_pvalue"], list(map(log10_two_sided, dists, COUNT)), 1e-8
     )
     assert frame["note"].str.contains("<1e-280").tolist() == [False, True, True, True]
     assert (frame["pvalue"].iloc[1:] == 1e-280).all()
@@ -52,8 +52,8 @@ def test_posthoc_ranks_proportions_past_the_floor():
 def test_the_summary_ranks_by_pvalue_and_not_by_residual():
     count, exposure = [3000, 5, 900], np.array([10, 20, 0.1])
     res = RateHomogeneityTest(count, exposure, labels=list("abc")).fit()
-    laws = [stats.binom(sum(count), share) for share in exposure / exposure.sum()]
-    expected = list(map(log10_two_sided, laws, count))
+    dists = [stats.binom(sum(count), share) for share in exposure / exposure.sum()]
+    expected = list(map(log10_two_sided, dists, count))
     assert_allclose(res.posthoc()["log10_pvalue"], expected, 1e-9)
     rows = [line[0] for line in str(res.summary()).splitlines() if "<1e-280" in line]
     assert rows == ["abc"[i] for i in np.argsort(expected)] == ["b", "c", "a"]
@@ -64,8 +64,8 @@ def test_odds_ratios_past_the_floor_have_a_close_and_labelled_bound():
     res = OddsRatioHomogeneityTest(x, n, [10, 557, 10], n).fit()
     weights, frame = oracle.two_arm_weights(n, n, n), res.posthoc()
     for i in 0, 1:
-        law = oracle.marginal_weights(weights, sum(x), i)
-        exact = log10(oracle.no_likelier(law, x[i]))
+        dist = oracle.marginal_weights(weights, sum(x), i)
+        exact = log10(oracle.no_likelier(dist, x[i]))
         assert exact <= frame["log10_pvalue"][i] < exact + 4 < -280
         assert "and so is log10_pvalue" in frame["note"][i]
     assert frame["note"][2] == ""
@@ -130,7 +130,7 @@ def test_saddlepoints_and_normal_limits_are_named(n, normal):
 @pytest.mark.parametrize(
     ("route", "word"), [("montecarlo", "Cornish-Fisher"), ("exact", "as normal")]
 )
-def test_laws_too_wide_to_tabulate_are_named(route, word, monkeypatch):
+def test_distributions_too_wide_to_tabulate_are_named(route, word, monkeypatch):
     def notes():
         model = OddsRatioHomogeneityTest([210, 190], 400, [195, 200], 400)
         options = {"pvalue_method": route, "n_resamples": 99, "rng": 0}

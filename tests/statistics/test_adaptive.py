@@ -31,16 +31,16 @@ from sparsehomog._statistics.tables import Counts, Sparse, Tabulated
 
 def moments(weights, odds):
     """Return the mean and variance of a distribution b(x) odds**x."""
-    law = {x: w * odds**x for x, w in weights.items()}
-    first, second = (sum(x**j * w for x, w in law.items()) for j in (1, 2))
-    whole = sum(law.values())
+    dist = {x: w * odds**x for x, w in weights.items()}
+    first, second = (sum(x**j * w for x, w in dist.items()) for j in (1, 2))
+    whole = sum(dist.values())
     return first / whole, second / whole - (first / whole) ** 2
 
 
 def enumerated(weights, x, fitted):
     """Return the least of the five p-values, and the chance of one as small."""
     total, studies = sum(x), range(len(x))
-    law = oracle.conditional_law(weights, total)
+    dist = oracle.conditional_dist(weights, total)
     own = [oracle.marginal_weights(weights, total, i) for i in studies]
 
     def parts(t):
@@ -48,15 +48,15 @@ def enumerated(weights, x, fitted):
         return [
             sum(s / v for s, (_, v) in zip(squares, fitted, strict=True)),
             sum(squares),
-            -math.log(law[t]),
+            -math.log(dist[t]),
             -math.log(min(oracle.no_likelier(own[i], t[i]) for i in studies)),
             abs(sum(math.log(v) * (t[i] - mean) for i, (mean, v) in enumerate(fitted))),
         ]
 
-    scores, chances = np.array([parts(t) for t in law], float), [*law.values()]
+    scores, chances = np.array([parts(t) for t in dist], float), [*dist.values()]
     as_extreme = scores[None] >= scores[:, None] - 1e-9
     least = np.einsum("tup,u->tp", as_extreme, np.array(chances, float)).min(axis=1)
-    seen = least[list(law).index(tuple(x))]
+    seen = least[list(dist).index(tuple(x))]
     return seen, float(np.dot(least <= seen + 1e-12, chances))
 
 
