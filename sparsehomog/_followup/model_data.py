@@ -115,8 +115,11 @@ class ModelData:
             rules = {"estimate": self.family.estimates(self.count), "size": -size}
             if order in rules:
                 return rules[order]
-            if self.studies.frame is None and not is_column_name(order, self.studies):
-                check_choice(order, "order", rules)
+            if not is_column_name(order, self.studies):
+                frame = self.studies.frame
+                check_choice(
+                    order, "order", [*rules, *([] if frame is None else frame)]
+                )
         return read_order(order, self.studies)
 
     def _read_favours(self, favours: Any) -> tuple[str, str] | None:

@@ -179,8 +179,8 @@ def named_column(key: str, studies: Studies, what: str) -> pd.Series:
             "between the rows of a study. Correct a mistyped value, or pass one for "
             f"each study, as with data.groupby(groups)[{key!r}].mean()."
         )
-    if not is_column_name(key, studies) and re.search("[~+]", key):
-        terms = [term.strip() for term in key.rpartition("~")[2].split("+")]
+    if not is_column_name(key, studies) and re.search("[~+*]", key):
+        terms = [term.strip() for term in re.split("[+*]", key.rpartition("~")[2])]
         names = [re.sub(r"^C\((\w+)\)$", r"\1", t) for t in terms if t not in "1"]
         raise ValueError(
             f"Formulas are not read: pass the names of columns, as {what}="

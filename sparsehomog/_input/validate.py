@@ -22,6 +22,7 @@ from sparsehomog._support.messages import is_nameless, names, plural
 from sparsehomog._support.types import Array
 
 MISSING = "missing values"
+_FIRST_ROWS = 5000
 
 
 UNNAMED_ARMS = ("arm 1", "arm 2")
@@ -234,14 +235,14 @@ def _study_of_rows(study: Array | None, out: Array | None) -> Array | None:
     return None if study is None else study.astype(np.min_scalar_type(-study.max() - 1))
 
 
-def _plain_columns(frame: pd.DataFrame) -> pd.DataFrame:
-    """Leave out columns of lists and other objects, which no copy would protect."""
+def _is_plain(frame: pd.DataFrame) -> Array:
+    """Tell which columns hold no lists or other objects, which no copy protects."""
     plain = np.ones(frame.shape[1], bool)
     for i in np.flatnonzero(frame.dtypes == np.dtype(object)):
         cells = frame.iloc[:, i]
         if pd.api.types.infer_dtype(cells).startswith(("mixed", "unknown")):
             plain[i] = all(map(pd.api.types.is_scalar, cells))
-    return frame if plain.all() else frame.loc[:, plain]
+    return plain
 
 
 def _study_columns(table: Table, study: Array | None, k: int) -> dict[str, Any]:
@@ -253,18 +254,25 @@ def _study_columns(table: Table, study: Array | None, k: int) -> dict[str, Any]:
         if not (frame.index.is_unique and index.isin(frame.index).all()):
             return {}
         frame = frame.reindex(index)
-    frame, varying = _plain_columns(frame), ()
-    if study is not None:
-        frame, study = frame[study >= 0], study[study >= 0]
-    if len(frame) > k:
+    levels = [name for name in frame.index.names if isinstance(name, str)]
+    for level in (name for name in levels if name not in frame):
+        frame = frame.assign(**{level: frame.index.get_level_values(level)})
+    rows = np.arange(k) if study is None else np.flatnonzero(study >= 0)
+    study, varying = rows if study is None else study[rows], []
+    if len(rows) > k:
+        # The first rows rule out most columns of a long table, which saves time.
+        for some in (slice(_FIRST_ROWS), slice(None)):
+            frame = frame.loc[:, _is_plain(frame.iloc[rows[some]])]
+            grouped = frame.iloc[rows[some]].groupby(study[some])
+            varies = (grouped.nunique() > 1).any().to_numpy(bool)
+            varying += [*frame.columns[varies]]
+            frame = frame.loc[:, ~varies]
         # Some rows of a study may leave its value blank.
-        grouped = frame.groupby(study)
-        varies = (grouped.nunique() > 1).any().to_numpy()
-        frame, varying = grouped.first().loc[:, ~varies], tuple(frame.columns[varies])
-    elif study is not None:
-        frame = frame.iloc[np.argsort(study)]
+        frame = frame.iloc[rows].groupby(study).first()
+    else:
+        frame = frame.iloc[rows[np.argsort(study)], _is_plain(frame)]
     frame = frame.reset_index(drop=True).copy()
-    return {"frame": frame, "named": tuple(table.named), "varying": varying}
+    return {"frame": frame, "named": tuple(table.named), "varying": tuple(varying)}
 
 
 def select_studies(table: Table, selection: Selection) -> Studies:

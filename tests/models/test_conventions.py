@@ -185,3 +185,8 @@ def test_summaries_fit_their_width():
     res = OddsRatioHomogeneityTest(*bcg.columns[:4], data=bcg).fit()
     for one in (res, res.random_effects(), res.subgroups("allocation")):
         assert max(map(len, str(one.summary()).splitlines())) <= 78
+
+
+def test_a_named_index_is_a_column_too(table):
+    res = fit(table.reset_index().set_index("dose"), labels="index")
+    assert res.test_trend("dose").pvalue == fit(table).test_trend("dose").pvalue

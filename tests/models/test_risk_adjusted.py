@@ -89,3 +89,8 @@ def test_rates_that_vary_too_little_point_here():
         )
     poisson = RateHomogeneityTest(rng.poisson(50, 300), 50)
     assert not poisson.fit("cochran", pvalue_method="asymptotic").notes
+
+
+def test_risks_in_place_of_expected_counts():
+    with pytest.warns(HomogeneityWarning, match="multiply it by nobs"):
+        RiskAdjustedHomogeneityTest(X, N, E / N).fit()
