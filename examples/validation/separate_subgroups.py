@@ -41,6 +41,7 @@ DESIGNS = [
     Design("proportion", (4, 16), -3, (0.5, 0.5)),
     Design("proportion", (10, 10), -3, (0.5, 0.5), effect=1),
     Design("proportion", (4, 16), -3, (0.5, 0.5), effect=1.3),
+    Design("proportion", (4, 16), -2.35, (0.5, 0.5), effect=1.3),
 ]
 
 
