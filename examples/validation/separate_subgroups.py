@@ -3,9 +3,10 @@
     python examples/validation/separate_subgroups.py [--size 400]
 
 Each data set has two subgroups, whose true values are normal with their own tau and
-`effect` apart. Sizes are those of rosiglitazone trials, and for ratios the typical risk
-is 5%. The columns are the shares of data sets in which each test rejects at the 5%
-level, and in which the default warns. A data set with no estimate is left out.
+`effect` apart. Sizes are drawn from the rosiglitazone trials, and for one arm from the
+treated arms. For ratios the typical risk is 5%. The columns are the shares of data sets
+in which each test rejects at the 5% level, and in which the default warns. A data set
+with no estimate is left out.
 """
 
 import argparse
@@ -41,20 +42,19 @@ DESIGNS = [
     Design("proportion", (4, 16), -3, (0.5, 0.5)),
     Design("proportion", (10, 10), -3, (0.5, 0.5), effect=1),
     Design("proportion", (4, 16), -3, (0.5, 0.5), effect=1.3),
-    Design("proportion", (4, 16), -2.35, (0.5, 0.5), effect=1.3),
 ]
 
 
 def model_of(kind, theta, rng):
     treated, control = rng.choice(SIZES, len(theta), replace=False).T
     if kind == "proportion":
-        return sh.HomogeneityTest(rng.binomial(control, special.expit(theta)), control)
+        return sh.HomogeneityTest(rng.binomial(treated, special.expit(theta)), treated)
     if kind == "rate":
-        return sh.RateHomogeneityTest(rng.poisson(control * np.exp(theta)), control)
+        return sh.RateHomogeneityTest(rng.poisson(treated * np.exp(theta)), treated)
     if kind == "risk-adjusted":
         risk = rng.uniform(0.1, 0.3, len(theta))
-        count = rng.binomial(control, special.expit(theta + special.logit(risk)))
-        return sh.RiskAdjustedHomogeneityTest(count, control, risk * control)
+        count = rng.binomial(treated, special.expit(theta + special.logit(risk)))
+        return sh.RiskAdjustedHomogeneityTest(count, treated, risk * treated)
     sizes, logits = np.array([treated, control]), -3 + np.array([theta, -theta]) / 2
     if kind == "odds ratio":
         first, second = rng.binomial(sizes, special.expit(logits))

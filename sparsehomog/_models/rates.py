@@ -254,8 +254,9 @@ def _underdispersion(count: Array, exposure: Array) -> list[str]:
     chance, note = special.chdtr(df, pearson), _UNDERDISPERSED.format(pearson / df)
     if chance > 0.005 or pearson > 0.9 * df:
         return []
-    # Poisson counts get the note now and then, and next to never the warning.
-    return warned(note) if chance < 1e-5 else [note]
+    # Poisson counts get the note now and then, and next to never the warning. Counts
+    # that do not vary at all were made up to plan a study, and get only the note.
+    return warned(note) if chance < 1e-5 and pearson > 1e-9 else [note]
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)

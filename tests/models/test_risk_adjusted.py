@@ -94,3 +94,8 @@ def test_rates_that_vary_too_little_point_here():
 def test_risks_in_place_of_expected_counts():
     with pytest.warns(HomogeneityWarning, match="multiply it by nobs"):
         RiskAdjustedHomogeneityTest(X, N, E / N).fit()
+
+
+def test_made_up_equal_counts_get_a_note_and_no_warning():
+    res = RateHomogeneityTest([400] * 12, 1.0).fit()
+    assert "RiskAdjustedHomogeneityTest" in res.notes[0]
