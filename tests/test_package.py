@@ -212,7 +212,8 @@ def test_pytest_does_not_collect_us():
 def test_import_and_fit_load_nothing_heavy():
     code = (
         "import sys, sparsehomog; sparsehomog.test_homogeneity([1, 5], 20); "
-        "print([m for m in ('matplotlib', 'statsmodels', 'tqdm') if m in sys.modules])"
+        "heavy = 'matplotlib statsmodels tqdm scipy.stats scipy.optimize'.split(); "
+        "print([name for name in heavy if name in sys.modules])"
     )
     assert subprocess.check_output([sys.executable, "-c", code]).strip() == b"[]"
 

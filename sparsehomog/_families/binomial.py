@@ -3,6 +3,7 @@
 from typing import Any, Self
 
 import numpy as np
+import scipy
 from scipy import special
 
 from sparsehomog._families import logpmf, quantiles
@@ -47,9 +48,7 @@ class Binomial(OneArmFamily):
         return np.where(theta > 0, nobs - rarer, rarer)
 
     def cdf(self, x: Any, dists: Distributions) -> Array:
-        from scipy import stats
-
-        return stats.binom.cdf(x, self.size, dists.common)
+        return scipy.stats.binom.cdf(x, self.size, dists.common)
 
     @staticmethod
     def _given_sum(size: Array, rest: Array, total: Array) -> Unimodal:

@@ -4,6 +4,7 @@ import functools
 from typing import Any, Self
 
 import numpy as np
+import scipy
 from scipy import special
 
 from sparsehomog._families import logpmf, quantiles
@@ -78,10 +79,8 @@ class ConditionalBinomial(RatioFamily):
 
     def cdf(self, x: Any, dists: Distributions) -> Array:
         """Return P(count <= x), for funnel plots."""
-        from scipy import stats
-
         share = special.expit(self._logit(dists.theta))
-        return stats.binom.cdf(x - self.lowest, self.highest - self.lowest, share)
+        return scipy.stats.binom.cdf(x - self.lowest, self.highest - self.lowest, share)
 
     def draw(self, theta: Array, rng: np.random.Generator) -> Array:
         return Binomial(self.events).draw(theta + self.offset, rng)

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from sparsehomog._families.family import Distributions
 from sparsehomog._families.logpmf import Window, bennett_window
@@ -114,12 +115,11 @@ def add(one: Pmf, other: Pmf) -> Pmf:
     if len(a) * len(b) <= _MOST_PRODUCTS:
         weights, least = np.convolve(a, b), np.exp(-DEPTH)
     else:
-        from scipy import fft
-
         length = len(a) + len(b) - 1
-        size = fft.next_fast_len(length, real=True)
-        weights = fft.irfft(fft.rfft(a, size) * fft.rfft(b, size), size)[:length]
-        weights, least = np.maximum(weights, 0), _FOURIER_NOISE
+        size = scipy.fft.next_fast_len(length, real=True)
+        product = scipy.fft.rfft(a, size) * scipy.fft.rfft(b, size)
+        weights = np.maximum(scipy.fft.irfft(product, size)[:length], 0)
+        least = _FOURIER_NOISE
     kept = np.flatnonzero(weights >= least * weights.max())
     return Pmf(one.low + other.low + int(kept[0]), weights[kept[0] : kept[-1] + 1])
 

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy
 from scipy import special
 
 from sparsehomog._support.types import Array
@@ -128,7 +129,6 @@ def chi2(df: Any, tail: float, upper: bool = False) -> Array:
 
 def beta(a: Array, b: Array, tail: float, upper: bool = False) -> Array:
     """Return beta quantiles. They are 0 where a is 0, and 1 where b is."""
-    from scipy import stats
 
     def inverse(a: Array, b: Array, p: float) -> Array:
         # Unlike stats.beta.ppf, this does not warn when it gives up.
@@ -136,8 +136,8 @@ def beta(a: Array, b: Array, tail: float, upper: bool = False) -> Array:
 
     def forward(a: Array, b: Array, x: Array) -> Array:
         if upper and tail < _LEAST_COMPLEMENT:
-            return stats.beta.sf(x, a, b)
-        lower = stats.beta.cdf(x, a, b)
+            return scipy.stats.beta.sf(x, a, b)
+        lower = scipy.stats.beta.cdf(x, a, b)
         return 1 - lower if upper else lower
 
     a, b = np.broadcast_arrays(a, b)

@@ -18,6 +18,7 @@ from sparsehomog._glmm.fit import (
     check_estimable,
     widened,
 )
+from sparsehomog._glmm.intervals import Restricted
 from sparsehomog._input.moderators import Coding, read_moderators
 from sparsehomog._plots import bubble, canvas
 from sparsehomog._report import formats
@@ -37,8 +38,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
     from statsmodels.iolib.summary import Summary
-
-    from sparsehomog._glmm.intervals import Restricted
 
 
 class Moderated:
@@ -60,9 +59,6 @@ class Moderated:
     @functools.cached_property
     def restricted(self) -> Restricted:
         """The likelihood of tau alone."""
-        # SciPy's optimisers are slow to import.
-        from sparsehomog._glmm.intervals import Restricted
-
         return Restricted(self.fit)
 
     def per_study(self, alpha: float) -> tuple[Array, Array]:

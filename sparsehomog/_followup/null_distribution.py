@@ -5,10 +5,10 @@ from itertools import chain
 from typing import Any
 
 import numpy as np
+import scipy
 
-from sparsehomog._families import quantiles
 from sparsehomog._families.null import Observed
-from sparsehomog._plots.histogram import DRAWN, Resampled
+from sparsehomog._plots.histogram import Resampled
 from sparsehomog._pvalues import montecarlo
 from sparsehomog._pvalues.options import Options
 from sparsehomog._pvalues.routes import ConditionalTest
@@ -50,8 +50,6 @@ def _probabilities(conditional: ConditionalTest, own: Batch, null: Any) -> Resam
 
 
 def _measured(options: Options, own: Batch, null: Any) -> Resampled:
-    from scipy import stats
-
     method = options.method
     with np.errstate(all="ignore"):
         value, _, df = method.measure(own, options.variance)
@@ -63,14 +61,9 @@ def _measured(options: Options, own: Batch, null: Any) -> Resampled:
         values = np.hstack([method.measure(b, options.variance).value for b in null])
     found = Resampled(np.asarray(value).item(), values, f"{options.name} statistic")
     if method.distribution == "normal":
-        ends = tuple(map(quantiles.normal, DRAWN))
-        return found._replace(
-            dist=stats.norm(), dist_name="normal limit", dist_range=ends
-        )
+        return found._replace(dist=scipy.stats.norm(), dist_name="normal limit")
     if method.distribution and (df := np.asarray(df).item()) > 0:
-        ends = tuple(float(quantiles.chi2(df, level)) for level in DRAWN)
-        name = "chi-square limit"
-        return found._replace(dist=stats.chi2(df), dist_name=name, dist_range=ends)
+        return found._replace(dist=scipy.stats.chi2(df), dist_name="chi-square limit")
     return found
 
 

@@ -18,6 +18,8 @@ from sparsehomog._followup.leave_one_out import distinct_studies, warn_if_slow
 from sparsehomog._followup.model_data import ModelData, Source
 from sparsehomog._followup.posthoc import Comparisons, Tails, as_frame, not_tested
 from sparsehomog._glmm.fit import capped_note
+from sparsehomog._glmm.intervals import MixedModel
+from sparsehomog._glmm.predictive import predictive_tails
 from sparsehomog._input.moderators import INTERCEPT
 from sparsehomog._plots import forest
 from sparsehomog._plots.forest_table import Interval, Overall
@@ -38,8 +40,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
     from statsmodels.iolib.summary import Summary
-
-    from sparsehomog._glmm.intervals import MixedModel
 
 _NO_SPREAD = (
     "Not tested: without this study the others give no estimate of tau2. The "
@@ -67,8 +67,6 @@ def _check_three(dataset: ModelData, use: str) -> None:
 
 def against_the_others(dataset: ModelData, mixed: MixedModel, side: int) -> Comparisons:
     """Return each study's p-value under the predictive distribution of the others."""
-    from sparsehomog._glmm.predictive import predictive_tails
-
     _check_three(dataset, "posthoc")
     family, count, used = dataset.family, dataset.count, dataset.family.informative
     tails = np.ones((2, len(count)))
@@ -88,8 +86,6 @@ def against_the_others(dataset: ModelData, mixed: MixedModel, side: int) -> Comp
 
 def without_each(dataset: ModelData, alpha: float, progress: bool) -> pd.DataFrame:
     """Return a row per study: the random-effects fit without it."""
-    from sparsehomog._glmm.intervals import MixedModel
-
     _check_three(dataset, "leave_one_out")
     family, count = dataset.family, dataset.count
     distinct, like = distinct_studies(dataset)
@@ -625,9 +621,6 @@ class RandomEffectsResult(ShownAsSummary, Stored):
 
 def fit_mixed(dataset: ModelData) -> MixedModel:
     """Return the random-effects model on the scale of theta."""
-    # SciPy's optimisers and splines are slow to import, and a test does not need them.
-    from sparsehomog._glmm.intervals import MixedModel
-
     return MixedModel(dataset.family, dataset.count, dataset.words)
 
 

@@ -15,6 +15,14 @@ from sparsehomog._followup.meta_regression import ACROSS_STUDIES, Moderated
 from sparsehomog._followup.model_data import ModelData, Source
 from sparsehomog._followup.random_effects import fit_mixed, heterogeneity_line
 from sparsehomog._glmm.fit import check_estimable
+from sparsehomog._glmm.intervals import MixedModel
+from sparsehomog._glmm.separate import (
+    AssumedTau,
+    equal_tau_pvalue,
+    fit_each,
+    normal_score,
+    test_means,
+)
 from sparsehomog._input.moderators import read_groups
 from sparsehomog._plots import forest
 from sparsehomog._plots.forest_table import Interval, Overall, Section
@@ -65,9 +73,6 @@ class Subgrouped:
     """The studies of each subgroup, and the models that are fitted to them."""
 
     def __init__(self, dataset: ModelData, groups: pd.Series, separate: bool) -> None:
-        # SciPy's optimisers and splines are slow to import.
-        from sparsehomog._glmm.separate import fit_each
-
         self.dataset, self.levels = dataset, groups.cat.categories.rename(groups.name)
         codes = groups.cat.codes.to_numpy()
         self.members = [np.flatnonzero(codes == i) for i in range(len(self.levels))]
@@ -113,8 +118,6 @@ class Subgrouped:
 
     def effect_pvalues(self) -> Array:
         """Return each subgroup's p-value against a ratio of 1."""
-        from sparsehomog._glmm.separate import normal_score
-
         if self.joint:
             rows = self._contrasts(self.joint)
             return self.of_each([self.joint.fit.test(row).pvalue for row in rows])
@@ -133,8 +136,6 @@ class Subgrouped:
 
     def notes(self) -> list[str]:
         """Return the notes on the data and the fit, and on what was assumed."""
-        from sparsehomog._glmm.separate import AssumedTau
-
         dataset = self.dataset
         if self.joint:
             notes, source = self.joint.notes(), "the common one"
@@ -254,8 +255,6 @@ class SubgroupResult(Pair, ShownAsSummary, Stored):
         >>> res.subgroups([*"aaabbb"], tau2="separate").tau2_conf_int().shape
         (2, 2)
         """
-        from sparsehomog._glmm.intervals import MixedModel
-
         fitted, alpha = self._fitted, check_model_alpha(alpha)
         if fitted.joint:
             return fitted.joint.restricted.tau2_interval(alpha)
@@ -513,8 +512,6 @@ class SubgroupResult(Pair, ShownAsSummary, Stored):
 
 def _unequal_tau2(fitted: Subgrouped, joint: Moderated) -> list[str]:
     """Warn if the subgroups' tau2 plainly differ, or may and change the conclusion."""
-    from sparsehomog._glmm.separate import equal_tau_pvalue, test_means
-
     pvalue = equal_tau_pvalue(fitted.fits, joint.fit.llf)
     if pvalue > 0.1:
         return []
@@ -528,8 +525,6 @@ def _unequal_tau2(fitted: Subgrouped, joint: Moderated) -> list[str]:
 
 def fit_subgroups(test: Tested, groups: Any, tau2: Any, missing: Any) -> SubgroupResult:
     """Read each study's subgroup, and test the subgroups against each other."""
-    from sparsehomog._glmm.separate import test_means
-
     separate = check_choice(tau2, "tau2", ("common", "separate")) == "separate"
     groups, kept = read_groups(groups, test._dataset.studies, missing)
     fitted = Subgrouped(test._dataset.among(kept), groups, separate)

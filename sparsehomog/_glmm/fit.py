@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from scipy import special
 
 from sparsehomog._families import quantiles
@@ -301,8 +302,6 @@ class Regression:
         Their squared distance from the estimate is smooth, and for normal values it is
         a parabola. Each stretch is checked at its middle, and halved if that is off.
         """
-        from scipy.interpolate import CubicSpline
-
         rows = first + shares[:, None] * (last - first)
         band = np.tile([self.estimate(row)[0] for row in rows], (3, 1))
         known = np.zeros(len(rows), bool)
@@ -313,8 +312,8 @@ class Regression:
 
         def interpolate() -> None:
             squares = (band[1:, known] - band[0, known]) ** 2
-            between = CubicSpline(shares[known], squares, axis=1)(shares[~known])
-            distance = np.sqrt(np.maximum(between, 0))
+            spline = scipy.interpolate.CubicSpline(shares[known], squares, axis=1)
+            distance = np.sqrt(np.maximum(spline(shares[~known]), 0))
             band[1:, ~known] = band[0, ~known] + [[-1], [1]] * distance
 
         ends = np.linspace(0, len(rows) - 1, 5).astype(int)

@@ -11,8 +11,8 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special
-from scipy.interpolate import CubicHermiteSpline, CubicSpline
+import scipy
+from scipy import special
 
 from sparsehomog._families import quantiles
 from sparsehomog._families.family import Family
@@ -59,9 +59,9 @@ class Surface:
     low: float
     high: float
     roots: Array
-    _log: CubicHermiteSpline
-    _mean: CubicSpline
-    _log_slope: CubicSpline
+    _log: Callable[[Array], Array]
+    _mean: Callable[[Array], Array]
+    _log_slope: Callable[[Array], Array]
 
     def rows(self, asinh_tau: Array) -> SurfaceRows:
         """Return the rows at any places in the table's range."""
@@ -152,22 +152,20 @@ def tabulate(fit: Regression, depth: float) -> Surface:
     )
     walked = _walk(likelihood, top, reach, 1.1 * reach if normal else _ROOT_STEP)
     roots = np.linspace(-reach, reach, 81)
-    rows = [CubicHermiteSpline(*row) for row in walked]
+    rows = [scipy.interpolate.CubicHermiteSpline(*row) for row in walked]
     means = np.array([row(roots) for row in rows])
     slopes = np.array([row(roots, 1) for row in rows])
     # The likelihood is even in tau, so it is level at 0.
     level = asinh_tau[0] == 0
 
-    def across(values: Array) -> CubicSpline:
+    def across(values: Array) -> Callable[[Array], Array]:
         start = (1, np.zeros(values.shape[1:])) if level else "not-a-knot"
-        return CubicSpline(asinh_tau, values, bc_type=(start, "not-a-knot"))
+        ends = start, "not-a-knot"
+        return scipy.interpolate.CubicSpline(asinh_tau, values, bc_type=ends)
 
     rise = top.local.slope * np.hypot(top.tau, likelihood.least_tau)
-    splines = (
-        CubicHermiteSpline(asinh_tau, top.height, rise),
-        across(means),
-        across(np.log(slopes)),
-    )
+    height = scipy.interpolate.CubicHermiteSpline(asinh_tau, top.height, rise)
+    splines = height, across(means), across(np.log(slopes))
     return Surface(likelihood, asinh_tau[0], asinh_tau[-1], roots, *splines)
 
 
@@ -292,7 +290,7 @@ class Restricted:
         grid = np.union1d(np.linspace(0, ends[1], 20), ends[0])
         best = int(np.argmax(heights := self._at(grid)[0]))
         around = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
-        top = optimize.minimize_scalar(
+        top = scipy.optimize.minimize_scalar(
             lambda x: -self._at(np.array([x]))[0].item(), bounds=around
         )
         order = np.argsort(grid := np.append(grid, top.x))
@@ -312,7 +310,7 @@ class Restricted:
             def excess(x: float) -> float:
                 return self._at(np.array([x]))[0].item() - level
 
-            return optimize.brentq(excess, grid[left], grid[left + 1], xtol=1e-5)
+            return scipy.optimize.brentq(excess, grid[left], grid[left + 1], xtol=1e-5)
 
         low = crossing(first - 1) if first else 0.0
         return low, crossing(last) if last < len(grid) - 1 else np.inf
@@ -445,7 +443,7 @@ class MixedModel(Regression):
                 return np.vdot(weight, special.ndtr((mean - theta) / tau)) - alpha / 2
 
             ends = (mean - reach).min(), (mean + reach).max()
-            return optimize.brentq(excess, *ends, xtol=1e-5 * self.se)
+            return scipy.optimize.brentq(excess, *ends, xtol=1e-5 * self.se)
 
         low, high = self.mean_interval(alpha)
         return min(-upper_limit(-rows.mean), low), max(upper_limit(rows.mean), high)

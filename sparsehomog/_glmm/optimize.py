@@ -11,6 +11,7 @@ any other and needs no constraint.
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from sparsehomog._glmm.likelihood import Derivatives, Likelihood, ends, unconverged
 from sparsehomog._support.types import Array
@@ -282,10 +283,7 @@ class Separation:
 
     def _furthest(self, aim: Array) -> Array:
         """Return the direction in the cone that goes furthest along `aim`."""
-        # It is slow to import, and most designs do not need it.
-        from scipy import optimize
-
-        found = optimize.linprog(
+        found = scipy.optimize.linprog(
             -aim,
             A_ub=-self._moves,
             b_ub=np.zeros(len(self._moves)),

@@ -12,8 +12,8 @@ far that a few points get all the weight, and only such a study is refitted.
 """
 
 import numpy as np
+import scipy
 from scipy import special
-from scipy.interpolate import PchipInterpolator
 
 from sparsehomog._families.family import SMALLEST, Distributions, Family
 from sparsehomog._families.tails import tail_areas
@@ -55,7 +55,7 @@ def _probits(block: StudyLikelihoods) -> tuple[Array, Array]:
     beyond = smaller - chance
     own, other = special.ndtri(np.clip([smaller, beyond], SMALLEST, 1 - 1e-15))
     probits = np.where(high, [-other, own], [own, -other]).reshape(2, *theta.shape)
-    fine = PchipInterpolator(_NODES, probits, axis=1)(_FINE)
+    fine = scipy.interpolate.PchipInterpolator(_NODES, probits, axis=1)(_FINE)
     return block.anchor + se * _FINE[:, None], fine
 
 

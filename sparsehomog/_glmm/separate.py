@@ -10,7 +10,8 @@ from collections.abc import Sequence
 from typing import TypeAlias
 
 import numpy as np
-from scipy import optimize, special
+import scipy
+from scipy import special
 
 from sparsehomog._families import quantiles
 from sparsehomog._families.family import SMALLEST, Family
@@ -56,14 +57,19 @@ class AssumedTau:
         cutoff = likelihood_ratio_cutoff(self.df_mean, 1, alpha)
         inside = likeliest(self)
 
+        def excess(theta: float) -> float:
+            return self.mean_ratio(theta) - cutoff
+
         def limit(side: int) -> float:
             if self.mean == side * np.inf:
                 return self.mean
             step = side * 1.0
-            while self.mean_ratio(inside + step) < cutoff:
+            while excess(inside + step) < 0:
                 step *= 2
             bracket = inside, inside + step
-            return optimize.brentq(lambda x: self.mean_ratio(x) - cutoff, *bracket)
+            return scipy.optimize.brentq(
+                lambda x: self.mean_ratio(x) - cutoff, *bracket
+            )
 
         return limit(-1), limit(1)
 
@@ -130,8 +136,9 @@ def test_means(fits: Sequence[OwnFit]) -> tuple[float, float]:
     statistic, best = min(values), int(np.argmin(values))
     if len(starts) > 1:
         low, high = starts[max(best - 1, 0)], starts[min(best + 1, len(starts) - 1)]
-        precision = {"xatol": 1e-3 * min(high - low, 1)}
-        found = optimize.minimize_scalar(squares, bounds=(low, high), options=precision)
+        found = scipy.optimize.minimize_scalar(
+            squares, bounds=(low, high), options={"xatol": 1e-3 * min(high - low, 1)}
+        )
         statistic = min(statistic, float(found.fun))
     return statistic, float(special.chdtrc(len(fits) - 1, statistic))
 

@@ -9,8 +9,6 @@ from sparsehomog._report import formats
 from sparsehomog._support.types import Array
 
 _BINS = 60
-# The asymptotic density is drawn at least between these quantiles.
-DRAWN = (0.001, 0.999)
 # Further than this many widths of the histogram, the observed value is off the axis.
 _FURTHEST = 2
 
@@ -23,7 +21,6 @@ class Resampled(NamedTuple):
     label: str
     dist: Any = None
     dist_name: str = ""
-    dist_range: tuple[float, ...] = ()
     drawn: str = "tables with the same totals"
 
 
@@ -53,12 +50,10 @@ def plot(found: Resampled, ax: Any) -> Any:
     name = f"observed: {formats.amount(round(found.observed, 10) + 0.0, 3)}"
     near = found.observed <= high + _FURTHEST * (high - low)
     if dist := found.dist:
-        ends = [low, high, *found.dist_range, *[found.observed] * bool(near)]
+        ends = [low, high, *dist.interval(0.998), *[found.observed] * bool(near)]
         x = np.linspace(min(ends), max(ends), 400)
         x = x[x > dist.support()[0]]
-        ax.plot(
-            x, dist.pdf(x), color=canvas.ink(), linewidth=1.2, label=found.dist_name
-        )
+        ax.plot(x, dist.pdf(x), color=canvas.ink(), lw=1.2, label=found.dist_name)
     if near:
         ax.axvline(found.observed, color=canvas.ACCENT, label=name)
     else:

@@ -4,6 +4,7 @@ import textwrap
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
 from sparsehomog._plots import canvas
 from sparsehomog._support.types import Array, Wording
@@ -51,11 +52,9 @@ def _span(tau: float, words: Wording) -> str:
 
 def over_tau(points: Curve, words: Wording) -> Curve:
     """Return the curve of power against tau, with the place where it reaches 80%."""
-    from scipy.interpolate import PchipInterpolator
-
     taus, power = points.x, points.power
     fine = np.linspace(0, taus[-1], 1001)
-    line, enough = PchipInterpolator(taus, power)(fine), None
+    line, enough = scipy.interpolate.PchipInterpolator(taus, power)(fine), None
     if power.max() < _WANTED:
         finding = (
             f"Power stays below {_WANTED:.0%} even at {_TAU} = "

@@ -34,6 +34,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
 from sparsehomog._families.convolution import Ragged
 from sparsehomog._pvalues.scores import ScoreTable
@@ -154,9 +155,7 @@ class _Angles(NamedTuple):
 
 def _all_angles(totals: int) -> _Angles:
     """Return this many angles or a few more, around the whole circle."""
-    from scipy import fft
-
-    step = 2 * np.pi / (totals := fft.next_fast_len(totals))
+    step = 2 * np.pi / (totals := scipy.fft.next_fast_len(totals))
     return _Angles(-(totals // 2) * step, step, np.full((totals, 1), 1 / totals), True)
 
 
@@ -272,8 +271,6 @@ class _CharacteristicFunction:
         self, runs: range, done: int, rows: int, columns: slice
     ) -> Iterator[Array]:
         """Yield each run's characteristic function, by frequency and by angle."""
-        from scipy import fft
-
         (first, step, _, _), width = self._angles, columns.stop - columns.start
         edges = self._edges[runs.start : runs.stop + 1]
         part, counts = slice(edges[0], edges[-1]), np.diff(edges)
@@ -293,7 +290,8 @@ class _CharacteristicFunction:
                 factor = by_score[:, own] @ by_count[:, own].T
             else:
                 terms = by_score[:, own] * (chance[own] * np.exp(1j * first * x[own]))
-                factor = fft.ifft(terms, len(self._average), norm="forward")[:, columns]
+                factor = scipy.fft.ifft(terms, len(self._average), norm="forward")
+                factor = factor[:, columns]
             yield factor if self._repeats[run] == 1 else factor ** self._repeats[run]
 
     def _block(self, done: int, number: int, limit: float) -> tuple[Array, Array]:

@@ -16,6 +16,7 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from sparsehomog._pvalues.montecarlo import count_until, ranks, resampled_pvalue
 from sparsehomog._pvalues.options import Options
@@ -120,14 +121,12 @@ class Subjects:
         If follow-up differs between studies, then so does the skewness of their
         subjects' scores. Subjects then change places only with others of like exposure.
         """
-        from scipy import stats
-
         n, unequal = len(self.study), False
         if self.k > 1 and np.ptp(self.exposure):
             by_study = np.split(self.exposure, np.flatnonzero(np.diff(self.study)) + 1)
-            unequal = stats.kruskal(*by_study).pvalue < _UNEQUAL
+            unequal = scipy.stats.kruskal(*by_study).pvalue < _UNEQUAL
         number = np.clip(n // _LEAST_STRATUM, 1, _MOST_STRATA) if unequal else 1
-        stratum = np.floor((stats.rankdata(self.exposure) - 0.5) / n * number)
+        stratum = np.floor((scipy.stats.rankdata(self.exposure) - 0.5) / n * number)
         return [np.flatnonzero(stratum == one) for one in np.unique(stratum)]
 
 
