@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sparsehomog._followup.model_data import ModelData
+from sparsehomog._followup.model_data import ModelData, why_uninformative
 from sparsehomog._statistics.classical import typical_variance
 from sparsehomog._support.checks import (
     check_choice,
@@ -109,19 +109,13 @@ def _chosen(transforms: Transforms, name: str | None) -> Transform:
 
 def _studies_used(dataset: ModelData, transform: Transform) -> tuple[Array, list[str]]:
     """Return a mask of the studies that have an effect size, and notes on the rest."""
-    sizes = [*dataset.studies.columns.values()][1::2]
-    empty = np.min(sizes, axis=0) == 0
-    used = dataset.family.informative if transform.is_ratio else ~empty
-    eventless = ~empty & (sum([*dataset.studies.columns.values()][::2]) == 0)
-    causes = {
-        "an empty arm": empty,
-        "no events in either arm": ~used & eventless,
-        "nothing but events": ~used & ~eventless & ~empty,
-    }
+    columns = [*dataset.studies.columns.values()]
+    has_subjects = np.min(columns[1::2], axis=0) > 0
+    used = dataset.family.informative if transform.is_ratio else has_subjects
     return used, [
         f"Left out {plural(int(mask.sum()), 'study', 'studies')} with {cause}, for "
         f"which the effect size is undefined: {names(dataset.labels, mask)}."
-        for cause, mask in causes.items()
+        for cause, mask in why_uninformative(used, columns).items()
         if mask.any()
     ]
 

@@ -19,7 +19,6 @@ from sparsehomog._support.types import Stored
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
 
-_LEVEL = 0.05
 _RELATIONS = {"two-sided": "is not", "larger": "is above", "smaller": "is below"}
 # No total is within reach of a mean above this.
 LARGEST_MEAN = 1e16
@@ -159,8 +158,8 @@ def value_result(
             f"The test of homogeneity rejects a common {parameter}, which this p-value "
             "assumes, so it may be far too small. Use random_effects().test_value()."
         )
-    low, high = dataset.family.pooled_interval(dataset.total, _LEVEL)
-    if not side and (pvalue <= _LEVEL) == (low <= value <= high):
+    _, low, high = dataset.common(0.05)
+    if not side and (pvalue <= 0.05) == (low <= value <= high):
         notes.append(
             f"At the 5% level this p-value disagrees with the interval, "
             f"{formats.interval(low, high)}. It adds up the totals that are no "

@@ -1,6 +1,7 @@
 """The data of a model, as every follow-up is handed them."""
 
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -19,6 +20,19 @@ from sparsehomog._support.types import Array, Wording
 
 # More would pass matplotlib's limit on the height of an image.
 _MOST_ROWS = 2000
+
+
+def why_uninformative(informative: Array, columns: Sequence[Array]) -> dict[str, Array]:
+    """Return the masks of the studies that say nothing, by what they have."""
+    if informative.all():
+        return {}
+    empty = functools.reduce(np.minimum, columns[1::2]) == 0
+    eventless = sum(columns[::2]) == 0
+    return {
+        "no events in either arm": ~informative & ~empty & eventless,
+        "nothing but events": ~informative & ~empty & ~eventless,
+        "an empty arm": ~informative & empty,
+    }
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +101,10 @@ class ModelData:
             first, second = map(label_text, arms)
             lines.append(f"{self.words.ratio_of} of {first} over {second}.")
         return lines
+
+    def common(self, alpha: float) -> Interval:
+        """Return the estimate of the common value, and its exact interval."""
+        return Interval(self.pooled, *self.family.pooled_interval(self.total, alpha))
 
     def own(self, alpha: Any) -> Interval:
         """Return each study's own estimate and exact interval."""

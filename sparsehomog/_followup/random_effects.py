@@ -26,7 +26,6 @@ from sparsehomog._plots.forest_table import Interval, Overall
 from sparsehomog._pvalues.pvalues import check_multitest
 from sparsehomog._report import formats
 from sparsehomog._report.formats import Listing, ShownAsSummary, build, cells
-from sparsehomog._report.homogeneity import effect_listing
 from sparsehomog._support.checks import (
     check_choice,
     check_fraction,
@@ -475,13 +474,12 @@ class RandomEffectsResult(ShownAsSummary, Stored):
         mean, tau2 = self._mixed.mean_interval(alpha), self.tau2_conf_int(alpha)
         random = cells(self.estimate, *self._on_users_scale(mean))
         predicted = cells(None, *self.prediction_interval(alpha))
-        common = dataset.family.pooled_interval(dataset.total, alpha)
         i2 = [f"{share:.1%}" for share in (self.i2, *self.i2_conf_int(alpha))]
         estimates = [
             ["", "Scale", "Estimate", *formats.limit_heads(alpha)],
             ["Random effects", parameter, *random],
             ["Prediction interval", parameter, *predicted],
-            ["Common effect", parameter, *cells(dataset.pooled, *common)],
+            ["Common effect", parameter, *cells(*dataset.common(alpha))],
             ["mean", words.theta, *cells(self.mean, *mean)],
             ["tau2", words.theta, *cells(self.tau2, *tau2)],
             ["I2", "", *i2],
@@ -497,7 +495,7 @@ class RandomEffectsResult(ShownAsSummary, Stored):
         listings = [Listing(estimates, 2)]
         if words.no_effect is not None:
             effect = self.test_value()
-            listings.append(effect_listing(words, effect.pvalue, "", "median"))
+            listings.append(formats.effect_listing(words, effect.pvalue, "", "median"))
             notes += effect.notes
         return build(title, heading, data, fit, listings, notes)
 
@@ -593,13 +591,9 @@ class RandomEffectsResult(ShownAsSummary, Stored):
         ]
         weights = {"Weight": self._mixed.weights}
         if pooled:
-            limits = dataset.family.pooled_interval(dataset.total, alpha)
-            common = Interval(dataset.pooled, *limits)
-            overall.insert(0, Overall("Common effect", common, weights=0))
-            weights = {
-                "Weight\n(common)": dataset.weights,
-                "Weight\n(random)": weights["Weight"],
-            }
+            overall[:0] = [Overall("Common effect", dataset.common(alpha), weights=0)]
+            common, random = dataset.weights, self._mixed.weights
+            weights = {"Weight\n(common)": common, "Weight\n(random)": random}
         words, limits = dataset.words, self.tau2_conf_int(alpha)
         notes = [heterogeneity_line(words, self._mixed, self._test, limits)]
         if words.no_effect is not None:

@@ -1,65 +1,182 @@
-"""The figures that the summary of a test shows beside its p-value."""
+"""The summary of a test of homogeneity."""
+
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from sparsehomog._families.null import Observed
 from sparsehomog._followup.common_value import any_effect
 from sparsehomog._followup.model_data import ModelData
 from sparsehomog._followup.posthoc import Tails
-from sparsehomog._pvalues.pvalues import UNDERFLOW, adjust
-from sparsehomog._report.homogeneity import Overview
+from sparsehomog._pvalues.asymptotic import DOUBTFUL, INFLATED
+from sparsehomog._pvalues.options import Options
+from sparsehomog._pvalues.pvalues import (
+    TABLE_UNDERFLOWED,
+    UNDERFLOWED,
+    PValue,
+    Significance,
+    adjust,
+)
+from sparsehomog._report import formats
+from sparsehomog._report.formats import Listing, build
 from sparsehomog._statistics import terms
-from sparsehomog._statistics.method import Method
 from sparsehomog._statistics.tables import Counts
+from sparsehomog._support.messages import short_labels
+from sparsehomog._support.types import Array
 
-_STUDIES_SHOWN = 3
+if TYPE_CHECKING:
+    from statsmodels.iolib.summary import Summary
+
+_TOO_COSTLY = (
+    "The conditional p-value would take over a second, so it is not shown. Get it "
+    'with fit(pvalue_method="auto").'
+)
+_COMBINED = (
+    "The statistic is the least of several p-values, with no allowance for picking "
+    "it. Do not report it as a p-value."
+)
+_MANY = (
+    "{:,} studies differ from the rest, even after adjustment. If all differ somewhat, "
+    "random_effects().posthoc() finds those that are unusual even so."
+)
+_PROBABILITY = (
+    "The attribute statistic is the table's probability given its margins, and is not "
+    "a p-value."
+)
+_UNDERFLOWED = " It is too small for a float here, so use the logarithm above."
 
 
-def _minus_log10(probability: float, table: Observed) -> float:
-    """Return -log10 of the table's probability: from its terms, if that underflows."""
-    if not probability < UNDERFLOW:
-        return float(-np.log10(probability))
-    null = table.null
-    total = Counts(null, table.count[None]).sum(null.bind(terms.neg_logpmf)).item()
-    return float((total + np.log(null.total_probability)) / np.log(10))
+class Description(NamedTuple):
+    """The lines that differ by kind. `heads` name the columns of the data."""
+
+    hypotheses: list[str]
+    data: list[tuple[str, str]]
+    heads: list[str]
+    estimates: tuple[tuple[str, str], ...] = ()
+    notes: tuple[str, ...] = ()
 
 
-def _ranked(dataset: ModelData, tails: Tails) -> pd.DataFrame:
-    """Return the informative studies, from the smallest p-value against the rest."""
-    if dataset.table.null.certain:
-        return pd.DataFrame({"study": [], "adjusted": []})
-    tested = np.flatnonzero(dataset.family.informative)
-    pvalues, expected = tails.pvalue[tested], dataset.expected[tested]
+def _statistic_row(
+    dataset: ModelData, test: Significance, options: Options
+) -> tuple[str, str]:
+    if options.method.parts:
+        return "Min-p statistic:", f"{test.statistic:.4g}"
+    if not options.method.is_probability:
+        return "Statistic:", formats.statistic(test.statistic)
+    # The probability itself would be read as a p-value.
+    if TABLE_UNDERFLOWED in test.notes:
+        null, count = dataset.table.null, dataset.table.count
+        total = Counts(null, count[None]).sum(null.bind(terms.neg_logpmf)).item()
+        minus_log = total + np.log(null.total_probability)
+    else:
+        minus_log = -np.log(test.statistic)
+    return "-log10(probability):", formats.statistic(minus_log / np.log(10))
+
+
+def _pvalue_rows(test: Significance, check: PValue | None) -> list[tuple[str, str]]:
+    df = "" if test.df is None else f"({test.df:.6g})"
+    rows = [
+        ("Distribution:", f"{test.distribution}{df}"),
+        formats.pvalue_row(test.pvalue, test.pvalue_method),
+    ]
+    if check:
+        rows.append(formats.pvalue_row(check.pvalue, check.pvalue_method))
+    return rows + formats.accuracy_rows(test.pvalue_bounds, test.pvalue_se)
+
+
+def _differs(asymptotic: float, check: PValue) -> bool:
+    """Tell whether two p-values differ twofold or at 5%, beyond the second's error."""
+    error = 3 * (check.se or 0)
+    low, high = check.bounds or (check.pvalue - error, check.pvalue + error)
+    twofold = 2 * asymptotic < low or asymptotic > 2 * high
+    return twofold or asymptotic <= 0.05 < low or high <= 0.05 < asymptotic
+
+
+def _test_notes(test: Significance, check: PValue | None) -> list[str]:
+    # The rows show an underflow as a bound, and the table's probability as its log.
+    shown = (UNDERFLOWED, TABLE_UNDERFLOWED)
+    notes = [note for note in test.notes if note not in shown]
+    if check is None:
+        return notes + [_TOO_COSTLY] * (test.pvalue_method == "asymptotic")
+    if _differs(test.pvalue, check):
+        outdone = [DOUBTFUL] + [INFLATED] * (test.pvalue < check.pvalue)
+        notes = [note for note in notes if note not in outdone]
+        notes.append(
+            "The asymptotic and conditional p-values differ materially. Report the "
+            'conditional one, which is valid at any size: fit(pvalue_method="auto").'
+        )
+    return [*notes, *check.notes]
+
+
+def _most_extreme(
+    dataset: ModelData, rest: Tails, adjusted: Array, heads: list[str]
+) -> Listing:
+    """List the three studies with the smallest p-values against the rest."""
     # Among equal p-values, such as 1, a study with events says more than one without.
-    residual = np.abs(dataset.count[tested] - expected)
-    order = np.lexsort((-residual, tails.log[tested]))
-    columns = {
-        "study": tested,
-        "expected": expected,
-        "pvalue": pvalues,
-        "bound": tails.bound[tested],
-        "adjusted": adjust(pvalues, "holm"),
-    }
-    return pd.DataFrame({key: values[order] for key, values in columns.items()})
+    order = np.lexsort((-np.abs(dataset.count - dataset.expected), rest.log))
+    shown = order[dataset.family.informative[order]][:3]
+    rows = [["Against the rest", *heads, dataset.words.expected, "P-value", "Adjusted"]]
+    for i, label in zip(shown, short_labels(dataset.labels, shown), strict=True):
+        data = [formats.amount(each[i]) for each in dataset.studies.columns.values()]
+        route = "bound" if rest.bound[i] else ""
+        pvalues = [formats.pvalue(p, route) for p in (rest.pvalue[i], adjusted[i])]
+        rows.append([label, *data, formats.amount(dataset.expected[i], 3), *pvalues])
+    return Listing(rows)
 
 
-def overview(
-    dataset: ModelData, method: Method, statistic: float, rest: Tails, alpha: float
-) -> Overview:
-    """Return the pooled value, the statistic as it is shown, and the odd studies."""
-    null, ranked = dataset.table.null, _ranked(dataset, rest)
-    return Overview(
-        dataset.pooled,
-        dataset.family.pooled_interval(dataset.total, alpha),
-        alpha,
-        exact_interval=not null.approximations.normal_interval,
-        # The probability itself would be read as a p-value.
-        statistic=_minus_log10(statistic, dataset.table)
-        if method.is_probability
-        else statistic,
-        furthest=ranked[:_STUDIES_SHOWN],
-        flagged=int(np.sum(ranked["adjusted"] <= 0.05)),
-        saddlepoint=null.approximations.saddlepoint,
-        effect=any_effect(dataset),
+def summarize(
+    dataset: ModelData,
+    description: Description,
+    options: Options,
+    test: Significance,
+    check: PValue | None,
+    rest: Tails,
+    alpha: float,
+) -> "Summary":
+    """Return the summary, with each study's p-value against the `rest`.
+
+    `check` is a conditional p-value to show beside an asymptotic one.
+    """
+    method, words, null = options.method, dataset.words, dataset.table.null
+    corrected = method.uses_a1 and options.variance != "published"
+    name = f"Method: {method.name} ({method.title}{', corrected' * corrected})"
+    pooled, low, high = dataset.common(alpha)
+    data = [
+        ("Studies:", formats.whole(len(dataset.labels))),
+        *description.data,
+        (f"Pooled {words.parameter}:", formats.amount(pooled)),
+        (f"{formats.level(alpha)} interval:", formats.interval(low, high)),
+    ]
+    figures = [_statistic_row(dataset, test, options), *_pvalue_rows(test, check)]
+    figures += description.estimates
+
+    listings = []
+    if effect := any_effect(dataset):
+        # The two tests stand together, so that neither is taken for the other.
+        best = check or test
+        pvalue = formats.pvalue(best.pvalue, best.pvalue_method)
+        row = ["Homogeneity", f"The studies share one {words.parameter}", pvalue]
+        listings.append(formats.effect_listing(words, *effect, "common"))
+        listings[0].rows.insert(1, row)
+    adjusted = adjust(np.where(dataset.family.informative, rest.pvalue, np.nan), "holm")
+    if not null.certain:
+        listings.append(_most_extreme(dataset, rest, adjusted, description.heads))
+
+    notes = _test_notes(test, check)
+    if method.parts:
+        notes.append(_COMBINED)
+    if method.is_probability:
+        notes.append(_PROBABILITY + _UNDERFLOWED * (TABLE_UNDERFLOWED in test.notes))
+    if null.approximations.saddlepoint:
+        notes.append("The p-values against the rest are saddlepoint approximations.")
+    interval = "exact interval"
+    if null.approximations.normal_interval:
+        interval = "interval, a normal approximation,"
+    notes.append(
+        f"The pooled {words.parameter} and its {interval} assume a common value. If "
+        "the studies differ, use random_effects()."
     )
+    if (flagged := np.sum(adjusted <= 0.05)) >= 3:
+        notes.append(_MANY.format(flagged))
+    notes += description.notes
+    title = f"Test of homogeneity of {words.parameter}s"
+    return build(title, [*description.hypotheses, name], data, figures, listings, notes)

@@ -66,10 +66,7 @@ class AssumedTau:
             step = side * 1.0
             while excess(inside + step) < 0:
                 step *= 2
-            bracket = inside, inside + step
-            return scipy.optimize.brentq(
-                lambda x: self.mean_ratio(x) - cutoff, *bracket
-            )
+            return scipy.optimize.brentq(excess, inside, inside + step)
 
         return limit(-1), limit(1)
 

@@ -1,11 +1,8 @@
 """Everything that is particular to a kind of data, in one object."""
 
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
-
-import numpy as np
 
 from sparsehomog._followup.combine_effects import Transforms
 from sparsehomog._followup.model_data import ModelData
@@ -94,19 +91,6 @@ class Kind:
     def tables(self, columns: Sequence[Array]) -> TableSet:
         """Return the tables of these events and sizes."""
         return self.table_set(self.to_family, columns)
-
-    def uninformative(self, columns: Sequence[Array]) -> dict[str, Array]:
-        """Return the masks of the studies that say nothing, by what they have."""
-        idle = ~self.to_family(*columns)[0].informative
-        if not idle.any():
-            return {}
-        empty = idle & (functools.reduce(np.minimum, columns[1::2]) == 0)
-        eventless = ~empty & (sum(columns[::2]) == 0)
-        return {
-            "no events in either arm": eventless,
-            "nothing but events": idle & ~empty & ~eventless,
-            "an empty arm": empty,
-        }
 
     def dataset(self, studies: Studies) -> ModelData:
         """Return the studies with their distributions."""

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sparsehomog._followup.model_data import why_uninformative
 from sparsehomog._input.outcomes import ABSENT_CHOICES, Outcomes, Valid
 from sparsehomog._input.table import Table, read_rows
 from sparsehomog._input.wide import read_wide
@@ -72,7 +73,8 @@ def _note_uninformative(
 ) -> None:
     """Note the studies that say nothing, and a pooled value that they leave open."""
     notes, parameter = found["note"], kind.words.parameter
-    for cause, mask in kind.uninformative(columns).items():
+    informative = kind.to_family(*columns)[0].informative
+    for cause, mask in why_uninformative(informative, columns).items():
         note = partial(_uninformative_note, cause=cause, parameter=parameter)
         note_numbers(notes, mask.sum(axis=1), note)
     pooled = f"The pooled {parameter} is"

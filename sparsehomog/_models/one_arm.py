@@ -9,11 +9,11 @@ import pandas as pd
 from sparsehomog._followup.funnel import FunnelLimits, ThetaDistribution
 from sparsehomog._followup.model_data import ModelData
 from sparsehomog._followup.random_effects import fit_random_effects
+from sparsehomog._followup.summary import Description
 from sparsehomog._models.results import Result
 from sparsehomog._plots import funnel
 from sparsehomog._report import formats
 from sparsehomog._report.formats import amount, span, whole
-from sparsehomog._report.homogeneity import Description
 from sparsehomog._support.checks import check_whole
 
 if TYPE_CHECKING:

@@ -14,6 +14,7 @@ from sparsehomog._families import logpmf
 from sparsehomog._families.binomial import Binomial
 from sparsehomog._followup.combine_effects import OF_PROPORTIONS
 from sparsehomog._followup.model_data import ModelData
+from sparsehomog._followup.summary import Description
 from sparsehomog._input import crosstabs, table
 from sparsehomog._input.crosstabs import read_one_arm
 from sparsehomog._input.designs import Design, one_scenario, read_design, without
@@ -27,7 +28,6 @@ from sparsehomog._plots import canvas, power_curve
 from sparsehomog._power.curve import curve_to_design
 from sparsehomog._power.formula import design_power
 from sparsehomog._pvalues.table_sets import ProportionTables, undefined_note
-from sparsehomog._report.homogeneity import Description
 from sparsehomog._statistics import classical, park, power_functions, terms
 from sparsehomog._statistics.adaptive import ADAPTIVE
 from sparsehomog._statistics.method import Method, by_name

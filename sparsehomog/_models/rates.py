@@ -14,6 +14,7 @@ from sparsehomog._followup.leave_one_out import warn_if_slow
 from sparsehomog._followup.model_data import ModelData
 from sparsehomog._followup.null_distribution import of_best_ranks
 from sparsehomog._followup.posthoc import Comparisons, Tails, choose_pairs, comparisons
+from sparsehomog._followup.summary import Description
 from sparsehomog._input import table
 from sparsehomog._input.subjects import read_subjects
 from sparsehomog._input.validate import Selection
@@ -27,7 +28,6 @@ from sparsehomog._pvalues.permutation import Subjects
 from sparsehomog._pvalues.pvalues import PValue, Significance, adjust
 from sparsehomog._pvalues.table_sets import NO_EVENTS
 from sparsehomog._report.formats import whole
-from sparsehomog._report.homogeneity import Description
 from sparsehomog._statistics import terms
 from sparsehomog._statistics.adaptive import ADAPTIVE
 from sparsehomog._statistics.method import Method, by_name

@@ -17,10 +17,7 @@ from sparsehomog._followup.meta_regression import (
     fit_meta_regression,
 )
 from sparsehomog._followup.model_data import ModelData
-from sparsehomog._followup.posthoc import (
-    Tails,
-    as_frame,
-)
+from sparsehomog._followup.posthoc import Tails, as_frame
 from sparsehomog._followup.random_effects import (
     DESPITE_TEST,
     RandomEffectsResult,
@@ -29,11 +26,11 @@ from sparsehomog._followup.random_effects import (
     heterogeneity_line,
 )
 from sparsehomog._followup.subgroups import SubgroupResult, fit_subgroups
-from sparsehomog._followup.summary import overview
+from sparsehomog._followup.summary import Description, summarize
 from sparsehomog._followup.trend import TrendResult, trend_result
 from sparsehomog._models.base import Model, TotalsRoute
 from sparsehomog._plots import canvas, forest, histogram, power_curve
-from sparsehomog._plots.forest_table import Interval, Overall
+from sparsehomog._plots.forest_table import Overall
 from sparsehomog._power.curve import curve_over_tau
 from sparsehomog._power.simulate import SimulatedPower, power_at
 from sparsehomog._pvalues.options import Options
@@ -48,7 +45,6 @@ from sparsehomog._pvalues.pvalues import (
 from sparsehomog._pvalues.routes import quick_test
 from sparsehomog._report import formats
 from sparsehomog._report.formats import Pair, ShownAsSummary
-from sparsehomog._report.homogeneity import Description, summarize
 from sparsehomog._support.checks import (
     advice_on,
     check_draws,
@@ -193,18 +189,11 @@ class Result(Pair, ShownAsSummary, Stored):
         >>> "P-value (exact):" in res.summary().as_text()
         True
         """
-        dataset, options = self._dataset, self._options
-        alpha, rest = check_fraction(alpha, "alpha"), self._against_rest
-        members = {one.name: getattr(self, one.name) for one in fields(Significance)}
-        return summarize(
-            dataset.studies,
-            dataset.words,
-            self._describe(dataset),
-            overview(dataset, options.method, self.statistic, rest, alpha),
-            options,
-            Significance(**members),
-            self._cross_check,
-        )
+        dataset, alpha = self._dataset, check_fraction(alpha, "alpha")
+        test = Significance(*(getattr(self, one.name) for one in fields(Significance)))
+        check, rest = self._cross_check, self._against_rest
+        description = self._describe(dataset)
+        return summarize(dataset, description, self._options, test, check, rest, alpha)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Describe each study.
@@ -837,7 +826,6 @@ class Result(Pair, ShownAsSummary, Stored):
         """
         dataset = self._dataset_for("plot_forest")
         alpha = check_fraction(alpha, "alpha")
-        limits = dataset.family.pooled_interval(dataset.total, alpha)
         mixed = None
         with contextlib.suppress(ValueError):  # The line then says that there is none.
             mixed = fit_mixed(dataset)
@@ -851,7 +839,7 @@ class Result(Pair, ShownAsSummary, Stored):
             rank=dataset.rank(order),
             max_rows=max_rows,
             favours=favours,
-            overall=[Overall("Common effect", Interval(dataset.pooled, *limits))],
+            overall=[Overall("Common effect", dataset.common(alpha))],
             notes=notes,
         )
         return forest.plot(shown, ax)

@@ -14,6 +14,7 @@ from sparsehomog._families.conditional_binomial import ConditionalBinomial
 from sparsehomog._followup.combine_effects import OF_RISK_ADJUSTED
 from sparsehomog._followup.funnel import RiskAdjustedLimits
 from sparsehomog._followup.model_data import ModelData
+from sparsehomog._followup.summary import Description
 from sparsehomog._input import cells
 from sparsehomog._input.cells import Column
 from sparsehomog._input.table import Arm
@@ -24,7 +25,6 @@ from sparsehomog._models.one_arm import OneArmResult
 from sparsehomog._models.rates import RATES
 from sparsehomog._pvalues.table_sets import CERTAIN, NO_EVENTS
 from sparsehomog._report.formats import amount, span, whole
-from sparsehomog._report.homogeneity import Description
 from sparsehomog._statistics.method import by_name
 from sparsehomog._support.checks import explains_keywords
 from sparsehomog._support.messages import warned

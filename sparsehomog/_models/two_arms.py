@@ -8,7 +8,8 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
 from sparsehomog._followup.funnel import one_step_estimates
-from sparsehomog._followup.model_data import ModelData
+from sparsehomog._followup.model_data import ModelData, why_uninformative
+from sparsehomog._followup.summary import Description
 from sparsehomog._input.grouped import Contrast, read_arm_names, read_long_arms
 from sparsehomog._input.table import read_rows
 from sparsehomog._input.validate import UNNAMED_ARMS, Selection, select_studies
@@ -17,7 +18,6 @@ from sparsehomog._models.results import Result
 from sparsehomog._plots import funnel
 from sparsehomog._pvalues.table_sets import NO_TEST
 from sparsehomog._report.formats import amount, whole
-from sparsehomog._report.homogeneity import Description
 from sparsehomog._statistics import terms
 from sparsehomog._statistics.adaptive import ADAPTIVE
 from sparsehomog._statistics.method import Method, by_name
@@ -45,12 +45,16 @@ METHODS = by_name(
 # fmt: on
 
 
-def _uninformative(dataset: ModelData, causes: dict[str, Array]) -> list[str]:
+def _uninformative(dataset: ModelData) -> list[str]:
+    columns = [*dataset.studies.columns.values()]
+    causes = why_uninformative(dataset.family.informative, columns)
     return [
         f"{plural(int(mask.sum()), 'study has', 'studies have')} {cause}, and so no "
         f"information on the {dataset.words.parameter}: {names(dataset.labels, mask)}. "
         "Such studies stay in tables and plots, but change no p-value or estimate."
-        for cause, mask in causes.items()
+        for cause, mask in why_uninformative(
+            dataset.family.informative, columns
+        ).items()
         if mask.any()
     ]
 
@@ -198,8 +202,7 @@ class TwoArmModel(Model, Generic[ResultType]):
 
     def _remarks(self, pooled: float) -> tuple[str, ...]:
         dataset = self._dataset
-        causes = self._kind.uninformative([*dataset.studies.columns.values()])
-        notes, used = _uninformative(dataset, causes), dataset.family.informative
+        notes, used = _uninformative(dataset), dataset.family.informative
         ratio = dataset.words.parameter
         if not used.any():
             notes.append(f"No study is informative: the {ratio} is NaN, {NO_TEST}")

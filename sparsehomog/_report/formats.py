@@ -180,6 +180,15 @@ class Listing(NamedTuple):
     labels: int = 1
 
 
+def effect_listing(words: Wording, value: float, route: str, of: str) -> Listing:
+    """Return the row for the test of no effect."""
+    null = f"The {of} {words.parameter} is {words.no_effect:g}"
+    # An approximation is named.
+    shown = pvalue(value, route) + " (saddlepoint)" * (route == "saddlepoint")
+    heads = ["Test", "Null hypothesis", "P-value"]
+    return Listing([heads, ["Overall effect", null, shown]], 2)
+
+
 def build(
     title: str,
     heading: Sequence[str],

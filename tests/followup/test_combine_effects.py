@@ -293,7 +293,7 @@ def test_corrects_four_cells_of_only_the_studies_with_a_zero(gaps):
 def test_ratios_leave_out_uninformative_studies(gaps, transform):
     frame = gaps.effect_sizes(transform)
     assert frame.index.tolist() == ["plain", "zero", "full"]
-    empty, none, only = frame.attrs["notes"]
+    none, only, empty = frame.attrs["notes"]
     assert "an empty arm" in empty and "'empty'" in empty
     assert "no events in either arm" in none and "'none'" in none
     assert "nothing but events" in only and "'only'" in only
