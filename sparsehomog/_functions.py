@@ -10,7 +10,7 @@ from sparsehomog._input.designs import one_scenario, read_design
 from sparsehomog._models.proportions import PROPORTIONS, HomogeneityTest, TestResult
 from sparsehomog._power.alternatives import GivenProportions
 from sparsehomog._power.formula import SOLVE_FOR, PowerSolution, design_power, solve
-from sparsehomog._power.simulate import SimulatedPower, simulate, simulate_one
+from sparsehomog._power.simulate import SimulatedPower, Simulation, as_floats, simulate
 from sparsehomog._pvalues.options import FIT_KEYWORDS, check_sizes, read_method_names
 from sparsehomog._support.checks import (
     check_choice,
@@ -263,22 +263,19 @@ def simulate_power_homogeneity(
     {'cochran': 0.12, 'new2': 0.06}
     """
     names = read_method_names(PROPORTIONS.methods, method)
-    tests = [
-        PROPORTIONS.options(name, pvalue_method, variance, n_resamples)
-        for name in names
-    ]
+    how = pvalue_method, n_resamples, None, variance
+    tests = [PROPORTIONS.options(name, *how) for name in names]
     design = one_scenario(read_design(props, nobs))
     for test in tests:
         check_sizes(test, design.nobs, design.labels, planned=True)
     truth = GivenProportions(design.props, design.nobs, PROPORTIONS.table_set)
+    found = simulate(truth, tests, Simulation.of(alpha, k_mc, rng, progress))
     if isinstance(method, str):
-        return simulate_one(truth, tests[0], alpha, k_mc, rng, progress)
-    found = simulate(truth, tests, alpha, k_mc, rng, progress)
+        return as_floats(found)
     index = pd.Index(names, name="method")
     power = pd.Series(found.power, index, name="power")
-    return replace(
-        found, power=power, power_se=pd.Series(found.power_se, index, name="power_se")
-    )
+    se = pd.Series(found.power_se, index, name="power_se")
+    return replace(found, power=power, power_se=se)
 
 
 def solve_power_homogeneity(

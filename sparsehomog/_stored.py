@@ -82,18 +82,17 @@ def _random_effects(old: State) -> State:
     family, count = vars(old["_family"]), old["_count"]
     sizes = {key: family[key].astype(np.int64) for key in family if "nobs" in key}
     data = {"labels": old["_labels"], "arms": old["_arms"], **sizes}
+    model: type[Model] = HomogeneityTest
     if "events" in family:
         others = family["events"].astype(np.int64) - count
-        model = _rebuilt(
-            OddsRatioHomogeneityTest, data | {"count1": count, "count2": others}
-        )
+        model = OddsRatioHomogeneityTest
+        data |= {"count1": count, "count2": others}
     elif "exposure" in family:
-        model = _rebuilt(
-            RateHomogeneityTest, data | {"count": count, "exposure": family["exposure"]}
-        )
+        model = RateHomogeneityTest
+        data |= {"count": count, "exposure": family["exposure"]}
     else:
-        model = _rebuilt(HomogeneityTest, data | {"count": count})
-    return _public(old) | {"_model": model}
+        data["count"] = count
+    return _public(old) | {"_model": _rebuilt(model, data)}
 
 
 # By old module and name. Text is the path of a class, which is imported when asked for.
@@ -142,12 +141,9 @@ _OLD: dict[str, dict[str, type | str]] = {
 def _look_up(classes: dict[str, type | str], name: str) -> type:
     if name not in classes:
         raise AttributeError(name)
-    found = classes[name]
-    return (
-        pkgutil.resolve_name(f"sparsehomog.{found}")
-        if isinstance(found, str)
-        else found
-    )
+    if isinstance(found := classes[name], str):
+        return pkgutil.resolve_name(f"sparsehomog.{found}")
+    return found
 
 
 def restore_old_modules() -> None:

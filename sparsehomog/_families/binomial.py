@@ -33,9 +33,8 @@ class Binomial(OneArmFamily):
         return Distributions(self, theta, common, mean, mean * special.expit(-theta))
 
     def neg_logpmf(self, x: Any, dists: Distributions) -> Array:
-        return logpmf.neg_logpmf(
-            x, self.size, dists.common, special.expit(-dists.theta)
-        )
+        others = special.expit(-dists.theta)
+        return logpmf.neg_logpmf(x, self.size, dists.common, others)
 
     def log_kernel(self, x: Any, dists: Distributions) -> Array:
         others = special.expit(-dists.theta)
@@ -60,10 +59,8 @@ class Binomial(OneArmFamily):
 
         def log_weight(x: Any, row: Any) -> Array:
             x, p = np.where(flip[row], size[row] - x, x), chance[row]
-            neg_logpmf = logpmf.neg_logpmf
-            return -neg_logpmf(x, size[row], p) - neg_logpmf(
-                rarer[row] - x, rest[row], p
-            )
+            own = logpmf.neg_logpmf(x, size[row], p)
+            return -own - logpmf.neg_logpmf(rarer[row] - x, rest[row], p)
 
         low, high = np.maximum(total - rest, 0), np.minimum(size, total)
         mode = np.floor((rarer + 1) * ((size + 1) / (everyone + 2)))

@@ -60,11 +60,9 @@ class ConditionalBinomial(RatioFamily):
     def _distributions(self, theta: Any, common: Any) -> Distributions:
         room, logit = self.highest - self.lowest, self._logit(theta)
         excess = room * special.expit(logit)
-        variance = excess * special.expit(-logit)
+        mean, variance = self.lowest + excess, excess * special.expit(-logit)
         normaliser = room * np.logaddexp(0, logit)
-        return Distributions(
-            self, theta, common, self.lowest + excess, variance, normaliser
-        )
+        return Distributions(self, theta, common, mean, variance, normaliser)
 
     def _binomial(self, function: Any, x: Any, dists: Distributions) -> Array:
         room, logit = self.highest - self.lowest, self._logit(dists.theta)

@@ -59,9 +59,7 @@ class Ragged:
         self.widths = (high - low + 1).astype(np.int64)
         self.starts = self.widths.cumsum() - self.widths
         self.study = np.repeat(np.arange(len(low)), self.widths)
-        self.x = (
-            np.arange(len(self.study), dtype=float) + (low - self.starts)[self.study]
-        )
+        self.x = (low - self.starts)[self.study] + np.arange(0.0, len(self.study))
 
     def sum(self, values: Array) -> Array:
         """Add up each study's values, along the last axis."""
@@ -93,20 +91,10 @@ def running_sums(values: Array, groups: Array) -> Array:
     return sums
 
 
-def _likely(dists: Distributions) -> Window:
+def likely_counts(dists: Distributions, depth: float = DEPTH) -> Window:
+    """Return the least and the greatest count with a probability worth adding."""
     ends = dists.family.lowest, dists.family.highest
-    return bennett_window(dists.mean, [dists.variance], ends, DEPTH)
-
-
-def likely_counts(dists: Distributions) -> Ragged:
-    """Return all the counts of each study that have a probability worth adding."""
-    return Ragged(*_likely(dists))
-
-
-def likely_blocks(dists: Distributions) -> list[slice]:
-    """Split studies into runs with few likely counts."""
-    low, high = _likely(dists)
-    return blocks(high - low + 1)
+    return bennett_window(dists.mean, [dists.variance], ends, depth)
 
 
 def add(one: Pmf, other: Pmf) -> Pmf:
@@ -144,11 +132,9 @@ def tabulate(dists: Distributions, low: Array, high: Array) -> list[Pmf]:
 
 def total_pmf(dists: Distributions) -> Pmf:
     """Return the distribution of the total of independent counts."""
-    low, high = _likely(dists)
-    parts = (
-        tabulate(dists[some], low[some], high[some]) for some in blocks(high - low + 1)
-    )
-    return add_all([add_all(part) for part in parts])
+    low, high = likely_counts(dists)
+    batches = blocks(high - low + 1)
+    return add_all([add_all(tabulate(dists[i], low[i], high[i])) for i in batches])
 
 
 class Parts:
@@ -163,8 +149,8 @@ class Parts:
         self._distributions, self._total = dists, total
         variance, ends = dists.variance, (dists.family.lowest, dists.family.highest)
         # A count strays only as far as the other studies can stray the other way.
-        spreads = [variance, variance.sum() - variance]
-        self._low, self._high = bennett_window(dists.mean, spreads, ends, DEPTH)
+        variances = [variance, variance.sum() - variance]
+        self._low, self._high = bennett_window(dists.mean, variances, ends, DEPTH)
         widths = self._high - self._low + 1
         for least, most_cells in _LIMITS:
             self.smooth = variance >= least

@@ -1,9 +1,8 @@
 """What the engines may ask of a family of distributions.
 
-In every family a study's count has the distribution P(x) proportional to b(x) exp(theta
-x), and the null hypothesis is that all studies share theta. Given the total count,
-theta drops out, so one exact engine, one resampler and one set of follow-ups serve them
-all.
+In every family a study's count has the distribution P(x) proportional to
+b(x) exp(theta x), and the null hypothesis is that all studies share theta. Given the
+total count, theta drops out, so the same algorithms serve every family.
 """
 
 from abc import ABC, abstractmethod
@@ -21,12 +20,8 @@ SMALLEST = 1e-280
 # Counts less likely than exp(-FULL_DEPTH) change no p-value above SMALLEST.
 FULL_DEPTH = 30 - np.log(SMALLEST)
 
-
-# log_weight(x, row): the log probability of x in the distributions `row`, plus a
-# constant each.
+# log_weight(x, row): log P(x) in the distributions at `row`, up to a constant each.
 LogWeight: TypeAlias = Callable[[Any, Any], Array]
-
-
 # Adds up a value per study over each part in question: a study, or the first few.
 OfParts: TypeAlias = Callable[[Array], Array]
 
@@ -79,15 +74,18 @@ class Distributions:
         """Return -log P(x), for counts that are possible."""
         return self.family.neg_logpmf(x, self)
 
+    def higher_cumulants(self, step: float) -> tuple[Array, Array]:
+        """Return the third and the fourth, as the variance's derivatives in theta."""
+        below, above = (self.family.at(self.theta + h).variance for h in (-step, step))
+        third = (above - below) / (2 * step)
+        return third, (above - 2 * self.variance + below) / step**2
+
     def unimodal(self, observed: Array) -> Unimodal:
         """Return the form that gives the p-values of `observed` counts."""
         # An endless range stops where it no longer matters to the observed count.
-        high = np.minimum(
-            self.family.highest, 4 * (self.mean + observed + FULL_DEPTH) // 1
-        )
-        own = Unimodal(
-            lambda x, row: -self[row].neg_logpmf(x), self.family.lowest, high
-        )
+        far = 4 * (self.mean + observed + FULL_DEPTH) // 1
+        ends = self.family.lowest, np.minimum(self.family.highest, far)
+        own = Unimodal(lambda x, row: -self[row].neg_logpmf(x), *ends)
         return own.with_mode(self.mean)
 
 
@@ -322,9 +320,8 @@ class OneArmFamily(Family):
         return np.exp(-merged.neg_logpmf(float(total))).item()
 
     def of_total(self, dists: Distributions, observed: int) -> tuple[Unimodal, bool]:
-        return self._merged().at_value(dists.common).unimodal(
-            np.array([observed])
-        ), False
+        total = self._merged().at_value(dists.common)
+        return total.unimodal(np.array([observed])), False
 
     def given_total(self, dists: Distributions, total: int) -> Unimodal:
         totals = np.full(len(self), float(total))

@@ -125,10 +125,8 @@ class Hypergeometric(RatioFamily):
         for some in blocks(needed):
             where = each[..., some], first[..., some], step[..., some]
             sums[..., some] = self._sums(some, tabulated, *where)
-        mean, variance, normaliser = sums
-        return Distributions(
-            self, theta, common, self.lowest + mean, variance, normaliser
-        )
+        sums[0] += self.lowest
+        return Distributions(self, theta, common, *sums)
 
     def _sums(
         self, some: slice, tabulated: bool, theta: Array, first: Array, step: Array

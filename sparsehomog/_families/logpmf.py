@@ -24,9 +24,8 @@ def _stirling_remainder(m: Any) -> Any:
     inverse = 1 / (large * large)
     series = 1 / 12 - (1 / 360 - (1 / 1260 - inverse / 1680) * inverse) * inverse
     small = _SMALL_REMAINDERS[np.minimum(m, _SERIES_FROM - 1).astype(np.intp)]
-    return np.where(
-        m < _SERIES_FROM, small, np.log(2 * np.pi * large) / 2 + series / large
-    )
+    stirling = np.log(2 * np.pi * large) / 2 + series / large
+    return np.where(m < _SERIES_FROM, small, stirling)
 
 
 def _x_log_ratio(x: Any, expected: Any, excess: Any) -> Any:
@@ -99,9 +98,8 @@ def bennett_window(
 
     def exponent(x: Array, i: Array) -> Array:
         distance = np.abs(x - mean[i])
-        return np.sum(
-            [poisson_half_deviance(v[i] + distance, v[i]) for v in positive], 0
-        )
+        each = [poisson_half_deviance(v[i] + distance, v[i]) for v in positive]
+        return np.sum(each, axis=0)
 
     # Bernstein's weaker bound has a closed form, and makes infinite ends finite.
     reach = np.ceil(depth + np.sqrt(2 * depth * positive[0]))

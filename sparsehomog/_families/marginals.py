@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import chebyshev, polynomial
 
-from sparsehomog._families.convolution import Pmf, Ragged, tabulate
+from sparsehomog._families.convolution import Pmf, Ragged, likely_counts, tabulate
 from sparsehomog._families.family import (
     FULL_DEPTH,
     Distributions,
@@ -25,8 +25,7 @@ from sparsehomog._support.types import Array
 # The variance is interpolated over this much of theta on each side, to about 1e-8.
 _REACH = 0.5
 _SHIFTS = _REACH * chebyshev.chebpts1(7)
-# Distributions are kept with this peak, so that products 1e-600 times as large stay
-# floats.
+# Weights are scaled to this peak, so that even products of 1e-600 stay floats.
 _PEAK, _NEGLIGIBLE = 1e150, 1e-150
 
 
@@ -54,10 +53,9 @@ def sums_in_pairs(dists: list[Pmf]) -> tuple[list[Pmf], list[int]]:
 def chances_of_rest(dists: list[Pmf], total: int) -> list[Array]:
     """Return how likely the others are to make up `total`, at each count of a study.
 
-    Each array has its own scale. The distributions are added in pairs, and the pairs in
-    pairs. On the way back down, the rest of a member is its partner and the rest of the
-    pair. All sums are of positive numbers, so a small chance keeps its relative
-    accuracy.
+    Each array has its own scale. We go back down the tree of `sums_in_pairs`: the rest
+    of a member is its partner together with the rest of the pair. All sums are of
+    positive numbers, so a small chance keeps its relative accuracy.
     """
     k, (nodes, cut) = len(dists), sums_in_pairs(dists)
     root = nodes[-1]
@@ -128,11 +126,6 @@ def pooled_without(family: Family, count: Array) -> Array:
     return pooled
 
 
-# One study's distribution given the total count: of all studies, or of a pair. If the
-# others must supply the remaining events, P(x | total) is proportional to P(x) P(the
-# others have total - x). Both factors are log-concave, and so is the product.
-
-
 # With this variance in every study's rest, a saddlepoint replaces the convolutions.
 _SADDLEPOINT_FROM = 1e4
 # Chernoff's bound holds at any theta. These many are tried, this far from the pooled.
@@ -147,8 +140,8 @@ def uses_saddlepoint(dists: Distributions) -> bool:
 def _convolved(dists: Distributions, total: int) -> Unimodal:
     """Write out the distributions, as far as they affect a p-value above SMALLEST."""
     ends = dists.family.lowest, dists.family.highest
-    spreads = [dists.variance, of_others(dists.variance)]
-    low, high = bennett_window(dists.mean, spreads, ends, FULL_DEPTH)
+    variances = [dists.variance, of_others(dists.variance)]
+    low, high = bennett_window(dists.mean, variances, ends, FULL_DEPTH)
     with np.errstate(under="ignore", divide="ignore"):
         own = tabulate(dists, low, high)
         logs = np.log(np.concatenate([dist.weights for dist in own]))
@@ -196,10 +189,7 @@ def mean_shifts(dists: Distributions, total: int) -> Array:
     """Return each count's mean given the total, less its mean at the pooled value."""
     if uses_saddlepoint(dists):
         # The derivative, in one study's theta, of the saddlepoint's log P(total).
-        below, above = (
-            dists.family.at(dists.theta + h).variance for h in (-0.01, 0.01)
-        )
-        third, variance = (above - below) / 0.02, dists.variance.sum()
+        third, variance = dists.higher_cumulants(0.01)[0], dists.variance.sum()
         return (dists.variance * third.sum() / variance - third) / (2 * variance)
     given = _convolved(dists, total)
     counts = Ragged(given.low, given.high)
@@ -231,9 +221,7 @@ def total_distribution(dists: Distributions) -> tuple[Unimodal, bool]:
         mean, (low, high) = dists.mean.sum(), np.sum(ends, axis=1, keepdims=True)
         return Unimodal(lambda x, row: total.log_chance(x - mean, row), low, high), True
     with np.errstate(under="ignore", divide="ignore"):
-        own = tabulate(
-            dists, *bennett_window(dists.mean, [dists.variance], ends, FULL_DEPTH)
-        )
+        own = tabulate(dists, *likely_counts(dists, FULL_DEPTH))
         dist = sums_in_pairs(own)[0][-1]
         low, high = np.array([[dist.low], [dist.high]], float)
         return Unimodal(LookUp(low, high, np.log(dist.weights)), low, high), False

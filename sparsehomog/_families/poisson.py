@@ -57,9 +57,9 @@ class Poisson(OneArmFamily):
     def quick_tail(self, count: Array, dists: Distributions, side: int) -> Array | None:
         if count.max(initial=0) > quantiles.LARGEST_SHAPE:
             return None
-        return (
-            special.gammainc(count, dists.mean) if side > 0 else self.cdf(count, dists)
-        )
+        if side < 0:
+            return self.cdf(count, dists)
+        return special.gammainc(count, dists.mean)
 
     def intervals(self, count: Array, alpha: float) -> tuple[Array, Array]:
         """Return Garwood's intervals."""

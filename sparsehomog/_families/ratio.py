@@ -15,7 +15,7 @@ from sparsehomog._families import marginals, quantiles
 from sparsehomog._families.convolution import (
     Parts,
     Ragged,
-    likely_blocks,
+    blocks,
     likely_counts,
     total_pmf,
 )
@@ -50,9 +50,8 @@ def _root(rising: Callable[[Array], tuple[Array, Array]], start: Array) -> Array
 
 def _moments(dists: Distributions, pooled: bool) -> Array:
     """Return the normaliser, the mean and the variance."""
-    each = np.array(
-        [dists.normaliser, dists.mean - dists.family.lowest, dists.variance]
-    )
+    excess = dists.mean - dists.family.lowest
+    each = np.array([dists.normaliser, excess, dists.variance])
     return each.sum(axis=1, keepdims=True) if pooled else each
 
 
@@ -90,7 +89,8 @@ def lower_limits(family: Family, excess: Array, tail: float, pooled: bool) -> Ar
     start = np.maximum(limits, centre - _LONGEST_STEP)
     if pooled:
         return _root(_log_tail(family, excess, centre, pooled, tail), start)
-    for block in likely_blocks(family[exact].at(centre[exact])):
+    low, high = likely_counts(family[exact].at(centre[exact]))
+    for block in blocks(high - low + 1):
         some = exact[block]
         log_tail = _log_tail(family[some], excess[some], centre[some], pooled, tail)
         limits[some] = _root(log_tail, start[some])
@@ -111,7 +111,7 @@ def _log_tail(
         counts = Ragged(np.array([total.low]), np.array([total.high]))
         weights, least = total.weights, family.lowest.sum()
     else:
-        counts, least = likely_counts(dists), family.lowest
+        counts, least = Ragged(*likely_counts(dists)), family.lowest
         weights = np.exp(-dists[counts.study].neg_logpmf(counts.x))
     beyond = counts.x - (least + excess)[counts.study]
     weights, beyond = weights * (beyond >= 0), np.maximum(beyond, 0)

@@ -22,8 +22,7 @@ TIE = 1e-7
 _FALL = 30.0
 _LENGTHS = np.unique(np.ceil(2 ** np.arange(0, 54, 0.25)))
 _NODES = 20
-# This far from the ends of a distribution, its log weights hold between whole numbers
-# too.
+# This far from the ends of a distribution, its log weight is smooth between counts.
 _SMOOTH_FROM = 30
 _ROWS_AT_ONCE, _MOST_WRITTEN_OUT = 2000, 30_000
 
@@ -37,15 +36,10 @@ def tail_areas(dists: Unimodal, observed: Array, side: int = 0) -> Array:
     for start in range(0, len(observed), _ROWS_AT_ONCE):
         rows = np.arange(start, min(start + _ROWS_AT_ONCE, len(observed)))
         narrow = np.sum(dists.high[rows] - dists.low[rows]) <= _MOST_WRITTEN_OUT
-        listed, count = narrow or _is_looked_up(dists), observed[rows] * 1.0
+        listed = narrow or isinstance(dists.log_weight, LookUp)
         with np.errstate(under="ignore"):
-            if side:
-                one_tail = _one_written_out if listed else _one_from_tails
-                pvalues[rows] = one_tail(dists, rows, count, side)
-            else:
-                pvalues[rows] = (_written_out if listed else _from_tails)(
-                    dists, rows, count
-                )
+            find = _written_out if listed else _from_tails
+            pvalues[rows] = find(dists, rows, observed[rows] * 1.0, side)
     return np.clip(pvalues, SMALLEST, 1.0)
 
 
@@ -72,10 +66,6 @@ class LookUp:
         return self._logs[(x + self._offset[row]).astype(np.int64)]
 
 
-def _is_looked_up(dists: Unimodal) -> bool:
-    return isinstance(dists.log_weight, LookUp)
-
-
 def _relative_logs(dists: Unimodal, rows: Array, counts: Ragged) -> Array:
     logs = dists.log_weight(counts.x, rows[counts.study])
     return logs - np.maximum.reduceat(logs, counts.starts)[counts.study]
@@ -96,35 +86,29 @@ def at_every_count(dists: Unimodal, rows: Array, counts: Ragged) -> Array:
     return pvalues
 
 
-def _written_out(dists: Unimodal, rows: Array, observed: Array) -> Array:
+def _written_out(dists: Unimodal, rows: Array, observed: Array, side: int) -> Array:
     low, high = dists.low[rows], dists.high[rows]
     counts, listed = Ragged(low, high), np.clip(observed, low, high)
+    if side:
+        weights = np.exp(_relative_logs(dists, rows, counts))
+        beyond = side * (counts.x - observed[counts.study]) >= 0
+        return counts.sum(weights * beyond) / counts.sum(weights)
     own = counts.starts + (listed - low).astype(np.int64)
     return at_every_count(dists, rows, counts)[own] * (listed == observed)
 
 
-def _from_tails(dists: Unimodal, rows: Array, observed: Array) -> Array:
-    mode = _modes(dists, rows)
-    peak, level = dists.log_weight(mode, rows), dists.log_weight(observed, rows) + TIE
-    pvalues = 1.0 * (level >= peak)
-    open_ = (level < peak) & (level - peak > np.log(SMALLEST) - _FALL)
-    rows, mode, peak, level = (a[open_] for a in (rows, mode, peak, level))
-    tails, whole = _masses(dists, rows, mode, level, (peak, peak))
-    pvalues[open_] = tails / whole
-    return pvalues
-
-
-def _one_written_out(dists: Unimodal, rows: Array, observed: Array, side: int) -> Array:
-    counts = Ragged(dists.low[rows], dists.high[rows])
-    weights = np.exp(_relative_logs(dists, rows, counts))
-    beyond = side * (counts.x - observed[counts.study]) >= 0
-    return counts.sum(weights * beyond) / counts.sum(weights)
-
-
-def _one_from_tails(dists: Unimodal, rows: Array, observed: Array, side: int) -> Array:
-    """Add up outwards from the mode: the tail itself, or else all the other counts."""
+def _from_tails(dists: Unimodal, rows: Array, observed: Array, side: int) -> Array:
     mode = _modes(dists, rows)
     peak = dists.log_weight(mode, rows)
+    if not side:
+        level = dists.log_weight(observed, rows) + TIE
+        pvalues = 1.0 * (level >= peak)
+        open_ = (level < peak) & (level - peak > np.log(SMALLEST) - _FALL)
+        rows, mode, peak, level = (a[open_] for a in (rows, mode, peak, level))
+        tails, whole = _masses(dists, rows, mode, level, (peak, peak))
+        pvalues[open_] = tails / whole
+        return pvalues
+    # Add up outwards from the mode: the tail itself, or else all the other counts.
     whole = _tail(dists, rows, mode, -1, peak) + _tail(dists, rows, mode + 1, 1, peak)
     past, pvalues = side * (observed - mode) > 0, np.empty(len(rows))
     own = _tail(dists, rows[past], observed[past], side, peak[past])

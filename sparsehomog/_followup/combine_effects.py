@@ -72,9 +72,8 @@ def _log_risk(x: Array, n: Array, extra: Array) -> Estimate:
 
 def _log_rate(x: Array, exposure: Array, extra: Array) -> Estimate:
     events = x + extra
-    return Estimate(
-        np.log(events) - np.log(exposure), 1 / events, -0.5 / events, 1 / events
-    )
+    log_rate = np.log(events) - np.log(exposure)
+    return Estimate(log_rate, 1 / events, -0.5 / events, 1 / events)
 
 
 class Transform(NamedTuple):

@@ -68,14 +68,13 @@ class CombinedEffects(CombineResults):  # type: ignore[misc]
     def conf_int(self, alpha: float | None = None, use_t: Any = None) -> Any:
         """Return the intervals of the four pooled effects, as CombineResults does."""
         use_t = self.use_t if use_t is None else use_t
-        arms = np.array([-1, 1]) * self._critical(
-            alpha, self.df_resid if use_t else None
-        )
+        critical = self._critical(alpha, self.df_resid if use_t else None)
+        margins = np.array([-critical, critical])
         return (
-            self.mean_effect_fe + arms * self.sd_eff_w_fe,
-            self.mean_effect_re + arms * self.sd_eff_w_re,
-            self.mean_effect_fe + arms * np.sqrt(self.var_hksj_fe),
-            self.mean_effect_re + arms * np.sqrt(self.var_hksj_re),
+            self.mean_effect_fe + margins * self.sd_eff_w_fe,
+            self.mean_effect_re + margins * self.sd_eff_w_re,
+            self.mean_effect_fe + margins * np.sqrt(self.var_hksj_fe),
+            self.mean_effect_re + margins * np.sqrt(self.var_hksj_re),
         )
 
     def conf_int_samples(
@@ -92,10 +91,9 @@ class CombinedEffects(CombineResults):  # type: ignore[misc]
             return super().conf_int_samples(self._level(alpha), use_t, nobs, ci_func)
         use_t = nobs is not None and (self.use_t if use_t is None else use_t)
         self.ci_sample_distr = "t" if use_t else "normal"
-        arm = (
-            self._critical(alpha, np.asarray(nobs) - 1 if use_t else None) * self.sd_eff
-        )
-        return self.eff - arm, self.eff + arm
+        df = np.asarray(nobs) - 1 if use_t else None
+        margin = self._critical(alpha, df) * self.sd_eff
+        return self.eff - margin, self.eff + margin
 
     def summary_array(self, alpha: float | None = None, use_t: Any = None) -> Any:
         """Return the values and column names of `summary_frame`."""
@@ -123,8 +121,8 @@ class CombinedEffects(CombineResults):  # type: ignore[misc]
         lines = _distinct(frame.index)
         ax = canvas.axes(ax, (7, min(1.5 + 0.25 * len(lines), 40)))
         earlier = len(ax.texts)
-        arms = np.column_stack([effect - low, high - effect])
-        dot_plot(effect, arms, lines, line_order=lines, ax=ax, **kwds)
+        margins = np.column_stack([effect - low, high - effect])
+        dot_plot(effect, margins, lines, line_order=lines, ax=ax, **kwds)
         for text in ax.texts[earlier:]:
             text.set(**canvas.LITERAL)
         return canvas.finish(ax)

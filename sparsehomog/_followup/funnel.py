@@ -101,9 +101,9 @@ def _grid(family: OneArmFamily) -> OneArmFamily:
     return type(family)(np.union1d(sizes, own[:_MOST_OWN_SIZES]))
 
 
-def _inside(family: _WithCdf, spread: ThetaDistribution, alpha: float) -> Array:
+def _inside(family: _WithCdf, thetas: ThetaDistribution, alpha: float) -> Array:
     """Return the least and the greatest count, with at most alpha / 2 past each."""
-    return np.array([spread.quantiles(family, p) for p in (alpha / 2, 1 - alpha / 2)])
+    return np.array([thetas.quantiles(family, p) for p in (alpha / 2, 1 - alpha / 2)])
 
 
 def _read_levels(alpha: Any) -> tuple[float, float | None]:
@@ -139,7 +139,7 @@ class FunnelLimits:
         self._alphas = self._alpha, self._outer_alpha or self._alpha / len(family)
         self._limits_of = "random-effects " if fitted else ""
         self._name = "median study" if fitted else "pooled"
-        self._spread = fitted or ThetaDistribution(family.link(dataset.pooled))
+        self._thetas = fitted or ThetaDistribution(family.link(dataset.pooled))
         if value is not None:
             value, self._name = read_value(value, dataset), "reference"
             unbounded = np.isinf(family.highest).any()
@@ -148,7 +148,7 @@ class FunnelLimits:
                     f"At value={value:g}, a study would expect over 1e15 events. Give "
                     "it in the unit of the exposure."
                 )
-            self._spread = ThetaDistribution(family.link(value), self._spread.tau)
+            self._thetas = ThetaDistribution(family.link(value), self._thetas.tau)
 
     @property
     def _sizes(self) -> Array:
@@ -172,29 +172,28 @@ class FunnelLimits:
 
     def frame(self, scale: float) -> pd.DataFrame:
         """Return a row per study: its limits, and whether it is outside them."""
-        dataset, spread, sizes = self._dataset, self._spread, self._sizes
+        dataset, thetas, sizes = self._dataset, self._thetas, self._sizes
         family, count = self._family, dataset.count
-        values, centre = count / sizes, self._shown(spread.mean, family)
+        values, centre = count / sizes, self._shown(thetas.mean, family)
         columns = {self._names(scale)[0]: scale * values, "centre": scale * centre}
         for name, alpha in zip(("inner", "outer"), self._alphas, strict=True):
-            low, high = _inside(family, spread, alpha)
+            low, high = _inside(family, thetas, alpha)
             columns[f"{name}_low"] = scale * (low / sizes)
             columns[f"{name}_upp"] = scale * (high / sizes)
             columns[f"outside_{name}"] = (count < low) | (count > high)
         columns["direction"] = direction(values, centre)
-        return pd.DataFrame(
-            dataset.studies.columns | columns, index=dataset.labels.copy()
-        )
+        columns = dataset.studies.columns | columns
+        return pd.DataFrame(columns, index=dataset.labels.copy())
 
     def funnel(self, scale: float) -> Funnel:
         """Return what the plot shows."""
-        dataset, spread, sizes = self._dataset, self._spread, self._sizes
+        dataset, thetas, sizes = self._dataset, self._thetas, self._sizes
         family, (curves, grid) = self._family, self._curves()
         # The limits run just past the last count inside, so that no study lies on one.
         # Where no count is outside, they are past all values.
         past = np.array([[-_BEYOND], [_BEYOND]])
         inner, outer = (
-            scale * ((_inside(curves, spread, alpha) + past) / grid)
+            scale * ((_inside(curves, thetas, alpha) + past) / grid)
             for alpha in self._alphas
         )
         values = dataset.count / sizes
@@ -205,12 +204,12 @@ class FunnelLimits:
             self._outer_alpha,
             sizes=sizes,
             values=scale * values,
-            tails=spread.tails(family, dataset.count),
-            distance=(values - self._shown(spread.mean, family)) ** 2 * sizes,
+            tails=thetas.tails(family, dataset.count),
+            distance=(values - self._shown(thetas.mean, family)) ** 2 * sizes,
             grid=grid,
             inner=inner,
             outer=outer,
-            centre=scale * np.max(self._shown(spread.mean, curves)),
+            centre=scale * np.max(self._shown(thetas.mean, curves)),
             centre_name=self._name,
             limits_of=self._limits_of,
             drawn_at=self._drawn_at,
@@ -231,7 +230,7 @@ class RiskAdjustedLimits(FunnelLimits):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         # The legend's number is a ratio of events, which is not the odds ratio.
-        odds_ratio = self._family.inverse(self._spread.mean)
+        odds_ratio = self._family.inverse(self._thetas.mean)
         self._name += f" (odds ratio {formats.amount(odds_ratio, 3)})"
 
     @property

@@ -78,9 +78,8 @@ class Moderated:
         for i in np.flatnonzero(~finite):
             limits[:, i] = fit.interval(rows[i], alpha)
         new = np.array([theta, *widened(theta, limits, t * fit.tau2**0.5)])
-        shrunken = np.where(
-            known, new[:, like.ravel()], [[np.nan], [-np.inf], [np.inf]]
-        )
+        unknown = [[np.nan], [-np.inf], [np.inf]]
+        shrunken = np.where(known, new[:, like.ravel()], unknown)
         fitted = shrunken[0].copy()
         shrunken[:, fit.kept] = self.restricted.shrunken(alpha)[:, fit.place]
         return fitted, shrunken
@@ -287,14 +286,9 @@ class MetaRegressionResult(ShownAsSummary, Stored):
         dataset, alpha = self._dataset, check_model_alpha(alpha)
         fit, inverse = self._moderated.fit, dataset.family.inverse
         fitted, (value, low, high) = map(inverse, self._moderated.per_study(alpha))
-        return dataset.frame(alpha).assign(
-            fitted=fitted,
-            residual=fit.scores
-            / np.sqrt(np.where(fit.weights > 0, fit.weights, np.inf)),
-            shrunken=value,
-            shrunken_low=low,
-            shrunken_upp=high,
-        )
+        residual = fit.scores / np.sqrt(np.where(fit.weights > 0, fit.weights, np.inf))
+        shrunken = {"shrunken": value, "shrunken_low": low, "shrunken_upp": high}
+        return dataset.frame(alpha).assign(fitted=fitted, residual=residual, **shrunken)
 
     def predict(self, moderators: Any = None) -> pd.Series:
         """Return the proportion, rate or ratio of the median study at some moderators.
@@ -405,7 +399,7 @@ class MetaRegressionResult(ShownAsSummary, Stored):
                 ("tau2 without moderators:", f"{self.tau2_null:.4g}"),
             ],
             [
-                formats.f_row("All moderators", self.statistic, self.df),
+                (f"All moderators, F{self.df}:", formats.statistic(self.statistic)),
                 ("P-value:", formats.pvalue(self.pvalue)),
                 ("Log likelihood:", f"{self.llf:.2f}"),
             ],
@@ -491,9 +485,8 @@ class MetaRegressionResult(ShownAsSummary, Stored):
         dataset, alpha = self._dataset, check_model_alpha(alpha)
         family, scale = dataset.family, formats.check_scale(scale, dataset.words)
         name = self.moderators.columns[0] if name is None else name
-        x, grid, theta = self._curve(
-            check_choice(name, "name", self.terms.index), alpha
-        )
+        check_choice(name, "name", self.terms.index)
+        x, grid, theta = self._curve(name, alpha)
         used = family.informative
         shown = bubble.Bubbles(
             name,

@@ -59,6 +59,12 @@ class ModelData:
         """The estimate of the common value."""
         return self.family.pooled(self.total)
 
+    @property
+    def extreme(self) -> str:
+        """Why the pooled value is at an end of its scale, or else nothing."""
+        ends = self.family.lowest.sum(), self.family.highest.sum()
+        return self.words.extremes[ends.index(self.total)] if self.total in ends else ""
+
     @functools.cached_property
     def expected(self) -> Array:
         """The count that each study expects at the pooled value."""
@@ -119,10 +125,9 @@ class ModelData:
     @property
     def weights(self) -> Array:
         """Each study's information about a common value, at the pooled one."""
-        inside = self.family.lowest.sum() < self.total < self.family.highest.sum()
-        return (
-            self.family.at_value(self.pooled).variance if inside else self.family.size
-        )
+        if self.extreme:
+            return self.family.size
+        return self.family.at_value(self.pooled).variance
 
     def rank(self, order: Any) -> Array | None:
         """Return what sorts the studies: by name of a rule, or by a value for each."""
@@ -134,10 +139,8 @@ class ModelData:
             if order in rules:
                 return rules[order]
             if not is_column_name(order, self.studies):
-                frame = self.studies.frame
-                check_choice(
-                    order, "order", [*rules, *([] if frame is None else frame)]
-                )
+                columns = [] if self.studies.frame is None else self.studies.frame
+                check_choice(order, "order", [*rules, *columns])
         return read_order(order, self.studies)
 
     def _read_favours(self, favours: Any) -> tuple[str, str] | None:

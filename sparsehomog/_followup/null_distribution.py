@@ -1,8 +1,8 @@
 """Resample a statistic under the null hypothesis, for plot_null."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain
-from typing import Any
 
 import numpy as np
 import scipy
@@ -27,29 +27,21 @@ def of_best_ranks(best: Array, method: str) -> Resampled:
     return Resampled(logs[0], logs[1:], label)
 
 
-def _combined(conditional: ConditionalTest, own: Batch, null: Any) -> Resampled:
-    scores, cutoffs = np.concatenate(
-        [
-            conditional.scorer.scores_and_cutoffs(own),
-            montecarlo.gather(conditional.scorer, null),
-        ],
-        axis=2,
-    )
+def _combined(conditional: ConditionalTest, batches: Iterator[Batch]) -> Resampled:
+    scores, cutoffs = montecarlo.gather(conditional.scorer, batches)
     best = montecarlo.ranks(scores, cutoffs).min(axis=0)
     return of_best_ranks(best, conditional.options.name)
 
 
-def _probabilities(conditional: ConditionalTest, own: Batch, null: Any) -> Resampled:
+def _probabilities(conditional: ConditionalTest, batches: Iterator[Batch]) -> Resampled:
     """Take logarithms from the scores, as the probabilities may underflow."""
-    scores = np.hstack(
-        [conditional.scorer.scores(batch)[0] for batch in chain([own], null)]
-    )
+    scores = np.hstack([conditional.scorer.scores(batch)[0] for batch in batches])
     logs = (scores + np.log(conditional.null.total_probability)) / np.log(10)
     label = f"{conditional.options.name}: {_MINUS_LOG} of the table's probability"
     return Resampled(logs[0], logs[1:], label)
 
 
-def _measured(options: Options, own: Batch, null: Any) -> Resampled:
+def _measured(options: Options, own: Batch, null: Iterator[Batch]) -> Resampled:
     method = options.method
     with np.errstate(all="ignore"):
         value, _, df = method.measure(own, options.variance)
@@ -81,7 +73,7 @@ def resample(table: Observed, options: Options, size: int, rng: Seed) -> Resampl
     with progress_bar(1, "Resampling", True) as advance:
         null = conditional.draw(rng, advance)
         if options.method.parts:
-            return _combined(conditional, own, null)
+            return _combined(conditional, chain([own], null))
         if options.method.is_probability:
-            return _probabilities(conditional, own, null)
+            return _probabilities(conditional, chain([own], null))
         return _measured(options, own, null)

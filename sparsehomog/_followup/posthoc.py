@@ -11,10 +11,7 @@ from sparsehomog._families.tails import log_tail_areas, tail_areas
 from sparsehomog._followup.common_value import LARGEST_MEAN, SADDLEPOINT, read_value
 from sparsehomog._followup.model_data import ModelData
 from sparsehomog._pvalues.pvalues import adjust
-from sparsehomog._support.checks import (
-    check_choice,
-    suggestion,
-)
+from sparsehomog._support.checks import check_choice, suggestion
 from sparsehomog._support.messages import names, show
 from sparsehomog._support.types import Array
 
@@ -79,16 +76,12 @@ def _tails(dists: Unimodal, count: Array, side: int, null: Null | None = None) -
 
 def against_rest(family: Family, count: Array, side: int = 0) -> Tails:
     """Test each study given the total. An uninformative one has a p-value of 1."""
-    k = len(count)
-    if (
-        family.informative.sum() > 1
-        and not (table := condition(family, count)).null.certain
-    ):
-        null = table.null
-        dists = null.family.given_total(null.dists, null.total)
-        tails = _tails(dists, table.count, table.sign * side, null)
-        return tails.among(k, table.studies)
-    return Tails.ones(k)
+    if family.informative.sum() < 2 or (table := condition(family, count)).null.certain:
+        return Tails.ones(len(count))
+    null = table.null
+    dists = null.family.given_total(null.dists, null.total)
+    tails = _tails(dists, table.count, table.sign * side, null)
+    return tails.among(len(count), table.studies)
 
 
 def not_tested(dataset: ModelData, who: str = "the study") -> str:
@@ -136,9 +129,8 @@ def _against_value(dataset: ModelData, reference: Any, side: int) -> Comparisons
 def pair_labels(labels: pd.Index, first: Array, second: Array) -> pd.MultiIndex:
     """Return a two-level index; the labels of a MultiIndex become tuples."""
     codes, distinct = labels.to_flat_index().factorize()
-    return pd.MultiIndex(
-        [distinct, distinct], [codes[first], codes[second]], names=["first", "second"]
-    )
+    pairs = [codes[first], codes[second]]
+    return pd.MultiIndex([distinct, distinct], pairs, names=["first", "second"])
 
 
 def _all_pairs(k: int) -> tuple[Array, Array]:
@@ -176,11 +168,9 @@ def choose_pairs(
     dataset: ModelData, compare: str, reference: Any
 ) -> tuple[Array, Array]:
     """Return the positions of the two studies in each row of "pairs" or "control"."""
-    return (
-        _all_pairs(len(dataset.count))
-        if compare == "pairs"
-        else _with_control(dataset, reference)
-    )
+    if compare == "pairs":
+        return _all_pairs(len(dataset.count))
+    return _with_control(dataset, reference)
 
 
 def _in_pairs(

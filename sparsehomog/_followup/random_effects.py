@@ -40,7 +40,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from statsmodels.iolib.summary import Summary
 
-_NO_SPREAD = (
+_NO_TAU2 = (
     "Not tested: without this study the others give no estimate of tau2. The "
     "test's own posthoc() compares it with them."
 )
@@ -71,7 +71,7 @@ def against_the_others(dataset: ModelData, mixed: MixedModel, side: int) -> Comp
     tails = np.ones((2, len(count)))
     tails[:, used] = predictive_tails(mixed, family[used], count[used], dataset.words)
     untested = np.where(used, "", not_tested(dataset)).astype(object)
-    untested[lost := np.isnan(tails[0])], tails[:, lost] = _NO_SPREAD, 1
+    untested[lost := np.isnan(tails[0])], tails[:, lost] = _NO_TAU2, 1
     pvalue = tails[int(side > 0)] if side else np.minimum(2 * tails.min(axis=0), 1)
     note = np.where(bound := pvalue <= 2 * SMALLEST, _FLOOR, "").astype(object)
     column, median = dataset.words.column, family.inverse(mixed.mean)
@@ -102,9 +102,8 @@ def without_each(dataset: ModelData, alpha: float, progress: bool) -> pd.DataFra
                 rows.append((*family.inverse(theta), mixed.tau2, mixed.i2, ""))
             advance(1)
     columns = ["estimate", "ci_low", "ci_upp", "tau2", "i2", "note"]
-    return (
-        pd.DataFrame(rows, columns=columns).iloc[like].set_axis(dataset.labels.copy())
-    )
+    table = pd.DataFrame(rows, columns=columns)
+    return table.iloc[like].set_axis(dataset.labels.copy())
 
 
 _OPEN_SIDES = {

@@ -329,9 +329,8 @@ class SubgroupResult(Pair, ShownAsSummary, Stored):
         labels = self.groups.index
         if len(labels) > _MOST_NAMED:
             return ["Each study's subgroup is in the attribute groups."]
-        pairs = zip(
-            short_labels(self._fitted.levels), self._fitted.members, strict=True
-        )
+        levels, members = self._fitted.levels, self._fitted.members
+        pairs = zip(short_labels(levels), members, strict=True)
         each = (f"{name} has {join(short_labels(labels, at))}" for name, at in pairs)
         return [f"Studies: {'; '.join(each)}."]
 
@@ -361,6 +360,7 @@ class SubgroupResult(Pair, ShownAsSummary, Stored):
         tests = zip(labels, self._own_tests, strict=True)
         notes = [f"{name}: {note}" for name, own in tests if own for note in own.notes]
         tau2 = "separate" if self._separate else f"{self.tau2:.4g}"
+        statistic = formats.statistic(self.statistic)
         return build(
             f"Subgroup analysis of the {parameter}",
             [
@@ -372,10 +372,7 @@ class SubgroupResult(Pair, ShownAsSummary, Stored):
                 ("tau2 within subgroups:", tau2),
             ],
             [
-                (
-                    f"Between subgroups, {self._distribution}:",
-                    formats.statistic(self.statistic),
-                ),
+                (f"Between subgroups, {self._distribution}:", statistic),
                 ("P-value:", formats.pvalue(self.pvalue)),
             ],
             self._listings(table, labels, alpha),
@@ -398,7 +395,7 @@ class SubgroupResult(Pair, ShownAsSummary, Stored):
         name, effect = label_text(self.groups.name), "pvalue_effect" in table
         heads = ["k", "Events", "Estimate", *formats.limit_heads(alpha)]
         estimates = [[name, *heads, *["P-value"] * effect]]
-        spreads = [[name, "tau2", "I2", "Prediction interval", "Homogeneity"]]
+        heterogeneity = [[name, "tau2", "I2", "Prediction interval", "Homogeneity"]]
         rows = zip(labels, self._own_tests, table.to_dict("records"), strict=True)
         for label, test, row in rows:
             counts = " vs ".join(formats.whole(row[column]) for column in events)
@@ -412,8 +409,8 @@ class SubgroupResult(Pair, ShownAsSummary, Stored):
             own = formats.pvalue(test.pvalue, test.pvalue_method) if test else "no test"
             predicted = formats.interval(row["pi_low"], row["pi_upp"])
             measures = f"{row['tau2']:.3g}", f"{row['i2']:.0%}"
-            spreads.append([label, *measures, predicted, own])
-        return [Listing(estimates), Listing(spreads)]
+            heterogeneity.append([label, *measures, predicted, own])
+        return [Listing(estimates), Listing(heterogeneity)]
 
     def _blocks(self, alpha: float) -> list[Section]:
         """Return each subgroup's part of the forest plot."""
@@ -515,9 +512,8 @@ def _unequal_tau2(fitted: Subgrouped, joint: Moderated) -> list[str]:
     pvalue = equal_tau_pvalue(fitted.fits, joint.fit.llf)
     if pvalue > 0.1:
         return []
-    if pvalue > 0.01 and (joint.all.pvalue <= 0.05) == (
-        test_means(fitted.fits)[1] <= 0.05
-    ):
+    rejects = joint.all.pvalue <= 0.05
+    if pvalue > 0.01 and rejects == (test_means(fitted.fits)[1] <= 0.05):
         return []
     tau2 = [fit.tau2 for fit in fitted.fits]
     return warned(_UNEQUAL.format(min(tau2), max(tau2)))

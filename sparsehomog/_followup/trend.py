@@ -23,7 +23,7 @@ from sparsehomog._followup.model_data import ModelData, Source
 from sparsehomog._glmm.fit import scatters
 from sparsehomog._input.per_study import read_scores
 from sparsehomog._pvalues import asymptotic, pvalues
-from sparsehomog._pvalues.montecarlo import BySum, Ordering, Scorer
+from sparsehomog._pvalues.montecarlo import Ordering, Scorer
 from sparsehomog._pvalues.options import NotApplicableError, Options, read_options
 from sparsehomog._pvalues.pvalues import PValue, Significance
 from sparsehomog._pvalues.routes import ConditionalTest
@@ -31,7 +31,7 @@ from sparsehomog._report import formats
 from sparsehomog._report.formats import Listing, Pair, ShownAsSummary, build
 from sparsehomog._statistics import terms
 from sparsehomog._statistics.method import Method, by_name
-from sparsehomog._statistics.tables import Batch, Counts
+from sparsehomog._statistics.tables import Counts
 from sparsehomog._support.checks import read_side
 from sparsehomog._support.messages import label_text, sentence, short_labels
 from sparsehomog._support.types import Array, Seed, Stored
@@ -106,30 +106,6 @@ def standard_table(family: Family, count: Array, scores: Array) -> Observed:
 _ONE = PValue(1.0, "exact", bounds=(1.0, 1.0))
 
 
-class _Reaching(BySum):
-    """By a sum, where a table is extreme from a given cutoff on."""
-
-    def __init__(self, score: Score, cutoff: float) -> None:
-        super().__init__(score)
-        self._cutoff = cutoff
-
-    def tolerance(self, batch: Batch, values: Array) -> Array:
-        return values - self._cutoff
-
-
-class _ByDistance(Ordering):
-    """By the distance of a sum from its centre."""
-
-    def __init__(self, score: Score, centre: float, tie: float) -> None:
-        self._score, self._centre, self._tie = score, centre, tie
-
-    def values(self, batch: Batch) -> Array:
-        return np.abs(batch.sum(self._score) - self._centre)
-
-    def tolerance(self, batch: Batch, values: Array) -> Array:
-        return np.full(values.shape, self._tie)
-
-
 def _both(near: PValue, far: PValue) -> PValue:
     """Add two tails, each of which is exact, bounded or estimated by importance."""
     tails, pvalue = (near, far), min(near.pvalue + far.pvalue, 1.0)
@@ -189,17 +165,16 @@ class _Trend:
         tie = _TIE * self._sd + 1e-13 * np.abs(score(count, slice(None))).sum()
 
         def tail(side: int, cutoff: float) -> PValue:
-            return self._test(_Reaching(self._score(side), cutoff - tie), options, rng)
+            signed, least = self._score(side), cutoff - tie
+            # The tolerance reaches down to the cutoff, wherever the data are.
+            by_sum = Ordering(lambda t: t.sum(signed), lambda _, x: x - least, signed)
+            return self._test(by_sum, options, rng)
 
         if side:
             return tail(side, side * observed)
         null = self._null
-        means = (
-            null.dists.mean
-            - self._origin
-            + null.family.mean_shifts(null.dists, null.total)
-        )
-        centre = float(self._scores @ means)
+        shifts = null.family.mean_shifts(null.dists, null.total)
+        centre = float(self._scores @ (null.dists.mean - self._origin + shifts))
         if options.pvalue_method != "montecarlo":
             if abs(observed - centre) <= tie:
                 return _ONE
@@ -212,20 +187,17 @@ class _Trend:
                 if far.pvalue_method != "montecarlo":
                     return _both(near, far)
         # Resampled tails share their resamples, so that the data count only once.
-        return self._test(_ByDistance(score, centre, tie), options, rng)
+        by_distance = Ordering(lambda t: abs(t.sum(score) - centre), lambda *_: tie)
+        return self._test(by_distance, options, rng)
 
 
 def _why_untestable(dataset: ModelData, scores: Array) -> str:
     """Say why all tables with these margins have the same L, if they do."""
-    family, count, words = dataset.family, dataset.count, dataset.words
-    used = family.informative
+    used, words = dataset.family.informative, dataset.words
     if used.sum() < 2:
         return f"Fewer than two studies have {words.informative}"
-    for end, meaning in zip(
-        (family.lowest, family.highest), words.extremes, strict=True
-    ):
-        if np.all(count == end):
-            return sentence(meaning)
+    if dataset.extreme:
+        return sentence(dataset.extreme)
     if scores[used].min() == scores[used].max():
         return f"The studies that have {words.informative} share one score"
     return ""
@@ -256,13 +228,8 @@ def trend(
             result = replace(result, notes=(_SADDLEPOINT,))
         return result.conditional(pvalues.with_approximations(found, table.null))
     # z squared is Pearson's statistic on one degree of freedom: the same rule applies.
-    small = asymptotic.is_doubtful(
-        pvalue,
-        options.method,
-        2,
-        test.density,
-        lambda: quantiles.chi2(1, pvalue, upper=True),
-    )
+    pearson = functools.partial(quantiles.chi2, 1, pvalue, upper=True)
+    small = asymptotic.is_doubtful(pvalue, options.method, 2, test.density, pearson)
     underflowed = (pvalues.UNDERFLOWED,) * (pvalue < pvalues.UNDERFLOW)
     return replace(result, notes=underflowed + (asymptotic.DOUBTFUL,) * bool(small))
 
@@ -404,9 +371,7 @@ def trend_result(
     """Validate the scores and options, and test the studies of a fit for trend."""
     dataset, side = model._dataset, read_side(alternative)
     route = "auto" if pvalue_method is None else pvalue_method
-    options = read_options(
-        by_name(_LINEAR), _LINEAR.name, route, n_resamples=n_resamples, rng=rng
-    )
+    options = read_options(by_name(_LINEAR), "linear", route, n_resamples, rng)
     values, given = read_scores(scores, dataset.studies)
     test = trend(dataset, values, side, options, rng)
     return TrendResult(

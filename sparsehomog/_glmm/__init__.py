@@ -2,8 +2,7 @@
 
 The likelihood is that of the counts themselves (Stijnen, Hamza and Özdemir 2010). From
 the bottom up: `likelihood` integrates each study's theta out and adds up the studies,
-and `optimize` finds the maximum, with any coefficients that are infinite.
-`fit` tests the coefficients and inverts those tests. Random effects are the model with
-only an intercept: `intervals` has their intervals, and `predictive` their outlier test.
-`separate` compares subgroups that each have such a model.
+`optimize` finds the maximum, and `fit` tests the coefficients and inverts those tests.
+Random effects are the model with only an intercept: `intervals` has their intervals,
+and `predictive` their outlier test. `separate` compares subgroups that each have one.
 """

@@ -107,9 +107,8 @@ def widened(estimate: Any, limits: Any, margin: float) -> tuple[Any, Any]:
     """Return the limits for a new study, from those for its mean and t times tau."""
     with np.errstate(invalid="ignore"):
         distance = np.abs(np.subtract(limits, estimate))
-        more = np.where(
-            np.isfinite(distance), np.hypot(distance, margin) - distance, margin
-        )
+        more = np.hypot(distance, margin) - distance
+        more = np.where(np.isfinite(distance), more, margin)
     return limits[0] - more[0], limits[1] + more[1]
 
 
@@ -329,9 +328,8 @@ class Regression:
             low, high = band[1:, middle]
             error = np.abs(band[1:, middle] - guess[1:]).max(axis=0)
             off = error > _BAND_ERROR * (high - low)
-            left, right = np.hstack(
-                [[left[off], middle[off]], [middle[off], right[off]]]
-            )
+            left, middle, right = left[off], middle[off], right[off]
+            left, right = np.append(left, middle), np.append(middle, right)
         find(np.flatnonzero(~known))
         return band
 

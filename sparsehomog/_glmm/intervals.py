@@ -28,12 +28,11 @@ from sparsehomog._statistics.classical import typical_variance
 from sparsehomog._support.roots import newton
 from sparsehomog._support.types import Array, Wording
 
-# The likelihood around its maximum, tabulated once for all the intervals. The table has
-# a row for each of a dozen values of tau, which cover those that are at all likely.
-# Within a row, a mean is named by its signed root r: the log likelihood there is r**2 /
-# 2 below the row's best. For a normal likelihood the mean is linear in r, and for ours
-# nearly so. A few points therefore give the whole row, however narrow or skewed.
-
+# The likelihood around its maximum is tabulated once, for all the intervals. The table
+# has a row for each of a dozen values of tau, which cover those that are at all likely.
+# Within a row, a mean is named by its signed root r: the log likelihood at that mean is
+# r**2 / 2 below the row's best. For a normal likelihood the mean is linear in r, and
+# for ours nearly so. A few points therefore give the whole row, however skewed.
 
 # The steps between rows, in asinh_tau, and within a row, in the signed root. With them
 # the p-value at a limit of the mean is within 0.3% of alpha on the oddest tables.
@@ -92,14 +91,11 @@ def _likely_range(fit: Regression, depth: float) -> Array:
         slope = np.abs(top.local.slope * tau_slope) / fall
         return side * np.log(fall / depth), np.maximum(slope, 0.1), None
 
-    # Where a normal likelihood would fall so far. Only from there may an end be
-    # reached.
+    # A normal likelihood would fall so far at this distance. Check the nearby ends.
     distance = np.sqrt(2 * depth / max(local.curvature.item() * unit**2, 1))
     ends, inside = far.copy(), np.abs(far - near) > 10 * distance
-    if not inside.all():
-        inside[~inside] = (
-            side[~inside] * past_depth(far[~inside], side[~inside])[0]
-        ) > 0
+    if (close := ~inside).any():
+        inside[close] = side[close] * past_depth(far[close], side[close])[0] > 0
     if inside.any():
         low, high = np.sort([near, far], axis=0)[:, inside]
         start = (near + side * np.minimum(distance, np.abs(far - near) / 2))[inside]
@@ -115,9 +111,8 @@ def _walk(likelihood: Likelihood, top: Ascent, reach: float, root_step: float) -
     That keeps the cubic between the two ends rising, and its error small.
     """
     side, tau = np.array([[-1.0], [1.0]]), top.tau
-    centre = np.array(
-        [0 * tau, top.best_coef[:, 0], top.local.covariance.ravel() ** 0.5]
-    )
+    se = top.local.covariance.ravel() ** 0.5
+    centre = np.array([0 * tau, top.best_coef[:, 0], se])
     path, last = [centre], np.stack([centre, centre], axis=1)
     while np.abs(last[0]).min() < reach:
         step, pending = side * root_step * last[2], np.ones((2, len(tau)), bool)
@@ -144,12 +139,9 @@ def tabulate(fit: Regression, depth: float) -> Surface:
     low, high = _likely_range(fit, 1.25 * depth)
     # Many studies pin tau down, and leave a likelihood that is close to normal.
     normal = low > 0 and high - low < _ROW_STEP
-    asinh_tau = np.linspace(
-        low, high, max(5 if normal else 13, int((high - low) / _ROW_STEP))
-    )
-    top = profile(
-        likelihood, likelihood.tau(asinh_tau), 1e-6 if normal else 1e-10, fit.peaks[0]
-    )
+    number = max(5 if normal else 13, int((high - low) / _ROW_STEP))
+    asinh_tau, tolerance = np.linspace(low, high, number), 1e-6 if normal else 1e-10
+    top = profile(likelihood, likelihood.tau(asinh_tau), tolerance, fit.peaks[0])
     walked = _walk(likelihood, top, reach, 1.1 * reach if normal else _ROOT_STEP)
     roots = np.linspace(-reach, reach, 81)
     rows = [scipy.interpolate.CubicHermiteSpline(*row) for row in walked]
@@ -382,9 +374,8 @@ class MixedModel(Regression):
 
     def _fine_rows(self, alpha: float) -> SurfaceRows:
         surface, best = self._surface(alpha), self.likelihood.asinh_tau(self.tau)
-        return surface.rows(
-            np.union1d(np.linspace(surface.low, surface.high, 601), best)
-        )
+        places = np.linspace(surface.low, surface.high, 601)
+        return surface.rows(np.union1d(places, best))
 
     def mean_ratio(self, theta: float) -> float:
         """Return the likelihood ratio statistic against a mean of `theta`."""
@@ -394,9 +385,8 @@ class MixedModel(Regression):
         """Return the p-value of a mean `theta` whose likelihood ratio is `ratio`."""
         df = self.df_mean
         t = np.sign(self.mean - theta) * student_t(ratio, df)
-        return float(
-            special.stdtr(df, -side * t) if side else 2 * special.stdtr(df, -abs(t))
-        )
+        tail = special.stdtr(df, -side * t if side else -abs(t))
+        return float(tail if side else 2 * tail)
 
     def mean_interval(self, alpha: float) -> tuple[float, float]:
         """Return the profile likelihood interval: the extremes of the likely region."""

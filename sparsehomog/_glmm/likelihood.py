@@ -125,9 +125,8 @@ class StudyLikelihoods:
             return self._exact(theta)
         place = (theta - self.anchor - _KNOTS[0]) / _KNOT_STEP
         knot = place.clip(0, len(_KNOTS) - 2).astype(np.intp)
-        off = (place != place.clip(0, len(_KNOTS) - 1)) | (
-            self.precision > _MOST_INFORMATION
-        )
+        off = place != place.clip(0, len(_KNOTS) - 1)
+        off |= self.precision > _MOST_INFORMATION
         if off.mean() > 0.2:
             return self._exact(theta)
         study = np.broadcast_to(np.arange(len(self.count)), place.shape)
@@ -165,9 +164,8 @@ def peak(
     # A count at an end of its range pulls theta one way only.
     start = np.where(block.count == block.family.lowest, np.minimum(start, 0), start)
     start = np.where(block.count == block.family.highest, np.maximum(start, 0), start)
-    return newton(
-        gradient, start, tolerance, _LONGEST_STEP / np.maximum(tau, _TINY_TAU)
-    )
+    longest = _LONGEST_STEP / np.maximum(tau, _TINY_TAU)
+    return newton(gradient, start, tolerance, longest)
 
 
 def _ends(

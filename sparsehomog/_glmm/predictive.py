@@ -70,9 +70,8 @@ def _upper_tail(own: Array, chance: Array, shared: Array, beyond: Array) -> floa
     above = special.ndtr(np.interp(theta, shared, beyond))
     tail = special.ndtr(np.interp((theta[1:] + theta[:-1]) / 2, own, chance))
     first, last = special.ndtr(chance[[0, -1]])  # which hold beyond the nodes
-    return float(
-        (1 - above[0]) * first + (above[:-1] - above[1:]) @ tail + above[-1] * last
-    )
+    between = (above[:-1] - above[1:]) @ tail
+    return float((1 - above[0]) * first + between + above[-1] * last)
 
 
 class _Predictions:
@@ -109,18 +108,13 @@ class _Predictions:
         dists = (weight * ratios).T @ self._shares
         below, above = special.ndtri(np.clip(dists, SMALLEST, 1 - 1e-15))
         theta, (lower, upper) = _probits(block)
-        tails = [
-            (
-                _upper_tail(
-                    -own[::-1], lower[::-1, i], -self._theta[::-1], below[i, ::-1]
-                ),
-                _upper_tail(own, upper[:, i], self._theta, above[i]),
-            )
-            for i, own in enumerate(theta.T)
-        ]
-        return np.array(
-            [*np.transpose(tails), log_sum, (weight * ratios**2).sum(axis=0)]
-        )
+        tails, mirrored = np.empty((2, len(block))), -self._theta[::-1]
+        for i, own in enumerate(theta.T):
+            # The lower tail is the upper one of -theta.
+            turned = -own[::-1], lower[::-1, i], mirrored, below[i, ::-1]
+            tails[0, i] = _upper_tail(*turned)
+            tails[1, i] = _upper_tail(own, upper[:, i], self._theta, above[i])
+        return np.array([*tails, log_sum, (weight * ratios**2).sum(axis=0)])
 
 
 def predictive_tails(
@@ -139,7 +133,7 @@ def predictive_tails(
         parts = [predictions.tails(block) for _, block in batches]
     found = np.concatenate(parts, axis=1)
     tails, (log_sum, uneven) = found[:2], found[2:]
-    # The others must have a count inside its range, or nothing bounds their spread.
+    # The others must have a count inside its range, or nothing bounds their tau.
     inside = (family.lowest < count) & (count < family.highest)
     doubtful = uneven > _MOST_UNEVEN
     doubtful[distinct[inside]] |= mixed.inside == 1

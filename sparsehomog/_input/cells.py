@@ -55,6 +55,7 @@ PROPORTION = Fault(
     "These look like proportions: pass the numbers of events, which are "
     "round(proportion * nobs) if the proportions have enough digits.",
 )
+NOT_WHOLE = FRACTIONAL, PROPORTION
 DOT = Fault(
     _WHOLE,
     "The dot may be a thousands separator (1.172 for 1172): if so, read the file "
@@ -211,9 +212,8 @@ class Column:
 class Cells:
     """An array of cells, read but not yet judged.
 
-    `values` is 0 where `state` is not NUMBER: int64, or float64 for
-    exposures. `state` is None if every cell is a number. `raw` is what the user
-    passed, kept for messages.
+    `values` is 0 where `state` is not NUMBER: int64, or float64 for exposures. `state`
+    is None if every cell is a number. `raw` is what the user passed, for messages.
     """
 
     values: Array
@@ -270,9 +270,8 @@ def read_cells(raw: Array, whole: bool = True, copy: bool = True) -> Cells:
         usable = (floats >= 0) & (floats < np.inf)
     if usable.all():
         return Cells(floats.astype(dtype), None, raw)
-    state = np.select(
-        [usable, np.isnan(floats)], [State.NUMBER, State.BLANK], State.FAULTY
-    )
+    unusable = np.where(np.isnan(floats), State.BLANK, State.FAULTY)
+    state = np.where(usable, State.NUMBER, unusable)
     return Cells(np.where(usable, floats, 0).astype(dtype), state, raw)
 
 

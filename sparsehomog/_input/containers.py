@@ -23,13 +23,7 @@ from sparsehomog._support.messages import (
 )
 from sparsehomog._support.types import Array
 
-# Get plain arrays and labels out of pandas, NumPy, polars and Dask containers. The last
-# two are recognised by name, and never imported.
-
-
 _COLUMNS_LISTED = 12
-
-
 _MISDECODED_MARK = "\xef\xbb\xbf"
 _CONTINENTAL = ' If it writes numbers as 1.172,5, add thousands="." and decimal=",".'
 
@@ -374,9 +368,8 @@ def group_codes(keys: pd.Index) -> tuple[Array, pd.Index]:
     for level in levels:
         codes, distinct = level.factorize()
         known &= ~np.append(blanks(distinct), True)[codes]
-    grouped = pd.Series(0, index=keys[known]).groupby(
-        level=list(range(keys.nlevels)) if keys.nlevels > 1 else 0, observed=True
-    )
+    level = list(range(keys.nlevels)) if keys.nlevels > 1 else 0
+    grouped = pd.Series(0, index=keys[known]).groupby(level=level, observed=True)
     codes = np.full(len(keys), -1)
     codes[known] = grouped.ngroup().to_numpy()
     return codes, grouped.size().index
@@ -401,9 +394,8 @@ def warn_of_spelling(labels: pd.Index, what: str, roles: Any = None) -> list[str
         first: dict[str, int] = {}
         fixes = {}
         # The spelling to keep is one that is in use, and has no stray spaces.
-        for i in sorted(
-            range(len(distinct)), key=lambda i: (role[i] < 0, len(str(distinct[i])))
-        ):
+        ranks = [(role[i] < 0, len(str(label)), i) for i, label in enumerate(distinct)]
+        for *_, i in sorted(ranks):
             if role[kept := first.setdefault(folded(distinct[i]), i)] != role[i]:
                 fixes[distinct[i]] = distinct[kept]
         if not fixes:

@@ -6,24 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sparsehomog._input import containers
-from sparsehomog._input.cells import (
-    BOOLEAN,
-    DURATION,
-    FRACTIONAL,
-    NEGATIVE,
-    PROPORTION,
-    Column,
-    check_total,
-    read_cells,
-)
+from sparsehomog._input import cells, containers
+from sparsehomog._input.cells import Column, check_total, read_cells
 from sparsehomog._support.messages import having, names
 from sparsehomog._support.types import Array
 
 _NOBS = Column(
     "nobs",
     dict.fromkeys(
-        [NEGATIVE, FRACTIONAL, PROPORTION, BOOLEAN, DURATION],
+        [*cells.NOT_WHOLE, cells.NEGATIVE, cells.BOOLEAN, cells.DURATION],
         "Pass the proportions first, then each study's planned number of subjects, "
         "rounded to a whole number.",
     ),
@@ -80,14 +71,14 @@ def read_design(props: Any, nobs: Any) -> Design:
     if labels is None:
         labels = pd.RangeIndex(k) if own is None else own
     rates = np.broadcast_to(rates, (*rates.shape[:-1], k))
-    cells = read_cells(np.broadcast_to(sizes, k))
-    cells.raise_faults(_NOBS, labels)
-    if (unsized := cells.values == 0).any():
+    read = read_cells(np.broadcast_to(sizes, k))
+    read.raise_faults(_NOBS, labels)
+    if (unsized := read.values == 0).any():
         raise ValueError(
             f"nobs is zero or missing for {names(labels, unsized)}. Give every study "
             "a size, or remove it from the design."
         )
-    check_total(cells.values)
+    check_total(read.values)
     rows = np.atleast_2d(rates)
     if (bad := ~((rows >= 0) & (rows <= 1))).any():
         row = bad.any(axis=1).argmax()
@@ -97,7 +88,7 @@ def read_design(props: Any, nobs: Any) -> Design:
             " Pass each study's true event probability, not a count or a percentage."
             + hint
         )
-    return Design(rates, cells.values, labels)
+    return Design(rates, read.values, labels)
 
 
 def one_scenario(design: Design) -> Design:

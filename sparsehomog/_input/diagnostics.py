@@ -171,9 +171,8 @@ def repeats(labels: pd.Index, *columns: Array, within: Array | None = None) -> A
     study = pd.Index(_studies(labels, within))
     named = study >= 0
     if (shared := named & study.duplicated(keep=False)).any():
-        found[shared] = _alike(
-            study[shared], *(c[shared] for c in columns)
-        ).duplicated()
+        keys = _alike(study[shared], *(values[shared] for values in columns))
+        found[shared] = keys.duplicated()
         found &= np.column_stack(columns[::2]).any(axis=1)
         # Labels such as "treated", which many different rows share, name no study.
         if 3 * study[named].nunique() <= 2 * np.count_nonzero(named & ~found):
@@ -555,15 +554,12 @@ def _counted(rows: ArmRows) -> list[tuple[Any, Array]]:
     columns = [(count, count.values, nobs)]
     if rows.arm.sums_cells:
         columns.append((nobs, nobs.values - count.values, count))
-    return [
-        (
-            _plausible_zeros(
-                rows, events, own.having(State.BLANK) & (other.values > 0)
-            ),
-            own.having(State.NUMBER) & (events == 0),
-        )
-        for own, events, other in columns
-    ]
+    found = []
+    for own, events, other in columns:
+        blank = own.having(State.BLANK) & (other.values > 0)
+        zeros = own.having(State.NUMBER) & (events == 0)
+        found.append((_plausible_zeros(rows, events, blank), zeros))
+    return found
 
 
 def lost_zeros(rows: ArmRows) -> Any:
@@ -644,9 +640,8 @@ def _summing_line(table: Table, labels: pd.Index) -> str:
     summable = all(c.state is None and c.raw.dtype.kind in "iuf" for c in cells)
     headers = [name for rows in table.arms for side in rows.headers for name in side]
     keys = [*([] if table.keys is None else table.keys.names), *labels.names]
-    line = (
-        groupby_line(keys, headers) if summable and len(headers) >= len(cells) else ""
-    )
+    summable &= len(headers) >= len(cells)
+    line = groupby_line(keys, headers) if summable else ""
     if line or table.keys is not None or table.outcomes is not None:
         return line
     columns = [name for rows in table.arms for name in rows.arm.names]

@@ -97,12 +97,8 @@ class Grouped:
 
     def table(self, arms: list[ArmRows], notes: Sequence[str], **more: Any) -> Table:
         """Return the table of `arms`, which have a row for each of `labels`."""
-        source: dict[str, Any] = {
-            "frame": self.data,
-            "named": self.named,
-            "index": self.index,
-        }
-        return Table(arms, notes, study=self.group, **source, **more)
+        table = Table(arms, notes, frame=self.data, named=self.named, index=self.index)
+        return replace(table, study=self.group, **more)
 
 
 def line_up(arguments: dict[str, Any], groups: Any, data: Any) -> Grouped:
@@ -132,11 +128,8 @@ def read_arm_names(arms: Any) -> tuple[str, str] | None:
     """Validate the `arms` argument."""
     if arms is None:
         return None
-    given = (
-        [one_line(name) for name in arms]
-        if pd.api.types.is_list_like(arms, False)
-        else []
-    )
+    listlike = pd.api.types.is_list_like(arms, allow_sets=False)
+    given = [one_line(name) for name in arms] if listlike else []
     if len(given) != 2 or not all(given) or given[0] == given[1]:
         raise ValueError(
             "arms must be two different names, for arm 1 and then arm 2, as in "
@@ -253,9 +246,8 @@ def _add_up(cells: Cells, rows: Array, study: Array, k: int) -> Cells:
 
 def _refuse_repeats(table: Grouped, sides: Sides, used: Array, *cells: Cells) -> None:
     """Refuse several rows for one arm, with advice that counts no subject twice."""
-    rows = pd.DataFrame(
-        dict(enumerate([table.group, sides.level, *(one.values for one in cells)]))
-    )
+    columns = table.group, sides.level, *(one.values for one in cells)
+    rows = pd.DataFrame(dict(enumerate(columns)))
     if not (repeated := used & rows.duplicated([0, 1]).to_numpy()).any():
         return
 
@@ -299,13 +291,9 @@ def read_long_arms(
         rows = np.flatnonzero(own := used & (sides.side == side))
         if len(np.unique(table.group[rows])) < len(rows):
             # A sum could hide a row with more events than its size allows.
-            labels = table.labels[table.group]
-            parts.append(
-                ArmRows(_only(events, own), _only(sizes, own), labels, arm=arm)
-            )
-        count, size = (
-            _add_up(cells, rows, table.group, k) for cells in (events, sizes)
-        )
+            cells = _only(events, own), _only(sizes, own)
+            parts.append(ArmRows(*cells, table.labels[table.group], arm=arm))
+        count, size = (_add_up(one, rows, table.group, k) for one in (events, sizes))
         arms.append(ArmRows(count, size, table.labels, arm=arm))
     # Both arms come from the same two columns, so only one has their headers.
     arms[0] = replace(arms[0], headers=headers)

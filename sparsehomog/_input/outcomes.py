@@ -151,18 +151,11 @@ def fill_absent(
     needed = np.bincount(new_study, minlength=len(labels)) > 0
     sizes = [_study_sizes(rows, study, labels, needed) for rows in arms]
     longer = studies.append(labels[new_study])
-    filled = [
-        replace(
-            rows,
-            count=_extended(rows.count, np.zeros(len(new_study), np.int64)),
-            nobs=_extended(rows.nobs, size[new_study]),
-            labels=longer,
-            empty=None
-            if rows.empty is None
-            else np.pad(rows.empty, (0, len(new_study))),
-        )
-        for rows, size in zip(arms, sizes, strict=True)
-    ]
+    filled, zeros = [], np.zeros(len(new_study), np.int64)
+    for rows, size in zip(arms, sizes, strict=True):
+        cells = _extended(rows.count, zeros), _extended(rows.nobs, size[new_study])
+        empty = None if rows.empty is None else np.pad(rows.empty, (0, len(zeros)))
+        filled.append(ArmRows(*cells, longer, empty, rows.arm, rows.headers))
     return filled, np.append(outcome, new_outcome)
 
 
@@ -307,9 +300,8 @@ class Outcomes:
                 cells = [values[keep[rows]].reshape(-1, number) for values in cells]
             *columns, study = cells
             columns[1::2] = [n[0] if (n == n[0]).all() else n for n in columns[1::2]]
-            self._find_sums_and_copies(
-                found := Valid(block.outcomes[rows], columns, study)
-            )
+            found = Valid(block.outcomes[rows], columns, study)
+            self._find_sums_and_copies(found)
             yield found
 
     def _refuse(self, block: _Block, exclusions: dict[str, Array], few: Array) -> Array:
@@ -337,10 +329,8 @@ class Outcomes:
         if MISSING in exclusions:
             lost = np.any([diagnostics.lost_zeros(rows) for rows in block.arms], axis=0)
             add_note(notes, lost & good, diagnostics.LOST_ZEROS)
-            floor = np.any(
-                [diagnostics.stops_at_floor(rows) for rows in block.arms], axis=0
-            )
-            self._doubts[2, block.outcomes] = floor & good
+            floors = [diagnostics.stops_at_floor(rows) for rows in block.arms]
+            self._doubts[2, block.outcomes] = np.any(floors, axis=0) & good
         self.notes[block.outcomes] = notes
 
     def _find_sums_and_copies(self, valid: Valid) -> None:

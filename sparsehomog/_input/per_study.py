@@ -114,9 +114,8 @@ def _labelled(values: Any, studies: Studies, what: str, from_dict: bool) -> Any:
         if study is None:
             raise
         return _one_each(values, study, studies, what)
-    doubtful = (
-        study is not None and (study[positions] != np.arange(len(positions))).any()
-    )
+    rows = np.arange(len(positions))
+    doubtful = study is not None and (study[positions] != rows).any()
     if doubtful and not from_dict and values.index.name is None:
         warn(
             f"The index of {what} holds both the studies' labels and the row numbers "
@@ -151,10 +150,10 @@ def _unlabelled(values: Any, what: str) -> Any:
     """Return a plain sequence as a Series, or a matrix as a DataFrame."""
     if made_by("polars", type(values)):
         return containers.to_pandas(values, what)
-    if isinstance(values, pd.Index | pd.api.extensions.ExtensionArray):
-        return pd.Series(
-            values.to_flat_index() if isinstance(values, pd.Index) else values
-        )
+    if isinstance(values, pd.Index):
+        return pd.Series(values.to_flat_index())
+    if isinstance(values, pd.api.extensions.ExtensionArray):
+        return pd.Series(values)
     array = containers.to_array(values, what)
     if array.ndim not in (1, 2):
         raise ValueError(
@@ -209,11 +208,8 @@ def per_study(values: Any, studies: Studies, what: str) -> Any:
     """Return a Series, or a DataFrame of several columns, indexed like the studies."""
     if isinstance(values, str):
         return named_column(values, studies, what)
-    given = (
-        values
-        if made_by("polars", type(values))
-        else containers.to_pandas(values, what)
-    )
+    polars = made_by("polars", type(values))  # which has no labels
+    given = values if polars else containers.to_pandas(values, what)
     if isinstance(given, pd.Series | pd.DataFrame):
         found = _labelled(given, studies, what, isinstance(values, Mapping))
     else:
@@ -252,11 +248,9 @@ def _times(values: pd.Series) -> pd.Series | None:
         return pd.Series(values.array.asi8).where(values.notna().to_numpy())
     if values.dtype.kind == "M":
         values = pd.to_datetime(values, utc=True) - pd.Timestamp(0, unit="s", tz="UTC")
-    return (
-        pd.to_timedelta(values) / pd.Timedelta(days=1)
-        if values.dtype.kind == "m"
-        else None
-    )
+    if values.dtype.kind != "m":
+        return None
+    return pd.to_timedelta(values) / pd.Timedelta(days=1)
 
 
 def as_numbers(values: pd.Series) -> Array:
@@ -279,9 +273,8 @@ def as_numbers(values: pd.Series) -> Array:
 def _own_order(labels: pd.Index) -> Array:
     """Return labels such as 20, "20 mg" or dates as numbers, and others as NaN."""
     if np.isnan(numbers := as_numbers(pd.Series(labels.to_flat_index()))).all():
-        parts = pd.Series([*map(one_line, labels)]).str.extract(
-            r"^(\D*)(\d+\.?\d*)(\D*)$"
-        )
+        texts = pd.Series([*map(one_line, labels)])
+        parts = texts.str.extract(r"^(\D*)(\d+\.?\d*)(\D*)$")
         if parts[0].nunique() == parts[2].nunique() == 1:
             return parts[1].to_numpy(float, na_value=np.nan)
     return numbers
@@ -299,9 +292,8 @@ def _places(studies: Studies) -> Array:
             f"scores=range({k}) to space the remaining studies evenly."
         )
     # Sorting a table leaves its row numbers out of order, and they are no doses.
-    row_numbers = labels.dtype.kind == "i" and _are_row_numbers(
-        labels.sort_values(), ()
-    )
+    whole = labels.dtype.kind == "i"
+    row_numbers = whole and _are_row_numbers(labels.sort_values(), ())
     if studies.sorted_as_text:
         cause, confirm = "were put in alphabetical order", ""
     elif not row_numbers and (np.diff(_own_order(labels)) < 0).any():
@@ -349,10 +341,6 @@ def read_order(order: Any, studies: Studies) -> Array:
         )
     values = as_numbers(given)
     if np.isnan(values[given.notna()]).any():  # text goes by the alphabet
-        values = (
-            given.astype(str)
-            .where(given.notna())
-            .rank()
-            .to_numpy(float, na_value=np.nan)
-        )
+        ranks = given.astype(str).where(given.notna()).rank()
+        return ranks.to_numpy(float, na_value=np.nan)
     return values

@@ -209,19 +209,16 @@ def read_observations(
         notes += _frequency_notes(cell[keep], category[keep], table.spare)
 
     def total(rows: Array) -> Cells:
-        return read_cells(
-            np.bincount(table.group[rows], times[rows], len(table.labels))
-        )
+        sums = np.bincount(table.group[rows], times[rows], len(table.labels))
+        return read_cells(sums)
 
     arms = []
     for side, arm in enumerate(sides.arms):
         own = keep & (sides.side == side)
-        arms.append(
-            ArmRows(total(own & (flags == 1)), total(own), table.labels, arm=arm)
-        )
-    return table.table(
-        arms, [*notes, *left_out, *sides.notes, *split], arm_names=sides.names
-    )
+        count, nobs = total(own & (flags == 1)), total(own)
+        arms.append(ArmRows(count, nobs, table.labels, arm=arm))
+    notes += [*left_out, *sides.notes, *split]
+    return table.table(arms, notes, arm_names=sides.names)
 
 
 # With so many subjects who have one event, some would have none.
@@ -236,9 +233,7 @@ def _doubts(count: Array, group: Array) -> list[str]:
             "Every study has a single row, so permuting the rows changes nothing. If "
             "they are totals, use RateHomogeneityTest(count, exposure)."
         )
-    elif count.all() and np.count_nonzero(count == 1) >= max(
-        _MANY_SINGLES, len(count) / 4
-    ):
+    elif count.all() and np.sum(count == 1) >= max(_MANY_SINGLES, len(count) / 4):
         notes.append(
             "Every subject has an event, as when the rows come from a list of events. "
             "Give each subject one row, with a count of 0 for those who had none."

@@ -1,7 +1,7 @@
 """The table that every reader returns, and the reader for a row per study."""
 
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -45,16 +45,12 @@ class Arm:
         return ["count", "nobs"] if self.sums_cells else names
 
     # The error for more events than a size allows, and how it shows a row.
-    _EXCESS: ClassVar = "{count} must not exceed {size}", "{} of {}"
+    excess_rule: ClassVar = "{count} must not exceed {size}"
+    excess_cell: ClassVar = "{} of {}"
 
     def impossible(self, count: Array, size: Array) -> Array:
         """Return the mask of the counts that their sizes do not allow."""
         return count > size
-
-    def excess_error(self, culprits: Callable[[str], str]) -> str:
-        """Return the error about such counts. `culprits` lists them in a format."""
-        rule = self._EXCESS[0].format(count=self.count.name, size=self.size.name)
-        return f"{rule}, but {culprits(self._EXCESS[1])}. {self.if_excess}"
 
     def variance(self, size: Any, rate: Any) -> Any:
         """Return the variance of a count."""
@@ -68,7 +64,8 @@ class Arm:
 class ExposureArm(Arm):
     """An arm whose sizes are exposures, which put no limit on the events."""
 
-    _EXCESS = "Events need an exposure above 0", "{} in an exposure of 0"
+    excess_rule = "Events need an exposure above 0"
+    excess_cell = "{} in an exposure of 0"
 
     def impossible(self, count: Array, size: Array) -> Array:
         return (count > 0) & (size == 0)
@@ -80,17 +77,13 @@ class ExposureArm(Arm):
         return special.gammainc(count, rate * size)
 
 
-_IF_EXPOSURE = (
+_FRACTIONAL_SIZE = (
     "If the sizes are person-time or expected counts, use RateHomogeneityTest(count, "
-    "exposure)."
+    "exposure). Otherwise pass the raw numbers of subjects."
 )
-_FRACTIONAL_SIZE = f"{_IF_EXPOSURE} Otherwise pass the raw numbers of subjects."
 SUBJECTS = Arm(
     Column("count"),
-    Column(
-        "nobs",
-        dict.fromkeys([cells.FRACTIONAL, cells.PROPORTION], _FRACTIONAL_SIZE),
-    ),
+    Column("nobs", dict.fromkeys(cells.NOT_WHOLE, _FRACTIONAL_SIZE)),
     nothing="no subjects",
     if_table="For several outcomes use test_homogeneity_many; for a table of events "
     "and non-events, HomogeneityTest.from_table.",
@@ -101,7 +94,7 @@ SUBJECTS = Arm(
 )
 
 _RAW_TABLE = dict.fromkeys(
-    [cells.FRACTIONAL, cells.PROPORTION],
+    cells.NOT_WHOLE,
     "Pass a table of raw counts: not normalized, and with no weights or continuity "
     "correction. For events and person-time or expected counts, use "
     "RateHomogeneityTest(count, exposure).",

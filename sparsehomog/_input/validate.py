@@ -23,8 +23,6 @@ from sparsehomog._support.types import Array
 
 MISSING = "missing values"
 _FIRST_ROWS = 5000
-
-
 UNNAMED_ARMS = ("arm 1", "arm 2")
 
 
@@ -114,9 +112,8 @@ def exclusion_note(number: int, reason: str, who: str = "") -> str:
 
 def _left_out(labels: pd.Index, mask: Array, reason: str) -> str:
     nameless = all(map(is_nameless, labels[mask]))
-    return exclusion_note(
-        int(mask.sum()), reason, "" if nameless else names(labels, mask)
-    )
+    who = "" if nameless else names(labels, mask)
+    return exclusion_note(int(mask.sum()), reason, who)
 
 
 def _impossible(rows: ArmRows) -> Array:
@@ -139,19 +136,16 @@ def check_rows(rows: ArmRows, noun: str = "study") -> None:
     arm, count, nobs = rows.arm, rows.count.values, rows.nobs.values
     for column, cells in zip(arm.columns, rows.cells, strict=True):
         cells.raise_faults(column, rows.labels, noun)
+
+    def culprits(mask: Array, values: Array, cell: str) -> str:
+        return names(rows.labels, mask, noun, lambda i: cell.format(values[i], nobs[i]))
+
     if np.count_nonzero(above := _impossible(rows)):
-
-        def culprits(cell: str) -> str:
-            return names(
-                rows.labels, above, noun, lambda i: cell.format(count[i], nobs[i])
-            )
-
-        raise ValueError(arm.excess_error(culprits))
+        rule = arm.excess_rule.format(count=arm.count.name, size=arm.size.name)
+        who = culprits(above, count, arm.excess_cell)
+        raise ValueError(f"{rule}, but {who}. {arm.if_excess}")
     if rows.expected is not None and (outside := _unexpectable(rows)).any():
-        expected = rows.expected.values
-        who = names(
-            rows.labels, outside, noun, lambda i: f"{expected[i]:g} of {nobs[i]}"
-        )
+        who = culprits(outside, rows.expected.values, "{:g} of {}")
         raise ValueError(
             f"expected must be above 0 and below nobs, but {who}. Pass count, nobs and "
             "expected in that order, where expected is the sum of the subjects' "

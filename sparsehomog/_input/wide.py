@@ -124,9 +124,8 @@ def _study_labels(
 
 def _broadcast(cells: Cells, shape: tuple[int, ...]) -> Cells:
     state = None if cells.state is None else np.broadcast_to(cells.state, shape)
-    return Cells(
-        np.broadcast_to(cells.values, shape), state, np.broadcast_to(cells.raw, shape)
-    )
+    values, raw = (np.broadcast_to(one, shape) for one in (cells.values, cells.raw))
+    return Cells(values, state, raw)
 
 
 def _empty_studies(

@@ -78,17 +78,15 @@ class TotalsRoute:
         said = CERTAIN, NO_EVENTS
         notes = [n for n, applies in limit.notes.items() if applies and n not in said]
         statistic, pvalue, df = map(_scalar, limit[:3])
-        test = Significance(
-            statistic, pvalue, options.method.distribution, df, tuple(notes)
-        )
+        distribution = options.method.distribution
+        test = Significance(statistic, pvalue, distribution, df, tuple(notes))
         if options.pvalue_method != "asymptotic":
             ((_, observed),) = table.by_null()
             resampled = options.pvalue_method == "montecarlo" or not options.method.term
             title = "Resampling" if resampled else "Finding the p-value"
             with progress_bar(1, title, progress) as advance:
-                test = test.conditional(
-                    conditional_test(observed, options, rng, advance)
-                )
+                found = conditional_test(observed, options, rng, advance)
+            test = test.conditional(found)
         return test, {name: _scalar(value) for name, value in limit.estimates.items()}
 
     def test_among(self, studies: Array) -> PValue | None:
@@ -308,14 +306,8 @@ class Model(Stored):
         check_keywords(options, (*_MANY_KEYWORDS, *kind.own_keywords))
         check_multitest(multitest)
         selection = Selection.of(missing, options.pop("min_nobs", 0))
-        test = kind.options(
-            method,
-            pvalue_method,
-            n_resamples=n_resamples,
-            rng=rng,
-            many=True,
-            **options,
-        )
+        how = method, pvalue_method, n_resamples, rng
+        test = kind.options(*how, many=True, **options)
         table = read_outcomes(kind, values, data, by, labels, absent, axis)
         outcomes = Outcomes(table, selection, absent)
         return fit_outcomes(kind, outcomes, test, multitest, rng, progress)
@@ -364,9 +356,8 @@ class Model(Stored):
         )
         rng, progress = fit_options.get("rng"), fit_options.pop("progress", True)
         rows: dict[str, tuple[Any, ...]] = {}
-        for name in read_method_names(
-            kind.methods, kind.methods if methods is None else methods
-        ):
+        chosen = kind.methods if methods is None else methods
+        for name in read_method_names(kind.methods, chosen):
             try:
                 res = self._fit(kind.options(name, **fit_options), rng, progress)
             except NotApplicableError as reason:
@@ -374,6 +365,5 @@ class Model(Stored):
             else:
                 df = math.nan if res.df is None else res.df
                 rows[name] = (*res, res.pvalue_method, df, " ".join(res.notes))
-        return pd.DataFrame.from_dict(rows, "index", columns=_COMPARED).rename_axis(
-            "method"
-        )
+        table = pd.DataFrame.from_dict(rows, "index", columns=_COMPARED)
+        return table.rename_axis("method")

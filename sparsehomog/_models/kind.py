@@ -73,17 +73,16 @@ class Kind:
         self,
         method: Any,
         pvalue_method: Any = None,
-        variance: Any = "published",
         n_resamples: Any = 9999,
         rng: Seed = None,
+        variance: Any = "published",
         many: bool = False,
     ) -> Options:
         """Validate the options of a fit, or of `many`. No method is the default."""
         name = self.default_method if method is None else method
-        given = name, pvalue_method, variance, n_resamples, rng
-        options = read_options(
-            self.alternatives(name), *given, self.default_route, many
-        )
+        given = name, pvalue_method, n_resamples, rng, variance
+        methods = self.alternatives(name)
+        options = read_options(methods, *given, self.default_route, many)
         if method is None and pvalue_method != "asymptotic":
             return replace(options, fallback=self.fallback)
         return options
@@ -94,6 +93,5 @@ class Kind:
 
     def dataset(self, studies: Studies) -> ModelData:
         """Return the studies with their distributions."""
-        return ModelData(
-            studies, *self.to_family(*studies.columns.values()), self.words
-        )
+        family, count = self.to_family(*studies.columns.values())
+        return ModelData(studies, family, count, self.words)

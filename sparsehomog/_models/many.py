@@ -100,10 +100,9 @@ def _fit_valid(
         return [values[rows] if values.ndim > 1 else values for values in valid.columns]
 
     def fit(rows: Any, options: Options) -> tuple[Array, table_sets.Columns]:
-        found = table_sets.fit_tables(
-            kind.tables(columns_at(rows)), options, rng, advance
-        )
-        _note_uninformative(kind, columns_at(rows), found)
+        columns = columns_at(rows)
+        found = table_sets.fit_tables(kind.tables(columns), options, rng, advance)
+        _note_uninformative(kind, columns, found)
         return valid.outcomes[rows], found
 
     unsuitable = kind.tables(valid.columns).unsuitable(options)

@@ -243,6 +243,5 @@ class OddsRatioHomogeneityTest(TwoArmModel[OddsRatioTestResult]):
         >>> OddsRatioHomogeneityTest.from_stratified_table(table)
         <OddsRatioHomogeneityTest: 2 studies, 5 events in 150 subjects against 2 in 150>
         """
-        return cls._of(
-            read_strata(cls._kind.arms, table, labels), Selection.of("raise")
-        )
+        strata = read_strata(cls._kind.arms, table, labels)
+        return cls._of(strata, Selection.of("raise"))

@@ -27,6 +27,7 @@ from sparsehomog._models.one_arm import OneArmResult
 from sparsehomog._plots import canvas, power_curve
 from sparsehomog._power.curve import curve_to_design
 from sparsehomog._power.formula import design_power
+from sparsehomog._power.simulate import Simulation
 from sparsehomog._pvalues.table_sets import ProportionTables, undefined_note
 from sparsehomog._statistics import classical, park, power_functions, terms
 from sparsehomog._statistics.adaptive import ADAPTIVE
@@ -183,10 +184,9 @@ class TestResult(OneArmResult):
         ]
         if self.variance is not None:
             estimates.insert(0, ("Variance estimate:", f"{self.variance:.4g}"))
+        notes = (scale + negative * (tau2 < 0),)
         description = super()._describe(dataset)
-        return description._replace(
-            estimates=tuple(estimates), notes=(scale + negative * (tau2 < 0),)
-        )
+        return description._replace(estimates=tuple(estimates), notes=notes)
 
     def _own_columns(self, dataset: ModelData, alpha: float) -> dict[str, Array]:
         """Return each study's share of T; NaN for a study of one subject."""
@@ -302,10 +302,8 @@ class TestResult(OneArmResult):
         design = one_scenario(self._design(props))
         if ax is None:
             canvas.pyplot()  # Without matplotlib, fail before the wait.
-        tables = self._model._kind.table_set
-        curve = curve_to_design(
-            design, tables, self._options, alpha, k_mc, rng, progress
-        )
+        how = Simulation.of(alpha, k_mc, rng, progress)
+        curve = curve_to_design(design, ProportionTables, self._options, how)
         return power_curve.plot(curve, ax)
 
 
@@ -566,7 +564,7 @@ class HomogeneityTest(Model):
         TestResult(statistic=0.001818, pvalue=0.03305, method='fisher',
                    pvalue_method='exact', k=4)
         """
-        options = self._kind.options(method, pvalue_method, variance, n_resamples, rng)
+        options = self._kind.options(method, pvalue_method, n_resamples, rng, variance)
         result = self._fit(options, rng, progress)
         if math.isnan(result.pvalue):
             warn(undefined_note(options))

@@ -24,7 +24,7 @@ from sparsehomog._models.one_arm import OneArmResult
 from sparsehomog._plots.histogram import Resampled
 from sparsehomog._pvalues import permutation
 from sparsehomog._pvalues.options import Options
-from sparsehomog._pvalues.permutation import Subjects
+from sparsehomog._pvalues.permutation import Subjects, study_tails
 from sparsehomog._pvalues.pvalues import PValue, Significance, adjust
 from sparsehomog._pvalues.table_sets import NO_EVENTS
 from sparsehomog._report.formats import whole
@@ -97,9 +97,7 @@ class PermutationRoute(TotalsRoute):
             return Tails.ones(k)
         size, rng = self._draws(k, alpha), generator(self.seed)
         with progress_bar(1, "Permuting subjects", True) as advance:
-            found = permutation.study_tails(
-                subjects, np.arange(k), side, size, rng, advance
-            )
+            found = study_tails(subjects, np.arange(k), side, size, rng, advance)
         return _as_tails(*found)
 
     def _in_pairs(self, pairs: Array, side: int, alpha: float) -> Tails:
@@ -109,9 +107,7 @@ class PermutationRoute(TotalsRoute):
             for pair in pairs:
                 both, found = self.subjects.among(pair), (np.ones(1), np.zeros(1, bool))
                 if both.count.any():
-                    found = permutation.study_tails(
-                        both, np.array([0]), side, size, rng
-                    )
+                    found = study_tails(both, np.array([0]), side, size, rng)
                 rows.append(found)
                 advance(1)
         return _as_tails(*map(np.concatenate, zip(*rows, strict=True)))
@@ -214,10 +210,7 @@ _PERMUTATION = Method(
 _PERMUTATION_ADAPTIVE = replace(
     _PERMUTATION,
     name="permutation-adaptive",
-    parts=(
-        (_PERMUTATION,),
-        (replace(_PERMUTATION, title="A small study is off"),),
-    ),
+    parts=((_PERMUTATION,), (replace(_PERMUTATION, title="A small study is off"),)),
 )
 # The same, where each subject's events and exposure are known.
 SUBJECT_RATES = replace(
@@ -322,8 +315,8 @@ class RateHomogeneityTest(Model):
         Any positive measure of each study's chance of events, such as person-years or
         catheter days; its unit changes no p-value. With expected counts, the test is
         adjusted for whatever they are adjusted for; if the outcome is common, use
-        `RiskAdjustedHomogeneityTest`. A study with no exposure and no
-        events is left out.
+        `RiskAdjustedHomogeneityTest`. A study with no exposure and no events is left
+        out.
     data, labels, missing
         As in `HomogeneityTest`.
 
@@ -491,7 +484,5 @@ class RateHomogeneityTest(Model):
         RateTestResult(statistic=6, pvalue=0.05957, method='cochran',
                        pvalue_method='exact', k=3)
         """
-        options = self._kind.options(
-            method, pvalue_method, n_resamples=n_resamples, rng=rng
-        )
+        options = self._kind.options(method, pvalue_method, n_resamples, rng)
         return self._fit(options, rng, progress)

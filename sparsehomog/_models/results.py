@@ -32,7 +32,7 @@ from sparsehomog._models.base import Model, TotalsRoute
 from sparsehomog._plots import canvas, forest, histogram, power_curve
 from sparsehomog._plots.forest_table import Overall
 from sparsehomog._power.curve import curve_over_tau
-from sparsehomog._power.simulate import SimulatedPower, power_at
+from sparsehomog._power.simulate import SimulatedPower, Simulation, power_at
 from sparsehomog._pvalues.options import Options
 from sparsehomog._pvalues.pvalues import (
     APPROXIMATE,
@@ -59,9 +59,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from statsmodels.iolib.summary import Summary
     from statsmodels.stats.meta_analysis import CombineResults
-
-# At a p-value up to this, the studies are taken to differ.
-_PLAINLY = 0.05
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -151,9 +148,7 @@ class Result(Pair, ShownAsSummary, Stored):
     @property
     def _rejects(self) -> bool:
         """Whether the test rejects, by a valid p-value too if it is asymptotic."""
-        return (
-            self.pvalue <= _PLAINLY and (self._cross_check or self).pvalue <= _PLAINLY
-        )
+        return self.pvalue <= 0.05 and (self._cross_check or self).pvalue <= 0.05
 
     @property
     def _reported(self) -> formats.Homogeneity:
@@ -348,7 +343,7 @@ class Result(Pair, ShownAsSummary, Stored):
         """
         model, options = self._model, self._options
         if pvalue_method is not None:
-            same = options.variance, options.n_resamples
+            same = options.n_resamples, None, options.variance
             options = model._kind.options(self.method, pvalue_method, *same, many=True)
         if self.k < 3:
             raise ValueError(
@@ -735,7 +730,8 @@ class Result(Pair, ShownAsSummary, Stored):
         """
         dataset = self._dataset_for("simulate_power")
         tables = self._model._kind.table_set
-        return power_at(dataset, tables, self._options, tau, alpha, k_mc, rng, progress)
+        how = Simulation.of(alpha, k_mc, rng, progress)
+        return power_at(dataset, tables, self._options, tau, how)
 
     @explains_keywords
     def plot_power(
@@ -774,10 +770,8 @@ class Result(Pair, ShownAsSummary, Stored):
         """
         canvas.pyplot()  # Without matplotlib, fail before the wait.
         dataset, tables = self._dataset_for("plot_power"), self._model._kind.table_set
-        curve = curve_over_tau(
-            dataset, tables, self._options, alpha, k_mc, rng, progress
-        )
-        return power_curve.plot(curve, ax)
+        how = Simulation.of(alpha, k_mc, rng, progress)
+        return power_curve.plot(curve_over_tau(dataset, tables, self._options, how), ax)
 
     def plot_forest(
         self,

@@ -39,7 +39,7 @@ _RISKS = (
     "Every expected count is below 1, and far more events were observed. If expected "
     "holds risks, multiply it by nobs."
 )
-_ADVICE = dict.fromkeys([cells.FRACTIONAL, cells.PROPORTION], _ORDER)
+_ADVICE = dict.fromkeys(cells.NOT_WHOLE, _ORDER)
 _ARM = Arm(
     Column("count", _ADVICE),
     Column("nobs", _ADVICE),
@@ -219,7 +219,5 @@ class RiskAdjustedHomogeneityTest(Model):
         >>> round(model.fit("cochran").statistic, 1)
         14.7
         """
-        options = self._kind.options(
-            method, pvalue_method, n_resamples=n_resamples, rng=rng
-        )
+        options = self._kind.options(method, pvalue_method, n_resamples, rng)
         return self._fit(options, rng, progress)

@@ -52,9 +52,7 @@ def _uninformative(dataset: ModelData) -> list[str]:
         f"{plural(int(mask.sum()), 'study has', 'studies have')} {cause}, and so no "
         f"information on the {dataset.words.parameter}: {names(dataset.labels, mask)}. "
         "Such studies stay in tables and plots, but change no p-value or estimate."
-        for cause, mask in why_uninformative(
-            dataset.family.informative, columns
-        ).items()
+        for cause, mask in causes.items()
         if mask.any()
     ]
 
@@ -195,9 +193,7 @@ class TwoArmModel(Model, Generic[ResultType]):
         >>> round(model.fit().pvalue, 4)
         0.0128
         """
-        options = self._kind.options(
-            method, pvalue_method, n_resamples=n_resamples, rng=rng
-        )
+        options = self._kind.options(method, pvalue_method, n_resamples, rng)
         return self._fit(options, rng, progress)
 
     def _remarks(self, pooled: float) -> tuple[str, ...]:

@@ -42,20 +42,17 @@ def _family_with(character: str) -> str | None:
     from matplotlib import font_manager
 
     _register_new_fonts()
-    fonts = sorted(
-        font_manager.fontManager.ttflist,
-        key=lambda f: (
-            f.style != "normal",
-            "Sans" not in f.name,
-            "Mono" in f.name,
-            f.name,
-        ),
-    )
-    # "Last Resort" has every character, as a box.
-    usable = (
-        font for font in fonts if "lastresort" not in font.name.lower().replace(" ", "")
-    )
-    return next((font.name for font in usable if _has(font.fname, character)), None)
+
+    def plainness(font: Any) -> tuple[bool, bool, bool, str]:
+        name = font.name
+        return font.style != "normal", "Sans" not in name, "Mono" in name, name
+
+    for font in sorted(font_manager.fontManager.ttflist, key=plainness):
+        # "Last Resort" has every character, as a box.
+        boxes = "lastresort" in font.name.lower().replace(" ", "")
+        if not boxes and _has(font.fname, character):
+            return font.name
+    return None
 
 
 def legible(text: str, font: Any) -> tuple[str, Any]:

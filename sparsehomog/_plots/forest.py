@@ -50,9 +50,8 @@ def set_axis(
     """Set the x axis, cutting intervals so long that they would flatten the rest."""
     from sparsehomog._plots import ticks
 
-    shown = np.hstack(
-        [studies.value, *(each.value for each in overall), *[1 / 1.1, 1.1] * log]
-    )
+    around_one = [1 / 1.1, 1.1] if log else []
+    shown = np.hstack([studies.value, *(each.value for each in overall), *around_one])
     values = shown, studies.low, studies.high, np.hstack(overall)
     if log:
         with np.errstate(divide="ignore"):
@@ -112,9 +111,8 @@ def diamond(ax: Any, y: float, pooled: Interval, size: float) -> None:
     left, right = ax.get_xbound()
     if left <= pooled.low and pooled.high <= right:
         x = [pooled.low, pooled.value, pooled.high, pooled.value]
-        ax.fill(
-            x, y + np.array([0, -0.4, 0, 0.4]), color=canvas.ink(), lw=0.6, zorder=3
-        )
+        heights = y + np.array([0, -0.4, 0, 0.4])
+        ax.fill(x, heights, color=canvas.ink(), lw=0.6, zorder=3)
         return
     rows, one = np.array([y]), Interval(*np.array([pooled]).T)
     lines(ax, rows, one, size, color=canvas.ink(), linewidth=1.5)
@@ -162,9 +160,8 @@ def _draw_rows(ax: Any, forest: Forest, font: float) -> None:
         shrunken, ink = forest.shrunken.take(named), canvas.ink()
         lines(ax, rows + _BELOW, shrunken, 0, color=ink, linewidth=0.4)
         hollow = {"facecolor": "white", "edgecolor": ink, "linewidths": 0.7}
-        ax.scatter(
-            shrunken.value, rows + _BELOW, (0.45 * font) ** 2, zorder=5, **hollow
-        )
+        area = (0.45 * font) ** 2
+        ax.scatter(shrunken.value, rows + _BELOW, area, zorder=5, **hollow)
 
 
 def _draw_overall(ax: Any, y: float, line: Overall, font: float) -> None:
@@ -178,9 +175,8 @@ def _draw_overall(ax: Any, y: float, line: Overall, font: float) -> None:
 def _draw_favours(ax: Any, texts: list[str], no_effect: float, font: float) -> None:
     """Write below the tick labels which arm each side of no effect favours."""
     x = np.clip(no_effect, *ax.get_xbound())
-    for text, side in zip(
-        texts[:: -1 if ax.xaxis_inverted() else 1], (-1, 1), strict=False
-    ):
+    sides = (1, -1) if ax.xaxis_inverted() else (-1, 1)
+    for text, side in zip(texts, sides, strict=False):
         place = canvas.shifted(ax, ax.get_xaxis_transform(), side * font, -2.3 * font)
         style = {"ha": "right" if side < 0 else "left", "va": "top", "fontsize": font}
         ax.text(x, 0, text, transform=place, **style, **canvas.LITERAL)

@@ -163,11 +163,8 @@ class Forest:
             page.add_rows(self._in_order(studies))
             return
         used = studies[self.informative[studies]]
-        which = (
-            "All {:,} studies"
-            if len(used) == len(studies)
-            else "The {:,} informative studies"
-        )
+        everyone = len(used) == len(studies)
+        which = "All {:,} studies" if everyone else "The {:,} informative studies"
         how = "ranked" if self.rank is None else "in order"
         page.captions.append((page.y, f"{which.format(len(used))}, {how}", "heading"))
         height = max(_BAND * len(studies) / len(self.informative), _LEAST_BAND)
@@ -291,9 +288,8 @@ class TextColumns:
         def blanked(cells: Sequence[str]) -> list[str]:
             return ["" if i in columns else cell for i, cell in enumerate(cells)]
 
-        return replace(
-            self, rows=[r._replace(cells=blanked(r.cells)) for r in self.rows]
-        )
+        rows = [row._replace(cells=blanked(row.cells)) for row in self.rows]
+        return replace(self, rows=rows)
 
     def fitted(self, width: float, height: float) -> Self:
         """Shrink the text to a place. If need be drop the counts, then the rest."""
@@ -463,9 +459,8 @@ def _shares(forest: Forest, studies: Any) -> list[str]:
 def _text_rows(forest: Forest) -> list[Row]:
     studies, heads, page = forest.studies, _heads(forest), forest.page
     diamonds = [line.interval for _, line, _ in page.overall if not line.bar]
-    places = max(
-        *(_decimals(*each) for each in diamonds), 2 * (forest.words.axis == "log")
-    )
+    least = 2 if forest.words.axis == "log" else 0
+    places = max(least, *(_decimals(*each) for each in diamonds))
     data = np.array([*studies.columns.values()], float).T
 
     def row(y: float, cells: list[str], style: str, **more: bool) -> Row:
@@ -491,12 +486,8 @@ def _text_rows(forest: Forest) -> list[Row]:
             limits = _bracketed(line.interval.low, line.interval.high, places)
             rows.append(row(y, [line.name, *[""] * len(totals), limits], "plain"))
         else:
-            cells = [
-                line.name,
-                *totals,
-                shown(line.interval),
-                *[""] * (len(estimates) - 1),
-            ]
+            cells = [line.name, *totals, shown(line.interval)]
+            cells += [""] * (len(estimates) - 1)
             if forest.informative[members].any():
                 cells += [""] * (line.weights % len(forest.weights))
                 cells.append(_shares(forest, members)[line.weights])

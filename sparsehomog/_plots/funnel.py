@@ -71,13 +71,10 @@ class _Occupied:
         return self._ax.transData.transform(data) * self._unit
 
     def _free(self, boxes: Array) -> Array:
-        inside = (boxes[:, :2] >= self._frame[:2] + 2) & (
-            boxes[:, 2:] <= self._frame[2:]
-        )
-        mine, others = boxes[:, None], self._labels
-        meets = (mine[..., :2] < others[:, 2:] + 2) & (
-            others[:, :2] - 2 < mine[..., 2:]
-        )
+        low, high = boxes[:, :2], boxes[:, 2:]
+        inside = (low >= self._frame[:2] + 2) & (high <= self._frame[2:])
+        others = self._labels + np.array([-2, -2, 2, 2])
+        meets = (low[:, None] < others[:, 2:]) & (others[:, :2] < high[:, None])
         return (
             inside.all(axis=1)
             & ~np.any(meets.all(axis=2), axis=1)
@@ -334,18 +331,14 @@ def plot_triangle(shown: Triangle, max_labels: int, ax: Any) -> Any:
     ax.set_ylabel(f"Standard error of the {words.theta}")
     ticks.plain(ax.xaxis)
     ticks.plain(ax.yaxis)
-    left_out = {
-        f"with {words.uninformative}": len(shown.labels) - len(near),
-        "beyond the axes": int(np.sum(~near)),
-    }
-    canvas.legend_below(
-        ax,
-        [
-            f"Not shown: {plural(count, 'study', 'studies')} {why}."
-            for why, count in left_out.items()
-            if count
-        ],
-    )
+    remarks = []
+    for count, why in (
+        (len(shown.labels) - len(near), f"with {words.uninformative}"),
+        (int(np.sum(~near)), "beyond the axes"),
+    ):
+        if count:
+            remarks.append(f"Not shown: {plural(count, 'study', 'studies')} {why}.")
+    canvas.legend_below(ax, remarks)
     if len(worst := np.argsort(-z)[: min(max_labels, np.sum(z > critical))]):
         labels = short_labels(shown.labels, shown.used[near][worst])
         label_points(ax, points, worst, labels)

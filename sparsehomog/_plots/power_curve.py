@@ -89,7 +89,7 @@ def _mark_finding(curve: Curve, ax: Any) -> None:
 
 
 def plot(curve: Curve, ax: Any) -> Any:
-    """Draw power against the spread between studies."""
+    """Draw power against the size of the differences between studies."""
     ax, alpha = canvas.axes(ax), curve.alpha
     if curve.formula:
         ax.plot(*curve.formula, color="black", lw=1.2, label="asymptotic formula")

@@ -38,9 +38,8 @@ def _batch_sizes(size: int, k: int, cells: int = BATCH_CELLS) -> list[int]:
 def _one_per_stratum(totals: Array, strata: int, rng: np.random.Generator) -> Array:
     """Return a random total from each of `strata` equally likely ranges, ascending."""
     each = len(totals) // strata
-    return np.sort(totals[: each * strata])[
-        each * np.arange(strata) + rng.integers(0, each, strata)
-    ]
+    chosen = each * np.arange(strata) + rng.integers(0, each, strata)
+    return np.sort(totals[: each * strata])[chosen]
 
 
 class Pool:
@@ -147,7 +146,7 @@ class NormalThetas(Alternative):
     theta: float
     tau: float
 
-    # The total says much about the spread that was drawn, and so about the power.
+    # The total says much about the thetas that were drawn, and so about the power.
     fewest_totals = 10
 
     @functools.cached_property
@@ -178,13 +177,12 @@ def at_pooled_value(
             f"{words.informative}. The p-value is then always 1, so the test has no "
             "power."
         )
-    for end, cause in zip((family.lowest, family.highest), words.extremes, strict=True):
-        if dataset.total == end.sum():
-            raise ValueError(
-                f"{use} has no mean to draw the studies around, because {cause}: "
-                f"the pooled {words.parameter} is {dataset.pooled:g}, and its "
-                f"{words.theta} is infinite. These data cannot show a "
-                f"difference between studies. conf_int() bounds the {words.parameter}."
-            )
+    if dataset.extreme:
+        raise ValueError(
+            f"{use} has no mean to draw the studies around, because {dataset.extreme}: "
+            f"the pooled {words.parameter} is {dataset.pooled:g}, and its "
+            f"{words.theta} is infinite. These data cannot show a "
+            f"difference between studies. conf_int() bounds the {words.parameter}."
+        )
     theta = float(family.link(dataset.pooled))
     return NormalThetas(family[family.informative], tables, theta, 0.0)

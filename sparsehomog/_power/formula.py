@@ -38,10 +38,10 @@ def _evaluate(
     limit = options.method.power
     assert limit is not None
     with np.errstate(all="ignore"):
-        mean, spread, critical, skewness = limit(scenario, alpha, options.variance)
-        power = special.ndtr((mean - critical) / np.sqrt(spread))
+        mean, var, critical, skewness = limit(scenario, alpha, options.variance)
+        power = special.ndtr((mean - critical) / np.sqrt(var))
         # Without randomness the outcome is certain; without events nothing rejects.
-        return np.where(spread > 0, power, mean > critical)[..., 0], skewness
+        return np.where(var > 0, power, mean > critical)[..., 0], skewness
 
 
 def asymptotic_power(scenario: Scenario, options: Options, alpha: float) -> Array:

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -29,19 +29,33 @@ from sparsehomog._support.messages import warn
 from sparsehomog._support.progress import Advance, progress_bar, silent
 from sparsehomog._support.types import Array, Seed, Stored
 
-# Choose how to run a simulation, and announce a long one. Work is counted from the
-# design alone, in the time that NumPy takes to draw one count.
-
-
+# Work is counted from the design alone, in the time that NumPy takes to draw one count.
 # Past this a simulation takes shortcuts, and past four times this it warns of the wait.
 QUICK = 6 * ONE_SECOND
 _MOST_RESAMPLES = 999_999
 
 
+class Simulation(NamedTuple):
+    """The validated options of a simulation."""
+
+    alpha: float
+    k_mc: int
+    rng: np.random.Generator
+    progress: bool
+
+    @classmethod
+    def of(cls, alpha: Any, k_mc: Any, rng: Seed, progress: bool) -> Self:
+        """Validate the user's options."""
+        alpha, k_mc = check_fraction(alpha, "alpha"), check_draws(k_mc, "k_mc")
+        return cls(alpha, k_mc, generator(rng), progress)
+
+
 class Plan(NamedTuple):
     """Run `tests` on `k_mc` tables, which share `strata` totals if that is set."""
 
+    truth: Alternative
     tests: list[Options]
+    alpha: float
     k_mc: int
     strata: int | None
     work: float
@@ -68,13 +82,11 @@ def _work_per_total(truth: Alternative, null: Null, test: Options) -> float:
         return fitting
     if _is_exact(test):
         # A bisection for the critical value finds about ten exact p-values.
-        return fitting + 10 * ONE_SECOND / 8000 * (null.k + 10) * np.log2(
-            2 + null.total
-        )
+        each = ONE_SECOND / 8000 * (null.k + 10) * np.log2(2 + null.total)
+        return fitting + 10 * each
     scoring = max(len(test.method.parts), 1) * (min(null.k, null.total) + 10) / 10
-    return (
-        fitting + NullTables(null).cost(test.n_resamples) + test.n_resamples * scoring
-    )
+    drawing = NullTables(null).cost(test.n_resamples)
+    return fitting + drawing + test.n_resamples * scoring
 
 
 def _resampled(test: Options, alpha: float) -> Options:
@@ -100,17 +112,16 @@ def make_plan(
         return 2 * totals * sum(_work_per_total(truth, null, test) for test in tests)
 
     if at_every_total(tests) > budget:
-        tests = min(
-            tests, [_resampled(test, alpha) for test in tests], key=at_every_total
-        )
+        resampled = [_resampled(test, alpha) for test in tests]
+        tests = min(tests, resampled, key=at_every_total)
     tables, deciding = k_mc * null.k * (1 + len(tests) / 3), at_every_total(tests)
     # With few tables, or many studies, the choice of totals adds little to the error.
     fewest = 3 if null.k >= 1000 else int(np.clip(k_mc // 400, 3, truth.fewest_totals))
     if deciding <= max(budget, 3 * tables) or min(k_mc, totals) < fewest:
-        return Plan(tests, k_mc, None, tables + deciding)
+        return Plan(truth, tests, alpha, k_mc, None, tables + deciding)
     each = deciding / (2 * totals)
     strata = int(np.clip(budget / 2 / each, fewest, min(100, k_mc)))
-    return Plan(tests, k_mc, strata, 2 * tables + strata * each)
+    return Plan(truth, tests, alpha, k_mc, strata, 2 * tables + strata * each)
 
 
 def warn_if_long(work: float, tests: list[Options], instead: str = "") -> None:
@@ -213,14 +224,13 @@ class ConditionalTally(Tally):
                     resampled = replace(self.options, pvalue_method="montecarlo")
                     warn_if_too_few_resamples([resampled], self.alpha, "Use")
                 rng = np.random.default_rng([seed, total])
-                first = self._resample(conditional, scores, cutoffs, rng)
-                again = (
-                    self._resample(conditional, scores, cutoffs, rng)
-                    if twice
-                    else first
-                )
-                self.rejected += (first + again) / 2
-                self.null_variance += (first - again) ** 2 / 4
+                rejected = []
+                for _repeat in range(1 + twice):
+                    extreme, _ = conditional.resample(scores, cutoffs, rng)
+                    pvalues = resampled_pvalue(extreme, self.options.n_resamples)
+                    rejected.append(np.count_nonzero(pvalues <= self.alpha))
+                self.rejected += float(np.mean(rejected))
+                self.null_variance += float(np.var(rejected))
             advance(1 / len(self._kept))
 
     def _decide_exactly(self, conditional: ConditionalTest, cutoffs: Array) -> bool:
@@ -238,25 +248,6 @@ class ConditionalTally(Tally):
         if affordable and first < len(distinct):
             self.rejected += int(np.count_nonzero(cutoffs >= distinct[first]))
         return affordable
-
-    def _resample(
-        self,
-        conditional: ConditionalTest,
-        scores: Array,
-        cutoffs: Array,
-        rng: np.random.Generator,
-    ) -> int:
-        """Return how many tables are rejected against one set of resamples."""
-        extreme, _ = conditional.resample(scores, cutoffs, rng)
-        pvalues = resampled_pvalue(extreme, self.options.n_resamples)
-        return int(np.count_nonzero(pvalues <= self.alpha))
-
-
-def new_tally(options: Options, alpha: float, truth: Alternative) -> Tally:
-    """Return an empty tally of the kind that a test needs."""
-    if options.pvalue_method == "asymptotic":
-        return Tally(options, alpha, truth)
-    return ConditionalTally(options, alpha, truth)
 
 
 @dataclass(frozen=True, eq=False)
@@ -299,16 +290,15 @@ class Rejections(NamedTuple):
 
 
 def _count(
-    batches: Iterable[Array],
-    truth: Alternative,
-    plan: Plan,
-    alpha: float,
-    seed: int,
-    advance: Advance,
+    plan: Plan, batches: Iterable[Array], seed: int, advance: Advance
 ) -> list[Tally]:
     """Run every test of the plan on the same tables."""
-    drawing = min(plan.k_mc * len(truth.family) / plan.work, 1)  # its share of the work
-    tallies = [new_tally(test, alpha, truth) for test in plan.tests]
+    tallies = []
+    for test in plan.tests:
+        kind = Tally if test.pvalue_method == "asymptotic" else ConditionalTally
+        tallies.append(kind(test, plan.alpha, plan.truth))
+    # The share of the work that drawing takes, for the progress bar.
+    drawing = min(plan.k_mc * len(plan.truth.family) / plan.work, 1)
     for count in batches:
         for tally in tallies:
             tally.add(count)
@@ -319,59 +309,27 @@ def _count(
     return tallies
 
 
-def _at_every_total(
-    truth: Alternative,
-    plan: Plan,
-    alpha: float,
-    rng: np.random.Generator,
-    advance: Advance,
-) -> Rejections:
-    # Resampling has streams of its own, so a test's power ignores the other tests.
-    seed, k_mc = int(rng.integers(2**63)), plan.k_mc
-    batches = truth.draw(k_mc, rng)
-    tallies = _count(batches, truth, plan, alpha, seed, advance)
-    power = np.array([tally.rejected for tally in tallies]) / k_mc
-    shared = np.array([tally.null_variance for tally in tallies]) / k_mc**2
-    se = np.sqrt(power * (1 - power) / k_mc + shared)
-    return Rejections(power, se, np.array([tally.undefined for tally in tallies]))
-
-
-def _at_few_totals(
-    truth: Alternative,
-    plan: Plan,
-    alpha: float,
-    rng: np.random.Generator,
-    advance: Advance,
-) -> Rejections:
-    """Average the power over a stratified sample of totals."""
-    strata, k_mc = plan.strata, plan.k_mc
-    assert strata is not None
-    sizes = np.diff(np.arange(strata + 1) * k_mc // strata)
-    shares, undefined = [], np.zeros(len(plan.tests), int)
-    for batches, size in zip(truth.by_total(sizes, rng), sizes, strict=True):
-        seed = int(rng.integers(2**63))
-        tallies = _count(batches, truth, plan, alpha, seed, advance)
-        shares.append([tally.rejected / size for tally in tallies])
-        undefined += [tally.undefined for tally in tallies]
-    power = np.mean(shares, axis=0)
-    # Neighbouring strata differ by their tables, their resamples and their totals. With
-    # few strata that estimate is rough, so the tables' own error is its floor.
-    between = np.mean(np.diff(shares, axis=0) ** 2, axis=0) / (2 * strata)
-    own = np.maximum(between, power * (1 - power) / k_mc)
-    se = np.sqrt(own + truth.shared_variance(power, k_mc))
-    return Rejections(power, se, undefined)
-
-
-def run(
-    truth: Alternative,
-    plan: Plan,
-    alpha: float,
-    rng: np.random.Generator,
-    advance: Advance = silent,
-) -> Rejections:
+def run(plan: Plan, rng: np.random.Generator, advance: Advance = silent) -> Rejections:
     """Carry out a plan, reporting the share that is done."""
-    estimate = _at_every_total if plan.strata is None else _at_few_totals
-    return estimate(truth, plan, alpha, rng, advance)
+    truth, k_mc, strata = plan.truth, plan.k_mc, plan.strata or 1
+    sizes = np.diff(np.arange(strata + 1) * k_mc // strata)
+    parts = truth.by_total(sizes, rng) if plan.strata else [truth.draw(k_mc, rng)]
+    counts = []
+    for batches in parts:
+        # Resampling has streams of its own, so a test's power ignores the other tests.
+        tallies = _count(plan, batches, int(rng.integers(2**63)), advance)
+        counts.append([(t.rejected, t.null_variance, t.undefined) for t in tallies])
+    rejected, null_variance, undefined = np.transpose(counts)  # by test and stratum
+    power = np.mean(rejected / sizes, axis=1)
+    variance = power * (1 - power) / k_mc
+    if plan.strata:
+        # Neighbouring strata differ by their tables, resamples and totals. With few
+        # strata that estimate is rough, so the tables' own error is its floor.
+        between = np.mean(np.diff(rejected / sizes) ** 2, axis=1) / (2 * strata)
+        variance = np.maximum(between, variance) + truth.shared_variance(power, k_mc)
+    else:
+        variance += null_variance[:, 0] / k_mc**2
+    return Rejections(power, np.sqrt(variance), undefined.sum(axis=1).astype(int))
 
 
 def warn_if_undefined(test: Options, undefined: int, k_mc: int) -> None:
@@ -385,41 +343,34 @@ def warn_if_undefined(test: Options, undefined: int, k_mc: int) -> None:
 
 
 def simulate(
-    truth: Alternative,
-    tests: list[Options],
-    alpha: Any,
-    k_mc: Any,
-    rng: Seed,
-    progress: bool,
-    fitted: bool = False,
+    truth: Alternative, tests: list[Options], how: Simulation, fitted: bool = False
 ) -> SimulatedPower:
     """Return the power of each test, on the same simulated tables.
 
     Only "auto" allows shortcuts, unless the tests are those of a `fitted` result.
     """
-    alpha, k_mc = check_fraction(alpha, "alpha"), check_draws(k_mc, "k_mc")
+    alpha, k_mc, rng, progress = how
     routes = {test.pvalue_method for test in tests}
     as_asked = not fitted and "auto" not in routes
     plan = make_plan(truth, tests, alpha, k_mc, np.inf if as_asked else QUICK)
     warn_if_too_few_resamples(plan.tests, alpha, "Fit with" if fitted else "Pass")
     warn_if_long(plan.work, tests, 'pass pvalue_method="auto"' * as_asked)
     with progress_bar(1, "Simulating power", progress) as advance:
-        found = run(truth, plan, alpha, generator(rng), advance)
+        found = run(plan, rng, advance)
     for test, undefined in zip(tests, found.undefined, strict=True):
         warn_if_undefined(test, undefined, k_mc)
     return SimulatedPower(found.power, found.se, alpha, k_mc)
 
 
-def simulate_one(truth: Alternative, test: Options, *how: Any) -> SimulatedPower:
-    """Return the power of one test as a float. `how` is as for `simulate`."""
-    found = simulate(truth, [test], *how)
+def as_floats(found: SimulatedPower) -> SimulatedPower:
+    """Return the power of a lone test as floats."""
     return replace(found, power=found.power.item(), power_se=found.power_se.item())
 
 
 def power_at(
-    dataset: ModelData, tables: type[TableSet], test: Options, tau: Any, *how: Any
+    dataset: ModelData, tables: type[TableSet], test: Options, tau: Any, how: Simulation
 ) -> SimulatedPower:
-    """Return the power of a fitted test against a normal spread of its studies."""
+    """Return the power of a fitted test against normally distributed true values."""
     if isinstance(tau, bool) or not isinstance(tau, Real):
         raise TypeError(f"tau must be one number, not {tau!r}.")
     # The middle 95% of studies then span a factor of 300 million.
@@ -433,4 +384,4 @@ def power_at(
         # A simulated table may be past the limit that the observed one was within.
         test = replace(test, pvalue_method="auto")
     truth = replace(at_pooled_value(dataset, tables, "simulate_power"), tau=float(tau))
-    return simulate_one(truth, test, *how, True)
+    return as_floats(simulate(truth, [test], how, fitted=True))

@@ -45,15 +45,12 @@ class _States:
 
         One sort is quicker than three. A collision only leaves two states apart.
         """
-        key = (
-            self.events.view(np.uint64) * _MIXER + self.free.view(np.uint64)
-        ) * _MIXER
-        order = np.argsort(key + self.score.astype(np.uint64))
+        key = self.events.view(np.uint64) * _MIXER + self.free.view(np.uint64)
+        order = np.argsort(key * _MIXER + self.score.astype(np.uint64))
         s = self[order]
         new = np.ones(len(order), bool)
-        new[1:] = (
-            (np.diff(s.events) != 0) | (np.diff(s.score) != 0) | (np.diff(s.free) != 0)
-        )
+        new[1:] = (np.diff(s.events) != 0) | (np.diff(s.score) != 0)
+        new[1:] |= np.diff(s.free) != 0
         starts = np.flatnonzero(new)
         weight = np.add.reduceat(s.weight, starts) if len(starts) else s.weight
         return replace(s[starts], weight=weight)
@@ -118,9 +115,7 @@ class _Half:
         """From the largest count down, choose how many of the free studies have it."""
         m = block.studies
         below = block.weights.cumsum()
-        chances = np.divide(
-            block.weights, below, out=np.zeros(len(below)), where=below > 0
-        )
+        chances = block.weights / np.where(below > 0, below, 1)
         chances = np.clip(chances, 1e-300, 1 - 2**-53)
         _, common = binomial_window(m, chances, self._depth - np.log(self._total))
         self.pruned += len(chances) * np.exp(-self._depth)

@@ -104,12 +104,10 @@ class _Search:
     def deepen(self, share: float) -> bool:
         """Tabulate anew if more than this share of the p-value was left out."""
         wanted = max(share * self._guess, SMALLEST)
-        if self.problem.table.pruned <= wanted or not (
-            deeper := self._tabulate(wanted / 100)
-        ):
-            return False
-        self._use(deeper)
-        return True
+        deeper = self.problem.table.pruned > wanted and self._tabulate(wanted / 100)
+        if deeper:
+            self._use(deeper)
+        return bool(deeper)
 
     def _without_rounding(self, solve: Callable[[Problem], Bracket | None]) -> None:
         self.deepen(1e-12)
@@ -166,23 +164,14 @@ class _Search:
                 return
             # The last frequencies show what the next will cost, at most.
             each = (transform.work - work) / (number - done)
-            affordable = [
-                number + (budget - transform.work) / each for budget in (cheap, most)
-            ]
+            cheaply = number + (cheap - transform.work) / each
+            at_most = min(number + (most - transform.work) / each, 8 * number, 2**16)
             for_goal, for_fair = (1.02 * number * width / w for w in (_GOAL, _FAIR))
-            wanted = min(
-                max(min(for_goal, affordable[0]), for_fair),
-                affordable[1],
-                8 * number,
-                2**16,
-            )
-            if number < lattice <= max(wanted, affordable[0]):
+            wanted = min(max(min(for_goal, cheaply), for_fair), at_most)
+            tied = stalled and lattice == np.inf
+            if number < lattice <= max(wanted, cheaply):
                 wanted = lattice
-            elif (
-                (stalled and lattice == np.inf)
-                or wanted < 1.1 * number
-                or number == lattice
-            ):
+            elif tied or wanted < 1.1 * number or number == lattice:
                 return
             done, work, number = number, transform.work, int(wanted)
 
@@ -199,10 +188,8 @@ class _Search:
             else:
                 width = min(self.width, 1) if self.lower else _FAIR
                 cheap = min(cells * width / _GOAL, grid.cells_within(2e9))
-                wanted = min(
-                    int(max(cheap, cells * width / _FAIR, cells)),
-                    grid.cells_within(budget),
-                )
+                most = grid.cells_within(budget)
+                wanted = min(int(max(cheap, cells * width / _FAIR, cells)), most)
                 if wanted < 1.5 * cells and not deeper:
                     return
             cells, budget = wanted, budget - grid.cost(wanted)

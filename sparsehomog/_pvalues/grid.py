@@ -43,9 +43,8 @@ def _best_grid(problem: Problem, cells: int, side: int) -> tuple[float, Array]:
         weights[i, : len(top)] = group.studies * group.weights[top]
     tried = min(max(_SEARCH_BUDGET // len(groups), 1), _MOST_TRIED)
     scales = np.linspace(1, 0.95, tried) * cells / problem.threshold
-    gaps = (
-        side * (scores[:, :, None] - scores[:, None, :]) * scales[:, None, None, None]
-    )
+    apart = side * (scores[:, :, None] - scores[:, None, :])
+    gaps = apart * scales[:, None, None, None]
     errors = np.einsum("sgax,gx->sga", gaps - np.floor(gaps), weights)
     best = errors.min(axis=2).sum(axis=1).argmin()
     anchors = np.take_along_axis(scores, errors[best].argmin(axis=1)[:, None], axis=1)
@@ -83,12 +82,9 @@ class Grid:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         # Small studies first keep the range of events narrow for longest.
-        self._groups = problem.table.groups
-        self._low, self._high = problem.table.null.running_windows(problem.table.depth)
-        both_sides = 2 * problem.table.null.k
-        self.pruned = problem.table.pruned + both_sides * float(
-            np.exp(-problem.table.depth)
-        )
+        table, self._groups = problem.table, problem.table.groups
+        self._low, self._high = table.null.running_windows(table.depth)
+        self.pruned = table.pruned + 2 * table.null.k * float(np.exp(-table.depth))
         self._width, per_cell, fixed = self._price_sweep()
         sweeps = 1 if problem.whole else 2
         self._per_cell, self._fixed = sweeps * per_cell, sweeps * fixed
@@ -98,9 +94,8 @@ class Grid:
         groups, spans = self._groups, self._high - self._low
         studies = [group.studies for group in groups]
         # The share of the rows that each count moves without making them extreme.
-        staying = [
-            np.maximum(1 - g.scores / self._problem.threshold, 0) for g in groups
-        ]
+        threshold = self._problem.threshold
+        staying = [np.maximum(1 - group.scores / threshold, 0) for group in groups]
         # The last study's rows are not kept, so it is left out of these.
         moves = np.repeat([np.count_nonzero(s) for s in staying], studies)[:-1]
         rows_moved = np.repeat([s.sum() for s in staying], studies)[:-1]
@@ -116,11 +111,8 @@ class Grid:
         if _STUDY_COST * problem.table.null.k > budget:
             return None
         grid = cls(problem)
-        return (
-            grid
-            if (cells or grid.cells_needed()) <= grid.cells_within(budget)
-            else None
-        )
+        cells = cells or grid.cells_needed()
+        return grid if cells <= grid.cells_within(budget) else None
 
     def cells_needed(self) -> int:
         """Return the cells that should give a bracket of a few percent."""

@@ -102,9 +102,8 @@ def _gains(moments: Moments, inverse: Array, marks: _Candidates) -> tuple[Array,
     mean = np.maximum(marks.mean - moments.gradient @ coefficients, 0)
     whole, fraction = np.divmod(mean, 1)
     # One branch moves that mean down to a whole number, and one up. Their bounds add.
-    down, up = np.array([fraction, 1 - fraction]) ** 2 / (
-        2 * np.maximum(residual, 1e-9)
-    )
+    residual = np.maximum(residual, 1e-9)
+    down, up = np.array([fraction, 1 - fraction]) ** 2 / (2 * residual)
     return np.minimum(-np.logaddexp(-down, -up), _AMPLE), whole
 
 
@@ -133,9 +132,8 @@ def _without(branch: Branch, dropped: Array) -> Branch:
 
 def _with_target(branch: Branch, feature: Array, target: int) -> Branch:
     features = np.vstack([branch.features, feature])
-    return Branch(
-        branch.knots, branch.repeats, features, np.append(branch.targets, target)
-    )
+    targets = np.append(branch.targets, target)
+    return Branch(branch.knots, branch.repeats, features, targets)
 
 
 def split(tilt: Tilt, worthwhile: float) -> list[Branch] | None:
@@ -154,7 +152,7 @@ def split(tilt: Tilt, worthwhile: float) -> list[Branch] | None:
     return [part for part in (fewer, more) if part.widths.all()]
 
 
-# Sampled a branch's probability from draws of its tilted distributions. Independent
+# Estimate a branch's probability from draws of its tilted distributions. Independent
 # counts seldom make the total, and seldom have a score just past the threshold, where
 # the weight is. So the widest study takes whatever count makes the total, and the
 # others are drawn in two halves. Each draw of one half is paired with many draws of the
@@ -280,8 +278,7 @@ _STEP_COST = 6_000
 _WORTHWHILE, _EAGER = 0.7, 0.02
 # The work of splitting: this much, or this many steps on a large table.
 _BUDGET, _LEAST_STEPS = 1.2e7, 100
-# The log of a margin for rounding, and for a normal distribution in the chance of the
-# total.
+# The log of a margin for rounding, and for any normal approximation of the total.
 _SLACK = 0.01
 # Relative standard errors: the one sought, and the largest that is reported.
 _GOAL, _TRUSTED = 0.04, 0.1
@@ -371,21 +368,19 @@ class Tail:
         """Redraw the least certain branch with twice the draws, as long as needed."""
         branches, k = self._solved[0], self._null.k
         unit = branches.log_joint
-        samplers = [Importance(branches.majorant, t, unit) for t in branches.tilts]
+        tilts = branches.tilts
+        samplers = [Importance(branches.majorant, tilt, unit) for tilt in tilts]
         means = np.zeros(len(samplers))
-        variances = np.array(
-            [math.exp(2 * (t.log_bound - unit)) for t in branches.tilts]
-        )
+        variances = np.array([math.exp(2 * (t.log_bound - unit)) for t in tilts])
         draws = np.full(len(samplers), _FIRST_DRAWS)
         left = max(_DRAW_BUDGET, _DRAW_BUDGET_EACH * k)
         while variances.sum() > (_GOAL * means.sum()) ** 2 and left > 0:
             i = int(variances.argmax())
             # With groups of about k, pairing the halves costs what drawing them does.
             size = min(int(draws[i]), 2 ** int(np.log2(max(k, 16) * 2)))
+            groups = int(draws[i]) // size
             with np.errstate(under="ignore"):
-                means[i], variances[i] = samplers[i].estimate(
-                    int(draws[i]) // size, size, rng
-                )
+                means[i], variances[i] = samplers[i].estimate(groups, size, rng)
             if draws[i] > _FIRST_DRAWS and 0 < means.sum() < _HOPELESS:
                 return None
             left -= draws[i] * (k + size)

@@ -23,9 +23,9 @@ Five errors remain. Each is bounded, and added to the end that it could spoil.
    much, so Chernoff's bound on that is taken off the lower end.
 3. Sums below t count too, by exp(-s P) / (1 - exp(-s P)) of their probability. That is
    exact if P >= t, as no score is negative. Otherwise it is an upper bound.
-4. Counts whose tilted probability is negligible are dropped, and added to the upper
-end. 5. A value of the characteristic function has a rounding error, and is taken as 0
-once
+4. Counts whose tilted probability is negligible are dropped, and that probability is
+   added to the upper end.
+5. A value of the characteristic function has a rounding error, and is taken as 0 once
    some of its factors show it to be negligible. Both widen the bracket on each side.
 """
 
@@ -46,6 +46,8 @@ _AT_ONCE = 256
 # Work is counted in complex multiply-adds. To store a study's factor and to multiply by
 # it costs this many, and so does one value of a wave. One value of an FFT costs more.
 _OVERHEAD, _FFT_COST = 12, 30
+# What the calls of NumPy for one study cost, whatever their size.
+_CALL_COST = 2e4
 
 
 class TooCostlyError(Exception):
@@ -95,9 +97,8 @@ def _tilt_and_period(
         if slope != best.slopes[1]:
             near = min(tilts, key=lambda tilt: abs(tilt.slopes[1] - slope))
             tilts.append(_at_slope(near, slope))
-    tilts = sorted(
-        (t for t in tilts if t.slopes[1] * deviation > 0.29), key=lambda t: t.slopes[1]
-    )
+    tilts = [tilt for tilt in tilts if tilt.slopes[1] * deviation > 0.29]
+    tilts.sort(key=lambda tilt: tilt.slopes[1])
     slope, log_bound = np.transpose([(t.slopes[1], t.log_bound) for t in tilts])
 
     costs, periods = np.full((2, len(tilts) - 1), np.inf)
@@ -123,9 +124,8 @@ def _totals_apart(tilt: Tilt, error: float) -> tuple[int, float]:
     depth, needed, sides = np.log(2 / error), 0.0, []
     for side, room in ((1, most - spare), (-1, spare - least)):
         # Chernoff's bound, at the shift that is best for a normal total, and at less.
-        shifts = min(np.sqrt(2 * depth) / max(deviation, 1e-9), 4) * np.array(
-            [1, 0.6, 0.25]
-        )
+        best = min(np.sqrt(2 * depth) / max(deviation, 1e-9), 4)
+        shifts = best * np.array([1, 0.6, 0.25])
         rise = [
             Tilt(branch, tilt.slopes + np.array([side * h, 0])).value - tilt.value
             for h in shifts
@@ -255,9 +255,8 @@ class _CharacteristicFunction:
     def full_cost(self) -> float:
         """The work that one frequency takes, if none of its factors can be left out."""
         counts, columns = np.diff(self._edges), len(self._average)
-        return float(
-            np.sum(self._cost(counts, columns) + _OVERHEAD * (counts + columns))
-        )
+        overhead = _OVERHEAD * (counts + columns)
+        return float(np.sum(self._cost(counts, columns) + overhead))
 
     def values(self, number: int, limit: float) -> tuple[Array, Array]:
         """Return the first so many values, by average, and bounds on their errors."""
@@ -275,9 +274,8 @@ class _CharacteristicFunction:
         edges = self._edges[runs.start : runs.stop + 1]
         part, counts = slice(edges[0], edges[-1]), np.diff(edges)
         costs = self._cost(counts, width)
-        self.work += rows * np.sum(costs + _OVERHEAD * (counts + width)) + 2e4 * len(
-            runs
-        )
+        each = np.sum(costs + _OVERHEAD * (counts + width))
+        self.work += rows * each + _CALL_COST * len(runs)
         x, chance = self._x[part], self._chance[part]
         by_score = _waves(self._scores[part], done * self._step, self._step, rows)
         if (direct := costs == counts * width).any():
@@ -372,10 +370,9 @@ class Inversion:
         """Bound the sum over j of P(T >= t + j P) exp(s j P), by steeper tilts."""
         logs = []
         for steeper in self._steeper:
-            damping = (steeper.slopes[1] - self._tilt.slopes[1]) * self._period
-            at_threshold = steeper.log_bound - steeper.slopes[1] * (
-                thresholds - self._low
-            )
+            slope = steeper.slopes[1]
+            damping = (slope - self._tilt.slopes[1]) * self._period
+            at_threshold = steeper.log_bound - slope * (thresholds - self._low)
             logs.append(at_threshold - damping - np.log(-np.expm1(-damping)))
         return np.exp(np.minimum(np.min(logs, axis=0) - self._log_total, 0))
 
@@ -399,10 +396,8 @@ class Inversion:
         upper = upper[:, 0] + np.ptp(upper, axis=1) + error
 
         peak = -1 / np.expm1(-slope * period)  # of f, once it is repeated
-        log_factor = (
-            self._tilt.value - slope * (thresholds - self._low) - self._log_total
-        )
-        factor = np.exp(np.minimum(log_factor, 700))
+        log_factor = self._tilt.value - slope * (thresholds - self._low)
+        factor = np.exp(np.minimum(log_factor - self._log_total, 700))
         slack = 1e-10 + 1e-14 * self._table.null.k
         lower = factor * (lower - peak * self._aliased) * (1 - slack)
         upper = factor * (upper + peak * self.transform.dropped) * (1 + slack)

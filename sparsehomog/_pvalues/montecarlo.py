@@ -1,23 +1,15 @@
 """Monte Carlo p-values: order the tables, draw enough, and count the extreme ones."""
 
 import itertools
-from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from sparsehomog._families.binomial import Binomial
-from sparsehomog._families.null import NarrowNull, Null, Score
-from sparsehomog._families.poisson import Poisson
+from sparsehomog._families.null import Null, Score
 from sparsehomog._pvalues.options import NotApplicableError, Options
-from sparsehomog._pvalues.samplers import (
-    ByRejection,
-    FromTabulated,
-    Sampler,
-    WithoutReplacement,
-    WithReplacement,
-)
+from sparsehomog._pvalues.samplers import sampler_of
 from sparsehomog._statistics.method import Method
 from sparsehomog._statistics.tables import Batch
 from sparsehomog._support.progress import Advance, silent
@@ -31,72 +23,38 @@ _STATISTIC_TOLERANCE = 1e-9
 _MOST_SCORES_HELD = 10_000_000
 
 
-class Ordering(ABC):
-    """One way to order tables."""
-
-    @abstractmethod
-    def values(self, batch: Batch) -> Array:
-        """Return how extreme each table is."""
-
-    def tolerance(self, batch: Batch, values: Array) -> Array:
-        """Return how far below each value another still ties with it."""
-        return _STATISTIC_TOLERANCE * (1 + np.abs(np.nan_to_num(values, posinf=0.0)))
+def _statistic_error(batch: Batch, values: Array) -> Array:
+    return _STATISTIC_TOLERANCE * (1 + np.abs(np.nan_to_num(values, posinf=0.0)))
 
 
-class BySum(Ordering):
-    """By a sum of one convex score per study, which has an exact tail."""
-
-    def __init__(self, score: Score) -> None:
-        self.score = score
-
-    def values(self, batch: Batch) -> Array:
-        return batch.sum(self.score)
-
-    def tolerance(self, batch: Batch, values: Array) -> Array:
-        return _SUM_TOLERANCE * batch.sum(lambda x, i: np.abs(self.score(x, i)))
+def _sum_error(score: Score, batch: Batch, values: Array) -> Array:
+    return _SUM_TOLERANCE * batch.sum(lambda x, study: np.abs(score(x, study)))
 
 
-class ByAbsoluteSum(Ordering):
-    """By the distance of a sum from 0, on either side."""
+class Ordering(NamedTuple):
+    """One way to order tables.
 
-    def __init__(self, score: Score) -> None:
-        self._signed = BySum(score)
+    `values` says how extreme each table of a batch is, and `tolerance` how far below
+    each of those values another still ties with it. If they are the sum of one convex
+    score per study, which has an exact tail, that score is the `summand`.
+    """
 
-    def values(self, batch: Batch) -> Array:
-        return np.abs(self._signed.values(batch))
-
-    def tolerance(self, batch: Batch, values: Array) -> Array:
-        return self._signed.tolerance(batch, values)
-
-
-class ByLargest(Ordering):
-    """By the largest score of any one study."""
-
-    def __init__(self, score: Score) -> None:
-        self._score = score
-
-    def values(self, batch: Batch) -> Array:
-        return batch.largest(self._score)
-
-
-class ByStatistic(Ordering):
-    """By a method's statistic."""
-
-    def __init__(self, method: Method, variance: str) -> None:
-        self._method, self._variance = method, variance
-
-    def values(self, batch: Batch) -> Array:
-        return self._method.measure(batch, self._variance).value
+    values: Callable[[Batch], Array]
+    tolerance: Callable[[Batch, Array], PerTable] = _statistic_error
+    summand: Score | None = None
 
 
 def _ordering(method: Method, null: Null, variance: str) -> Ordering:
     if method.term:
-        return BySum(null.bind(method.term))
-    if method.largest:
-        return ByLargest(method.largest(null))
+        score = null.bind(method.term)
+        return Ordering(lambda t: t.sum(score), partial(_sum_error, score), score)
     if method.signed:
-        return ByAbsoluteSum(method.signed(null))
-    return ByStatistic(method, variance)
+        score = method.signed(null)
+        return Ordering(lambda t: np.abs(t.sum(score)), partial(_sum_error, score))
+    if method.largest:
+        score = method.largest(null)
+        return Ordering(lambda t: t.largest(score))
+    return Ordering(lambda t: method.measure(t, variance).value)
 
 
 class Scorer:
@@ -121,8 +79,7 @@ class Scorer:
     @property
     def summand(self) -> Score | None:
         """The score of one study, if tables are ordered by its sum alone."""
-        first = self.orderings[0]
-        return first.score if isinstance(first, BySum) and not self.combined else None
+        return None if self.combined else self.orderings[0].summand
 
     def scores(self, batch: Batch) -> Array:
         """Return the scores."""
@@ -134,13 +91,11 @@ class Scorer:
         scores = self.scores(batch)
         with np.errstate(all="ignore"):
             pairs = zip(self.orderings, scores, strict=True)
-            return scores, scores - [one.tolerance(batch, s) for one, s in pairs]
+            return scores, np.array([s - one.tolerance(batch, s) for one, s in pairs])
 
 
 # Cells held at once, which bounds memory whatever the number of tables.
 BATCH_CELLS = 2_000_000
-
-
 # The resampling that takes about a second, in the units of NullTables.cost.
 ONE_SECOND = 8e6
 USUAL_RESAMPLES = 9999
@@ -150,21 +105,11 @@ _ROUGH_LEVEL, _FEW = 0.005, (5, 50)
 _ENOUGH, _LEAST_ENOUGH = 0.01, 20
 
 
-def _sampler(null: Null) -> Sampler:
-    if isinstance(null, NarrowNull):
-        return ByRejection(null)
-    in_closed_form: dict[type, Any] = {
-        Binomial: WithoutReplacement,
-        Poisson: WithReplacement,
-    }
-    return in_closed_form.get(type(null.family), FromTabulated)(null)
-
-
 class NullTables:
     """The tables of one null hypothesis."""
 
     def __init__(self, null: Null) -> None:
-        self._sampler = _sampler(null)
+        self._sampler = sampler_of(null)
 
     def cost(self, size: int) -> float:
         """Return the work of drawing `size` tables, in draws of one NumPy count."""

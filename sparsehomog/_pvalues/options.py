@@ -50,9 +50,8 @@ class Options:
             f"The default method, {self.name}, cannot use a study with a single "
             f"subject, so this is {self.fallback} with a conditional p-value."
         )
-        return replace(
-            self, name=self.fallback, pvalue_method=route, fallback=None
-        ), note
+        options = replace(self, name=self.fallback, pvalue_method=route, fallback=None)
+        return options, note
 
 
 def _check_method(methods: Methods, method: Any) -> str:
@@ -62,12 +61,6 @@ def _check_method(methods: Methods, method: Any) -> str:
             "for rates and odds ratios, call fit().test_trend(scores)."
         )
     return check_choice(method, "method", methods)
-
-
-def read_method(methods: Methods, method: Any, variance: Any) -> Method:
-    """Validate the two options that every entry point has."""
-    check_choice(variance, "variance", VARIANCES)
-    return methods[_check_method(methods, method)]
 
 
 def read_method_names(methods: Methods, chosen: Any) -> list[str]:
@@ -85,9 +78,9 @@ def read_options(
     methods: Methods,
     method: Any,
     pvalue_method: Any = None,
-    variance: Any = "published",
     n_resamples: Any = 9999,
     rng: Seed = None,
+    variance: Any = "published",
     default: str = "auto",
     many: bool = False,
 ) -> Options:
@@ -96,7 +89,8 @@ def read_options(
     `default` is the route that None stands for, if the method has an asymptotic
     distribution.
     """
-    row = read_method(methods, method, variance)
+    check_choice(variance, "variance", VARIANCES)
+    row = methods[_check_method(methods, method)]
     n_resamples = check_draws(n_resamples, "n_resamples")
     if rng is not None and not hasattr(rng, "random"):
         generator(rng)

@@ -135,11 +135,6 @@ def _shuffled(values: Array, rows: int, rng: np.random.Generator) -> Array:
     return rng.permuted(copies, axis=1, out=copies)
 
 
-def _block_size(subjects: int, studies: int) -> int:
-    """Return the size at which there are as many blocks as subjects left over."""
-    return max(int(np.sqrt(2 * subjects / studies)), 1)
-
-
 def _work_in_blocks(subjects: Subjects) -> float:
     """Return the number of values that `_sums_in_blocks` moves for each permutation."""
     sizes = np.array([len(stratum) for stratum in subjects.strata])
@@ -157,15 +152,15 @@ def _sums_in_blocks(subjects: Subjects, rows: int, rng: np.random.Generator) -> 
     sums = np.zeros((2, rows, subjects.k))
     for stratum in subjects.strata:
         sizes = np.bincount(subjects.study[stratum], minlength=subjects.k)
-        length = _block_size(len(stratum), int(np.sum(sizes > 0)))
+        # At this length there are as many blocks as single subjects.
+        length = max(int(np.sqrt(2 * len(stratum) / np.sum(sizes > 0))), 1)
         blocks, singles = np.divmod(sizes, length)
         scores, cut = subjects.scores[:, rng.permutation(stratum)], singles.sum()
         whole = scores[:, cut:].reshape(2, -1, length).sum(axis=2)
         for values, shares in ((scores[:, :cut], singles), (whole, blocks)):
             if (some := shares > 0).any():
-                dealt = values.take(
-                    _shuffled(np.arange(shares.sum()), rows, rng), axis=1
-                )
+                order = _shuffled(np.arange(shares.sum()), rows, rng)
+                dealt = values.take(order, axis=1)
                 starts = (shares.cumsum() - shares)[some]
                 sums[..., some] += np.add.reduceat(dealt, starts, axis=2)
     return sums
@@ -258,9 +253,8 @@ def test(
     tie = _TIE * np.sum(subjects.sums[0] ** 2 + subjects.sums[1])
     null = permuted_statistics(subjects, size, rng, advance, in_blocks)
     extreme, seen = count_until(np.array([statistic - tie]), null, enough)
-    return replace(
-        from_count(extreme.item(), seen.item(), options), statistic=statistic
-    )
+    found = from_count(extreme.item(), seen.item(), options)
+    return replace(found, statistic=statistic)
 
 
 def _drawn_sums(

@@ -15,14 +15,7 @@ from sparsehomog._families.null import Null, Observed
 from sparsehomog._pvalues import exact, montecarlo, pvalues
 from sparsehomog._pvalues.exact import Bracket
 from sparsehomog._pvalues.importance import Tail
-from sparsehomog._pvalues.montecarlo import (
-    ONE_SECOND,
-    USUAL_RESAMPLES,
-    NullTables,
-    Schedule,
-    Scorer,
-    schedule,
-)
+from sparsehomog._pvalues.montecarlo import NullTables, Schedule, Scorer
 from sparsehomog._pvalues.options import NotApplicableError, Options
 from sparsehomog._pvalues.pvalues import PValue
 from sparsehomog._statistics.tables import Batch, Counts
@@ -170,7 +163,7 @@ class ConditionalTest:
         asked = self.options.n_resamples
         if self.options.pvalue_method == "montecarlo" or self.scorer.combined:
             return Schedule(asked)
-        return schedule(self.tables, asked, can_tilt=bool(self.scorer.summand))
+        return montecarlo.schedule(self.tables, asked, bool(self.scorer.summand))
 
     def _resampled(
         self, scores: Array, cutoffs: Array, rng: Seed, advance: Advance
@@ -215,9 +208,8 @@ def conditional_test(
     table: Observed, options: Options, rng: Seed, advance: Advance = silent
 ) -> PValue:
     """Test one table."""
-    (result,) = conditional_tests(
-        table.null, np.atleast_2d(table.count), options, rng, advance
-    )
+    counts = np.atleast_2d(table.count)
+    (result,) = conditional_tests(table.null, counts, options, rng, advance)
     if isinstance(result, NotApplicableError):
         raise result
     return result
@@ -225,15 +217,15 @@ def conditional_test(
 
 def quick_test(table: Observed, options: Options) -> PValue | None:
     """Return a repeatable conditional p-value, if it takes about a second or less."""
-    options = replace(options, pvalue_method="auto", n_resamples=USUAL_RESAMPLES)
+    usual = montecarlo.USUAL_RESAMPLES
+    options = replace(options, pvalue_method="auto", n_resamples=usual)
     if table.null.certain:
         return _certain(options)
     conditional = ConditionalTest.of(table.null, options)
-    if conditional.tables.cost(options.n_resamples) <= ONE_SECOND:
+    if conditional.tables.cost(usual) <= montecarlo.ONE_SECOND:
         return conditional_test(table, options, rng=0)
-    _, cutoffs = conditional.scorer.scores_and_cutoffs(
-        Counts(table.null, table.count[None])
-    )
+    own = Counts(table.null, table.count[None])
+    _, cutoffs = conditional.scorer.scores_and_cutoffs(own)
     if (bracket := conditional.bracket(cutoffs[0, 0])) is None:
         return None
     wide = bracket[1] > _TOO_WIDE * bracket[0]

@@ -3,12 +3,14 @@
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Literal, NamedTuple, Protocol
+from typing import Literal, NamedTuple
 
 import numpy as np
 
+from sparsehomog._families.binomial import Binomial
 from sparsehomog._families.convolution import Parts, Pmf, Ragged, add
 from sparsehomog._families.null import NarrowNull, Null, Score
+from sparsehomog._families.poisson import Poisson
 from sparsehomog._statistics.tables import Batch, Counts, Sparse, Tabulated
 from sparsehomog._support.types import Array
 
@@ -26,13 +28,6 @@ class DrawPlan(NamedTuple):
     draw: Callable[[int, np.random.Generator], Batch]
     cells: int
     cost: float
-
-
-class Sampler(Protocol):
-    """The ways to draw the tables of one null hypothesis."""
-
-    def plan(self, size: int) -> DrawPlan:
-        """Return the cheapest way to draw this many tables."""
 
 
 class Drawn(Counts):
@@ -143,9 +138,8 @@ class WithoutReplacement:
         if 2 * events <= k:
             return DrawPlan(self._by_event, 4 * events, events)
         if self.subjects <= _MOST_SHUFFLED and events <= 8 * k:
-            return DrawPlan(
-                functools.partial(self._by_numpy, "count"), k, (k + events) / 8
-            )
+            by_count = functools.partial(self._by_numpy, "count")
+            return DrawPlan(by_count, k, (k + events) / 8)
         if self.subjects < _NUMPY_LIMIT:
             return DrawPlan(functools.partial(self._by_numpy, "marginals"), k, k)
         return DrawPlan(self._by_top_up, 2 * k, 6 * k)
@@ -394,8 +388,7 @@ class Tree:
         return counts
 
 
-# In draws of one count by NumPy: a count from narrow distributions, and one from wide
-# distributions.
+# The cost of a count from a narrow and from a wide distribution, as in `DrawPlan`.
 _NARROW_COST, _WIDE_COST = 0.6, 3.5
 _NARROW_VARIANCE = 9
 # The same for the work done once, per study and per tabulated count.
@@ -430,16 +423,9 @@ class FromTabulated:
 
     @functools.cached_property
     def _shape(self) -> tuple[Array, Array]:
-        """The skewness and excess kurtosis of the smooth studies.
-
-        A cumulant's derivative in theta is the next cumulant.
-        """
-        dists, step = self.null.dists[self._parts.smooth], 0.05
-        below, above = (
-            dists.family.at(dists.theta + h).variance for h in (-step, step)
-        )
-        third = (above - below) / (2 * step)
-        fourth = (above - 2 * dists.variance + below) / step**2
+        """The skewness and excess kurtosis of the smooth studies."""
+        dists = self.null.dists[self._parts.smooth]
+        third, fourth = dists.higher_cumulants(0.05)
         return third / dists.variance**1.5, fourth / dists.variance**2
 
     def _share_out(self, totals: Array, rng: np.random.Generator) -> Array:
@@ -454,9 +440,8 @@ class FromTabulated:
         whole = np.floor(dists.mean).astype(np.int64)
         excess = dists.mean - whole + z * np.sqrt(dists.variance - 1 / 6)
         wanted = totals - whole.sum()
-        excess += np.outer(
-            wanted - excess.sum(axis=1), dists.variance / dists.variance.sum()
-        )
+        shares = dists.variance / dists.variance.sum()
+        excess += np.outer(wanted - excess.sum(axis=1), shares)
         # Rounding the running sums keeps the total.
         running = np.floor(excess.cumsum(axis=1) + rng.random((len(totals), 1)))
         running[:, -1] = wanted
@@ -486,8 +471,7 @@ class ByRejection:
         # A zero at each end turns down the counts that are not possible.
         self._chances = np.concatenate([[0], dist / peaks[last], [0]])
         self._kept_share = null.total_probability / peaks[last]
-        # A row per distribution. Zeros go first, as NumPy gives the last column what is
-        # left.
+        # A row per study, padded in front: NumPy gives the last column what is left.
         width = null.widths.max()
         self._counts = np.arange(width) - (width - null.widths)[:, None]
         self._distributions = np.zeros(self._counts.shape)
@@ -517,3 +501,15 @@ class ByRejection:
         counts[last] += null.total - counts.sum(axis=0)
         chances = self._chances.take(counts[last] + 1, mode="clip")
         return counts.T[rng.random(proposals) < chances]
+
+
+def sampler_of(
+    null: Null,
+) -> WithoutReplacement | WithReplacement | FromTabulated | ByRejection:
+    """Return the sampler that suits a null hypothesis."""
+    if isinstance(null, NarrowNull):
+        return ByRejection(null)
+    if isinstance(null.family, Binomial):
+        return WithoutReplacement(null)
+    is_poisson = isinstance(null.family, Poisson)
+    return WithReplacement(null) if is_poisson else FromTabulated(null)

@@ -332,9 +332,8 @@ class Majorant:
         variance = self.null.dists.variance[self.null.starts]
         run, reach = np.arange(len(variance)), np.ceil(np.sqrt(variance))
         low, high = np.clip([-reach, reach], *window)
-        rise = self._evaluate(self._score, run, high) - self._evaluate(
-            self._score, run, low
-        )
+        first, last = (self._evaluate(self._score, run, x) for x in (low, high))
+        rise = last - first
         weights = self.null.repeats * variance
         return float(np.average(rise / np.maximum(high - low, 1), weights=weights))
 

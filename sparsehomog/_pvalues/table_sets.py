@@ -41,8 +41,7 @@ from sparsehomog._support.progress import Advance
 from sparsehomog._support.types import Array, PerTable, Seed
 
 Columns: TypeAlias = dict[str, Array]
-# From the events and sizes of each arm in turn, the studies' distributions and their
-# counts.
+# Turns the columns of a kind of data into its family and counts.
 ToFamily: TypeAlias = Callable[..., tuple[Family, Array]]
 
 NO_TEST = "the p-value is 1 and the statistic is undefined (NaN)."
@@ -175,10 +174,8 @@ class TableSet:
             **underflows(statistic, pvalue, options),
             DOUBTFUL: doubtful,
         }
-        has_df = options.method.distribution == "chi2"
-        return Asymptotic(
-            statistic, pvalue, df if has_df else None, notes, {"pooled": pooled}
-        )
+        degrees = df if options.method.distribution == "chi2" else None
+        return Asymptotic(statistic, pvalue, degrees, notes, {"pooled": pooled})
 
 
 def _measure(table: Observed, options: Options) -> tuple[Any, Any, Any]:
@@ -333,9 +330,8 @@ def _caveats(
         with np.errstate(all="ignore"):
             corrected = method.statistic(t, "corrected").variance
         assert corrected is not None
-        notes[INFLATED] = (
-            varied & ~doubtful & (test.variance > _INFLATION_NOTED * corrected)
-        )
+        inflated = test.variance > _INFLATION_NOTED * corrected
+        notes[INFLATED] = varied & ~doubtful & inflated
     return notes
 
 

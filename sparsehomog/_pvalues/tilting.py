@@ -74,9 +74,8 @@ class Tilt:
         self.chance = np.exp(np.maximum(logs, _LEAST_LOG_WEIGHT, out=logs), out=logs)
         mass = branch.by_run(self.chance)
         self.chance /= branch.by_knot(mass)
-        self.value = float(
-            branch.repeats @ (peak + np.log(mass)) - slopes @ branch.targets
-        )
+        log_normaliser = branch.repeats @ (peak + np.log(mass))
+        self.value = float(log_normaliser - slopes @ branch.targets)
 
     @functools.cached_property
     def moments(self) -> "Moments":
@@ -121,9 +120,8 @@ class Tilt:
         """
         knots, density = self.branch.knots, self.density
         adjacent = (np.diff(knots.x) == 1) & (np.diff(knots.run) == 0)
-        within = (
-            np.maximum(knots.span[:-1], 0) * np.minimum(density[:-1], density[1:]) ** 2
-        )
+        lesser = np.minimum(density[:-1], density[1:])
+        within = np.maximum(knots.span[:-1], 0) * lesser**2
         pairs = np.where(adjacent, density[:-1] * density[1:], within)
         overlap = self.branch.repeats[knots.run[:-1]] @ pairs
         return self.value + float(np.log(min(self.peaks.min(), special.i0e(overlap))))

@@ -59,11 +59,6 @@ def pvalue_row(value: float, route: str) -> tuple[str, str]:
     return f"P-value ({ROUTES[route]}):", pvalue(value, route)
 
 
-def f_row(what: str, value: float, df: tuple[int, int]) -> tuple[str, str]:
-    """Return a summary's row for an F statistic."""
-    return f"{what}, F({df[0]}, {df[1]}):", statistic(value)
-
-
 def accuracy_rows(
     bounds: tuple[float, float] | None, se: float | None
 ) -> list[tuple[str, str]]:

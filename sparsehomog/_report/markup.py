@@ -40,10 +40,8 @@ _NO_MATH = "tex2jax_ignore mathjax_ignore"
 
 def _csv(rows: Sequence[Sequence[str]]) -> str:
     def inert(cell: str) -> str:
-        formula = cell.lstrip().startswith(tuple("=+-@")) and not _NUMBER.fullmatch(
-            cell
-        )
-        return "'" + cell if formula else cell
+        formula = cell.lstrip().startswith(tuple("=+-@"))
+        return "'" + cell if formula and not _NUMBER.fullmatch(cell) else cell
 
     buffer = io.StringIO()
     writer = csv.writer(buffer, quoting=csv.QUOTE_ALL, lineterminator="\n")
@@ -109,9 +107,8 @@ class LiteralTable(SimpleTable):  # type: ignore[misc]
         lines += [r"\bottomrule", r"\end{tabular}"]
         if self.title:
             lines.insert(0, rf"\textbf{{{self.title.translate(_LATEX)}}}\par\smallskip")
-        return "\n".join(
-            [r"\begin{center}", *lines, r"\end{center}"] if center else lines
-        )
+        lines = [r"\begin{center}", *lines, r"\end{center}"] if center else lines
+        return "\n".join(lines)
 
     def as_csv(self, **fmt_dict: Any) -> str:
         return _csv([[self.title]] * bool(self.title) + self._rows)
@@ -137,9 +134,8 @@ class LiteralSummary(Summary):  # type: ignore[misc]
 
     def as_latex(self) -> str:
         notes = [r"\noindent " + note.translate(_LATEX) for note in self._notes()]
-        return "\n\n".join(
-            [*(table.as_latex_tabular() for table in self.tables), *notes]
-        )
+        tables = [table.as_latex_tabular() for table in self.tables]
+        return "\n\n".join([*tables, *notes])
 
     def as_csv(self) -> str:
         notes = [_csv([[note]]) for note in self._notes()]

@@ -25,8 +25,7 @@ _ROWS_AT_ONCE = 500
 class OutlierScore:
     """The score of a count in a study: 0 at the mode, and at most 30.
 
-    The tail is the p-value of `posthoc`, looked up in a table for each different
-    distribution.
+    The score is minus the log of its p-value in `posthoc`, looked up in a table.
     """
 
     def __init__(self, null: Null) -> None:
@@ -80,28 +79,16 @@ def along_size(null: Null) -> Score:
     return lambda x, study: log_size[study] * (x - dists.mean[study])
 
 
-# fmt: off
-# One method for every family. Its parts ask nothing of the sizes.
-ADAPTIVE = Method(
-    "adaptive",
-    "Adaptive test",
-    None,
-    None,
-    quadratic=False,
-    parts=(
-        (
-            Method(
-                "pearson", "A small study is high", None, None, 0, term=terms.pearson
-            ),
-        ),
-        (Method("squared", "A large study is off", None, None, 0, term=terms.squared),),
-        (Method("fisher", "Many are off", None, None, 0, term=terms.neg_logpmf),),
-        (
-            Method(
-                "outlier", "One is off", None, None, 0, largest=OutlierScore
-            ),
-        ),
-        (Method("size", "A trend in size", None, None, 0, signed=along_size),),
-    ),
+def _part(name: str, title: str, **ordering: Any) -> tuple[Method]:
+    return (Method(name, title, None, None, min_nobs=0, **ordering),)
+
+
+_FIVE = (
+    _part("pearson", "A small study is high", term=terms.pearson),
+    _part("squared", "A large study is off", term=terms.squared),
+    _part("fisher", "Many are off", term=terms.neg_logpmf),
+    _part("outlier", "One is off", largest=OutlierScore),
+    _part("size", "A trend in size", signed=along_size),
 )
-# fmt: on
+# One method for every family. Its parts ask nothing of the sizes.
+ADAPTIVE = Method("adaptive", "Adaptive test", None, None, quadratic=False, parts=_FIVE)

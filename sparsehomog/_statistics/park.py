@@ -61,8 +61,8 @@ def distance(t: Tables) -> PerTable:
 def shares(x: Any, n: Any) -> Any:
     """Return each study's share of T, for one table of floats."""
     subjects = n.sum()
-    spread = between(x, n, x.sum() / subjects)
-    return spread - (subjects - n) / subjects * unbiased_pq(x, n)[0]
+    squares = between(x, n, x.sum() / subjects)
+    return squares - (subjects - n) / subjects * unbiased_pq(x, n)[0]
 
 
 def effective_subjects(t: Tables) -> PerTable:

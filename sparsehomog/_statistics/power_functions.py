@@ -68,12 +68,11 @@ def _v(scenario: Scenario, pq: Array, variance: str) -> Array:
 
 def _park(scenario: Scenario, pq: Array, alpha: float, variance: str) -> Limit:
     skew = (1 - 2 * scenario.props) / scenario.subjects
-    extra = 4 * scenario.sum(
-        scenario.n * scenario.gap * scenario.pq * (scenario.gap + skew)
-    )
+    weights = scenario.n * scenario.gap * scenario.pq
+    extra = 4 * scenario.sum(weights * (scenario.gap + skew))
     critical = quantiles.normal(alpha, upper=True) * np.sqrt(_v(scenario, pq, variance))
-    spread = _v(scenario, scenario.pq, variance) + extra
-    return Limit(scenario.distance, spread, critical)
+    of_t = _v(scenario, scenario.pq, variance) + extra
+    return Limit(scenario.distance, of_t, critical)
 
 
 def new1(scenario: Scenario, alpha: float, variance: str) -> Limit:
@@ -89,12 +88,12 @@ def new2(scenario: Scenario, alpha: float, variance: str) -> Limit:
 def _cochran(scenario: Scenario, critical: Array) -> Limit:
     pq, gap, n = scenario.pq, scenario.gap, scenario.n
     shift = 4 * gap * (1 - 2 * scenario.props + n * gap)
-    spread = scenario.sum(pq * (2 * pq + (1 - 6 * pq) / n + shift))
+    of_q = scenario.sum(pq * (2 * pq + (1 - 6 * pq) / n + shift))
     mean = (scenario.distance + scenario.sum(pq)) / scenario.pooled_pq
     # The cumulants of (x - m)**2 / m, for a Poisson count with mean m.
     m = n * scenario.pooled_pq
     skewness = scenario.sum(8 + 22 / m + 1 / m**2) / scenario.sum(2 + 1 / m) ** 1.5
-    return Limit(mean, spread / scenario.pooled_pq**2, critical, skewness)
+    return Limit(mean, of_q / scenario.pooled_pq**2, critical, skewness)
 
 
 def cochran(scenario: Scenario, alpha: float, variance: str) -> Limit:
@@ -104,9 +103,8 @@ def cochran(scenario: Scenario, alpha: float, variance: str) -> Limit:
 
 def cochran_normal(scenario: Scenario, alpha: float, variance: str) -> Limit:
     """Return the limit of Q, against the normal quantile for large studies."""
-    return _cochran(
-        scenario, scenario.k - quantiles.normal(alpha) * np.sqrt(2 * scenario.k)
-    )
+    deviation = np.sqrt(2 * scenario.k)
+    return _cochran(scenario, scenario.k - quantiles.normal(alpha) * deviation)
 
 
 def cochran_modified(scenario: Scenario, alpha: float, variance: str) -> Limit:

@@ -86,11 +86,10 @@ def check_choice(value: Any, option: str, valid: Collection[str]) -> str:
     """Return `value` if it is one of the valid strings."""
     if isinstance(value, str) and value in valid:
         return value
+    advice = advice_on(value) if option == "method" else ""
     raise ValueError(
         f"Unknown {option} {value!r}.{suggestion(value, valid)} "
-        f"Use one of {', '.join(map(repr, valid))}."
-        + advice_on(value)
-        * (option == "method")
+        f"Use one of {', '.join(map(repr, valid))}.{advice}"
     )
 
 

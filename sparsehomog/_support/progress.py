@@ -9,7 +9,7 @@ import html
 import sys
 import time
 from collections.abc import Callable, Iterator
-from typing import Any, Protocol, TypeAlias
+from typing import Any, TypeAlias
 
 # Called with the amount of work just finished.
 Advance: TypeAlias = Callable[[float], Any]
@@ -20,12 +20,6 @@ DELAY, _REDRAW = 2.0, 0.2
 
 def silent(_amount: float) -> None:
     """Report nothing."""
-
-
-class _Bar(Protocol):
-    def show(self, share: float) -> None: ...
-
-    def close(self) -> None: ...
 
 
 class _TerminalBar:
@@ -92,7 +86,7 @@ def _in_terminal() -> bool:
         return False
 
 
-def _open(title: str, share: float) -> _Bar | None:
+def _open(title: str, share: float) -> _NotebookBar | _TerminalBar | None:
     if _in_live_notebook():
         return _NotebookBar(title, share)
     with contextlib.suppress(ImportError):

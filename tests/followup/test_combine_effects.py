@@ -297,7 +297,7 @@ def test_ratios_leave_out_uninformative_studies(gaps, transform):
     assert "an empty arm" in empty and "'empty'" in empty
     assert "no events in either arm" in none and "'none'" in none
     assert "nothing but events" in only and "'only'" in only
-    assert gaps.combine_effects(transform).notes[:3] == (empty, none, only)
+    assert gaps.combine_effects(transform).notes[:3] == (none, only, empty)
 
 
 def test_differences_leave_out_only_an_empty_arm(gaps):

@@ -32,13 +32,9 @@ def advice(message):
 
 def at_few_totals(props, nobs, method, k_mc, strata, seed):
     test = PROPORTIONS.options(method, "montecarlo", n_resamples=999)
-    few = simulate.Plan([test], k_mc, strata, work=1)
-    found = simulate.run(
-        GivenProportions(props, nobs, PROPORTIONS.table_set),
-        few,
-        0.05,
-        np.random.default_rng(seed),
-    )
+    truth = GivenProportions(props, nobs, PROPORTIONS.table_set)
+    few = simulate.Plan(truth, [test], 0.05, k_mc, strata, work=1)
+    found = simulate.run(few, np.random.default_rng(seed))
     return found.power.item(), found.se.item()
 
 
