@@ -67,7 +67,7 @@ class Distributions:
 
     def __getitem__(self, studies: Any) -> "Distributions":
         values = (self.theta, self.common, self.mean, self.variance, self.normaliser)
-        taken = (value[studies] if np.ndim(value) else value for value in values)
+        taken = (v[studies] if getattr(v, "ndim", 0) else v for v in values)
         return Distributions(self.family[studies], *taken)
 
     def neg_logpmf(self, x: Any) -> Array:

@@ -42,7 +42,7 @@ class Knots:
         taken = {one.name: getattr(self, one.name)[key] for one in fields(self)}
         return replace(self, **taken)
 
-    @property
+    @functools.cached_property
     def counts(self) -> Array:
         """How many counts each knot stands for."""
         return np.maximum((np.abs(self.span) + 1) / 2, 1)

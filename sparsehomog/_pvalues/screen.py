@@ -63,10 +63,10 @@ def brackets(null: Null, score: Score, cutoffs: Array) -> Array:
     mean = (np.exp(knots.height) * null.repeats[knots.run]) @ knots.score
     bounds = np.array([np.zeros(len(cutoffs)), np.ones(len(cutoffs))])
     above = np.flatnonzero((thresholds > mean) & (mean > 0))
-    bands = np.floor(2 * np.log2(thresholds[above] - mean))
+    bands = np.floor(np.log2(thresholds[above] - mean))
     for band in np.unique(bands):
         rows = above[bands == band]
-        low, high = mean + 2 ** (np.array([band, band + 1]) / 2)
+        low, high = mean + 2**band, mean + 2 ** (band + 1)
         bounds[:, rows] = _band(table, low, high, thresholds[rows])
     return np.clip(bounds, 0, 1)
 

@@ -54,13 +54,18 @@ class Branch:
         ranges = np.ptp(self.features, axis=1)
         return np.where(ranges > 0, ranges, 1.0)
 
+    @functools.cached_property
+    def adjacent(self) -> Array:
+        """The mask of the knots that the next count of their study follows."""
+        return (np.diff(self.knots.x) == 1) & (np.diff(self.knots.run) == 0)
+
     def by_run(self, values: Array) -> Array:
         """Add up each run's values, along the last axis."""
         return np.add.reduceat(values, self.starts, axis=-1)
 
     def by_knot(self, values: Array) -> Array:
         """Give each knot its run's value, along the last axis."""
-        return np.repeat(values, self.widths, axis=-1)
+        return values.repeat(self.widths, axis=-1)
 
 
 class Tilt:
@@ -85,7 +90,7 @@ class Tilt:
         centred = branch.features - branch.by_knot(means)
         weighted = centred * (self.chance * branch.by_knot(branch.repeats))
         gradient = (means @ branch.repeats - branch.targets) / branch.scale
-        hessian = weighted @ centred.T / np.outer(branch.scale, branch.scale)
+        hessian = weighted @ centred.T / (branch.scale[:, None] * branch.scale)
         binding = (self.slopes > 0) | (gradient < 0)
         binding[0] = True
         return Moments(gradient, hessian, binding, weighted)
@@ -95,10 +100,10 @@ class Tilt:
         """The tilted means of the features, less their targets."""
         return self.moments.gradient * self.branch.scale
 
-    @property
+    @functools.cached_property
     def covariance(self) -> Array:
         """The tilted covariance of the features."""
-        return self.moments.hessian * np.outer(self.branch.scale, self.branch.scale)
+        return self.moments.hessian * self.branch.scale[:, None] * self.branch.scale
 
     @functools.cached_property
     def density(self) -> Array:
@@ -119,10 +124,9 @@ class Tilt:
         total's characteristic function is at most exp(-r (1 - cos w)) in modulus.
         """
         knots, density = self.branch.knots, self.density
-        adjacent = (np.diff(knots.x) == 1) & (np.diff(knots.run) == 0)
         lesser = np.minimum(density[:-1], density[1:])
         within = np.maximum(knots.span[:-1], 0) * lesser**2
-        pairs = np.where(adjacent, density[:-1] * density[1:], within)
+        pairs = np.where(self.branch.adjacent, density[:-1] * density[1:], within)
         overlap = self.branch.repeats[knots.run[:-1]] @ pairs
         return self.value + float(np.log(min(self.peaks.min(), special.i0e(overlap))))
 
@@ -141,11 +145,9 @@ class Moments:
 
     def inverse(self, free: Array, damping: float = 0.0) -> Array:
         """Return the inverse of the Hessian of the `free` features, padded with 0."""
-        among, inverse = np.ix_(free, free), np.zeros(self.hessian.shape)
-        hessian = self.hessian[among]
-        ridge = damping + 1e-13 * (1 + 1000 * hessian.diagonal())
-        inverse[among] = np.linalg.inv(hessian + np.diag(ridge))
-        return inverse
+        among = free[:, None] & free
+        ridge = damping + 1e-13 * (1 + 1000 * self.hessian.diagonal())
+        return among * np.linalg.inv(among * self.hessian + np.diag(ridge))
 
     def step(self, slopes: Array, radius: float) -> Array:
         """Return a Newton step, damped to about `radius`, that keeps the signs."""
