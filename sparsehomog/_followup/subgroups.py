@@ -124,16 +124,6 @@ class Subgrouped:
         scores = np.array([normal_score(fit, 0.0) for fit in self.fits])
         return self.of_each(2 * special.ndtr(-scores))
 
-    @property
-    def weights(self) -> Array:
-        """What each study adds to the information on its subgroup's mean."""
-        if self.joint:
-            return self.joint.fit.weights
-        weights = np.zeros(len(self.dataset.count))
-        for studies, fit in zip(self.members, self.each, strict=True):
-            weights[studies] = fit.weights if fit else 0
-        return weights
-
     def notes(self) -> list[str]:
         """Return the notes on the data and the fit, and on what was assumed."""
         dataset = self.dataset
@@ -394,8 +384,8 @@ class SubgroupResult(Pair, ShownAsSummary, Stored):
         events = [*self._fitted.dataset.studies.columns][:-1:2]
         name, effect = label_text(self.groups.name), "pvalue_effect" in table
         heads = ["k", "Events", "Estimate", *formats.limit_heads(alpha)]
-        estimates = [[name, *heads, *["P-value"] * effect]]
-        heterogeneity = [[name, "tau2", "I2", "Prediction interval", "Homogeneity"]]
+        estimates = [[name, *heads, *["Effect p"] * effect]]
+        heterogeneity = [[name, "tau2", "I2", "Prediction interval", "Homogeneity p"]]
         rows = zip(labels, self._own_tests, table.to_dict("records"), strict=True)
         for label, test, row in rows:
             counts = " vs ".join(formats.whole(row[column]) for column in events)
@@ -491,12 +481,15 @@ class SubgroupResult(Pair, ShownAsSummary, Stored):
             heterogeneity_line(dataset.words, mixed, test),
             f"Between subgroups: {between}, {pvalue}. {model}",
         ]
-        notes += [_NO_WEIGHT] * any(np.isinf(fit.mean) for fit in self._fitted.fits)
+        # Separate models have no weights in common, so those of all studies are shown.
+        weighting = self._fitted.joint.fit if self._fitted.joint else mixed
+        if self._fitted.joint and self._fitted.joint.fit.separated.any():
+            notes.append(_NO_WEIGHT)
         rank = self._test._dataset.rank(order)
         shown = dataset.forest(
             alpha,
             scale,
-            weights=self._fitted.weights,
+            weights=weighting.weights if weighting else None,
             rank=rank if rank is None or self._kept is None else rank[self._kept],
             max_rows=max_rows,
             favours=favours,

@@ -46,13 +46,18 @@ _UNDERFLOWED = " It is too small for a float here, so use the logarithm above."
 
 
 class Description(NamedTuple):
-    """The lines that differ by kind. `heads` name the columns of the data."""
+    """The lines that differ by kind.
+
+    `heads` name the columns of the data, or the two arms. `subject` stands in the title
+    in place of the parameter.
+    """
 
     hypotheses: list[str]
     data: list[tuple[str, str]]
     heads: list[str]
     estimates: tuple[tuple[str, str], ...] = ()
     notes: tuple[str, ...] = ()
+    subject: str = ""
 
 
 def _statistic_row(
@@ -117,6 +122,8 @@ def _most_extreme(
     rows = [["Against the rest", *heads, dataset.words.expected, "P-value", "Adjusted"]]
     for i, label in zip(shown, short_labels(dataset.labels, shown), strict=True):
         data = [formats.amount(each[i]) for each in dataset.studies.columns.values()]
+        if dataset.studies.arms:
+            data = [f" {dataset.words.out_of} ".join(data[j : j + 2]) for j in (0, 2)]
         route = "bound" if rest.bound[i] else ""
         pvalues = [formats.pvalue(p, route) for p in (rest.pvalue[i], adjusted[i])]
         rows.append([label, *data, formats.amount(dataset.expected[i], 3), *pvalues])
@@ -178,5 +185,5 @@ def summarize(
     if (flagged := np.sum(adjusted <= 0.05)) >= 3:
         notes.append(_MANY.format(flagged))
     notes += description.notes
-    title = f"Test of homogeneity of {words.parameter}s"
+    title = f"Test of homogeneity of {description.subject or words.parameter}s"
     return build(title, [*description.hypotheses, name], data, figures, listings, notes)

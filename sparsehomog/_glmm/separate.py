@@ -39,13 +39,11 @@ class AssumedTau:
         self.likelihood = Likelihood(block, ones, ones[:, None], 0 * ones)
         self.tau2, self.df_mean = tau2, df
         self.i2 = tau2 / (tau2 + 1 / float(block.precision.mean()))
-        self.weights = np.zeros(len(used))
         if end.all() and not np.ptp(end):
             self.mean, self.llf = end[0] * np.inf, 0.0
         else:
             top = profile(self.likelihood, np.sqrt([tau2]), 1e-10)
             self.mean, self.llf = top.best_coef.item(), top.height.item()
-            self.weights[used] = np.maximum(top.terms.information[0], 0)
 
     def mean_ratio(self, theta: float) -> float:
         """Return the likelihood ratio statistic against a mean of `theta`."""

@@ -123,7 +123,8 @@ class RiskAdjustedTestResult(OneArmResult):
             ("Subjects:", whole(nobs.sum())),
             ("Sizes:", span(nobs.min(), nobs.max())),
         ]
-        return Description(lines, data, ["Events", "Subjects", "Expected"])
+        heads = ["Events", "Subjects", "Expected"]
+        return Description(lines, data, heads, subject="risk-adjusted odds ratio")
 
     def _own_columns(self, dataset: ModelData, alpha: float) -> dict[str, Array]:
         """Return observed over expected, with the interval of Clopper and Pearson."""

@@ -236,8 +236,7 @@ class TwoArmResult(Result):
             ("Events, arm 1:", f"{count1} {of} {size1}"),
             ("Events, arm 2:", f"{count2} {of} {size2}"),
         ]
-        # Longer heads would make the table wider than the summary.
-        return Description(lines, data, ["Count1", "Size1", "Count2", "Size2"])
+        return Description(lines, data, ["Events, arm 1", "Events, arm 2"])
 
     def _own_columns(self, dataset: ModelData, alpha: float) -> dict[str, Array]:
         return {"informative": dataset.family.informative}
