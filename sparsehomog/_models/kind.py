@@ -1,7 +1,7 @@
 """Everything that is particular to a kind of data, in one object."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from sparsehomog._followup.combine_effects import Transforms
@@ -81,11 +81,9 @@ class Kind:
         """Validate the options of a fit, or of `many`. No method is the default."""
         name = self.default_method if method is None else method
         given = name, pvalue_method, n_resamples, rng, variance
-        methods = self.alternatives(name)
-        options = read_options(methods, *given, self.default_route, many)
-        if method is None and pvalue_method != "asymptotic":
-            return replace(options, fallback=self.fallback)
-        return options
+        has_fallback = method is None and pvalue_method != "asymptotic"
+        defaults = self.default_route, self.fallback if has_fallback else None
+        return read_options(self.alternatives(name), *given, *defaults, many)
 
     def tables(self, columns: Sequence[Array]) -> TableSet:
         """Return the tables of these events and sizes."""

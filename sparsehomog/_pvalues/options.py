@@ -82,6 +82,7 @@ def read_options(
     rng: Seed = None,
     variance: Any = "published",
     default: str = "auto",
+    fallback: str | None = None,
     many: bool = False,
 ) -> Options:
     """Validate the options of a fit, or of `many`. `rng` is checked, but not kept.
@@ -118,12 +119,12 @@ def read_options(
             'a sum over studies. Use pvalue_method="montecarlo"'
             f"{''.join(others[:1])}.{floor}"
         )
-    return Options(row.name, pvalue_method, variance, n_resamples, methods)
+    return Options(row.name, pvalue_method, variance, n_resamples, methods, fallback)
 
 
 def unsuitable(method: Method, nobs: Array) -> Any:
     """Tell, per table, whether the method does not apply to these sizes."""
-    smallest = nobs.min(axis=-1)
+    smallest = np.minimum.reduce(nobs, axis=-1)
     if method.equal_sizes:
         return (smallest < method.min_nobs) | (smallest != nobs.max(axis=-1))
     return smallest < method.min_nobs
