@@ -30,8 +30,8 @@ def draw():
         "forest-random": effect.random_effects().plot_forest(
             pooled=True, order="estimate"
         ),
-        "bubble": vaccine.meta_regression(bcg["latitude"]).plot_bubble(),
-        "subgroups": vaccine.subgroups(bcg["allocation"]).plot_forest(),
+        "bubble": vaccine.meta_regression("latitude").plot_bubble(),
+        "subgroups": vaccine.subgroups("allocation", tau2="separate").plot_forest(),
         "power": infarctions.plot_power(rng=0),
     }
 

@@ -16,7 +16,7 @@ from sparsehomog._followup.model_data import ModelData, Source
 from sparsehomog._followup.random_effects import fit_mixed, heterogeneity_line
 from sparsehomog._glmm.fit import check_estimable
 from sparsehomog._glmm.intervals import MixedModel
-from sparsehomog._glmm.separate import (
+from sparsehomog._glmm.subgroups import (
     AssumedTau,
     equal_tau_pvalue,
     fit_each,

@@ -4,5 +4,5 @@ The likelihood is that of the counts themselves (Stijnen, Hamza and Özdemir 201
 the bottom up: `likelihood` integrates each study's theta out and adds up the studies,
 `optimize` finds the maximum, and `fit` tests the coefficients and inverts those tests.
 Random effects are the model with only an intercept: `intervals` has their intervals,
-and `predictive` their outlier test. `separate` compares subgroups that each have one.
+and `predictive` their outlier test. `subgroups` compares several such models.
 """
