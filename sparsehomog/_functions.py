@@ -111,6 +111,10 @@ def test_homogeneity_many(
     An adjustment relies on very small p-values, where the asymptotic ones are least
     accurate. Pass ``pvalue_method="screen"``, which is conditional, valid and quick.
 
+    References
+    ----------
+    Park, doi:10.1007/s10463-018-0652-2.
+
     Examples
     --------
     >>> from sparsehomog import test_homogeneity_many
@@ -325,6 +329,10 @@ def solve_power_homogeneity(
     range. It climbs from the smallest design in steps of 2%, and narrows the first
     step that reaches the power. For "nobs", where rounding makes the power jump, it
     then tries every smaller design too, up to ``1e7 / k`` of them.
+
+    References
+    ----------
+    Park, doi:10.1007/s10463-018-0652-2.
 
     Examples
     --------

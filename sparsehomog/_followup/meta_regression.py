@@ -220,6 +220,10 @@ class MetaRegressionResult(ShownAsSummary, Stored):
             A row per coefficient, with its limits in the columns 0 and 1, as in
             statsmodels. A side that the data do not bound is infinite.
 
+        References
+        ----------
+        Hardy and Thompson (1996), Stat Med 15:619.
+
         Examples
         --------
         >>> from sparsehomog import HomogeneityTest

@@ -265,6 +265,10 @@ class RandomEffectsResult(ShownAsSummary, Stored):
         tuple of float
             Proportions, rates or ratios.
 
+        References
+        ----------
+        Higgins, Thompson and Spiegelhalter (2009), J R Stat Soc A 172:137.
+
         Examples
         --------
         >>> from sparsehomog import HomogeneityTest
@@ -291,6 +295,10 @@ class RandomEffectsResult(ShownAsSummary, Stored):
         tuple of float
             The upper limit is inf if the data do not rule out a `tau2` of 10,000.
 
+        References
+        ----------
+        Hardy and Thompson (1996), Stat Med 15:619.
+
         Examples
         --------
         >>> from sparsehomog import HomogeneityTest
@@ -313,6 +321,10 @@ class RandomEffectsResult(ShownAsSummary, Stored):
         -------
         tuple of float
             Two shares, from 0 to 1.
+
+        References
+        ----------
+        Higgins and Thompson (2002), Stat Med 21:1539.
 
         Examples
         --------
@@ -343,6 +355,10 @@ class RandomEffectsResult(ShownAsSummary, Stored):
         -------
         ValueResult
             It unpacks as ``(statistic, pvalue)``.
+
+        References
+        ----------
+        Hardy and Thompson (1996), Stat Med 15:619.
 
         Examples
         --------

@@ -96,6 +96,10 @@ class RiskAdjustedTestResult(OneArmResult):
         The maximum likelihood estimate of the common odds ratio of observed to
         expected. It is close to 1 if the risk model was fitted to these subjects.
 
+    References
+    ----------
+    Spiegelhalter (2005), Stat Med 24:1185.
+
     Examples
     --------
     >>> from sparsehomog import RiskAdjustedHomogeneityTest
@@ -158,6 +162,10 @@ class RiskAdjustedHomogeneityTest(Model):
     ValueError or TypeError
         If the input cannot be such counts. The message names the studies at fault.
 
+    References
+    ----------
+    Spiegelhalter (2005), Stat Med 24:1185.
+
     Examples
     --------
     >>> from sparsehomog import RiskAdjustedHomogeneityTest
@@ -212,6 +220,10 @@ class RiskAdjustedHomogeneityTest(Model):
         Returns
         -------
         RiskAdjustedTestResult
+
+        References
+        ----------
+        Cochran (1954), Biometrics 10:417; Dean (1992), J Am Stat Assoc 87:451.
 
         Examples
         --------

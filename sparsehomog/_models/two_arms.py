@@ -271,6 +271,10 @@ class TwoArmResult(Result):
         ValueError
             If the pooled ratio is 0 or infinite, or no study is informative.
 
+        References
+        ----------
+        Sterne and Egger (2001), J Clin Epidemiol 54:1046.
+
         Examples
         --------
         >>> from sparsehomog import OddsRatioHomogeneityTest
