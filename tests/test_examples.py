@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import check_approximations
 import check_power_function
 import moderator_level
 import numpy as np
@@ -55,6 +56,13 @@ def test_reproduction(capsys, tmp_path):
     assert reproduce_paper.main(["--quick", "--figure", str(tmp_path / "v.png")]) == 0
     assert "84 of 84 cells agree" in capsys.readouterr().out
     assert (tmp_path / "v.png").stat().st_size > 0
+
+
+def test_approximations_are_as_accurate_as_the_manual_says():
+    assert check_approximations.saddlepoint()[0] < 5e-6
+    assert check_approximations.normal_interval() < 1e-6
+    assert check_approximations.normal_total(2, 1e6) < 1e-7
+    assert check_approximations.normal_funnel() <= 1
 
 
 def test_warning_covers_the_large_errors_of_parks_power_functions():

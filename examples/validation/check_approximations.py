@@ -9,16 +9,14 @@ from unittest.mock import patch
 import numpy as np
 from scipy import stats
 
-from sparsehomog._families import convolution as parts
-from sparsehomog._families import marginals
-from sparsehomog._families import ratio as inversion
+from sparsehomog._families import convolution, marginals, ratio
 from sparsehomog._families.hypergeometric import Hypergeometric
 from sparsehomog._families.null import Null
 from sparsehomog._families.poisson import Poisson
 from sparsehomog._followup.funnel import ThetaDistribution
 from sparsehomog._followup.posthoc import against_rest
 from sparsehomog._pvalues.montecarlo import NullTables
-from sparsehomog._statistics import adaptive as outlier
+from sparsehomog._statistics import adaptive
 
 TABULATE_ALL = ((np.inf, np.inf),)
 
@@ -45,9 +43,9 @@ def cornish_fisher(k, variance, draws):
     x, dist = np.arange(null.family.highest[0] + 1), null.dists[0]
     term = dist.neg_logpmf(x)
     chance = np.exp(-term)
-    (spread, both), (_, own) = np.cov(term, x, aweights=chance, ddof=0)
+    (of_term, both), (_, own) = np.cov(term, x, aweights=chance, ddof=0)
     # Fixing the total takes 1/2 from the mean, and the linear part from the variance.
-    mean, sd = k * chance @ term - 0.5, np.sqrt((k - 1) * (spread - both**2 / own))
+    mean, sd = k * chance @ term - 0.5, np.sqrt((k - 1) * (of_term - both**2 / own))
     batches = NullTables(null).batches(draws, np.random.default_rng(0))
     scores = np.hstack([term[batch.count].sum(axis=1) for batch in batches])
     pvalue = np.mean(scores >= stats.pearson3.isf(0.05, np.sqrt(8 / (k - 1)), mean, sd))
@@ -57,8 +55,8 @@ def cornish_fisher(k, variance, draws):
 def normal_total(k, variance):
     """Return the relative error in the total's probability, and so in a p-value."""
     found = []
-    for limits in parts._LIMITS[-1:], TABULATE_ALL:
-        with patch.object(parts, "_LIMITS", limits):
+    for limits in convolution._LIMITS[-1:], TABULATE_ALL:
+        with patch.object(convolution, "_LIMITS", limits):
             found.append(skewed([variance] * k).total_probability)
     return error(*found)
 
@@ -71,17 +69,17 @@ def saddlepoint():
     found = []
     for start in marginals._SADDLEPOINT_FROM, np.inf:
         with patch.object(marginals, "_SADDLEPOINT_FROM", start):
-            pvalues = [against_rest(null.family, count) for count in counts]
-            found.append((pvalues, marginals.mean_shifts(null)))
+            pvalues = [against_rest(null.family, count).pvalue for count in counts]
+            found.append((pvalues, marginals.mean_shifts(null.dists, null.total)))
     (pvalues, means), (exact, exact_means) = found
     return error(pvalues, exact), np.min(exact), np.abs(means - exact_means).max()
 
 
 def normal_interval():
     """Return the relative error in the 95% limits of an odds ratio."""
-    null = skewed([inversion._NORMAL_FROM])
+    null = skewed([ratio._NORMAL_FROM])
     approximate = null.family.pooled_interval(null.total, 0.05)
-    with patch.object(inversion, "_NORMAL_FROM", np.inf):
+    with patch.object(ratio, "_NORMAL_FROM", np.inf):
         return error(approximate, null.family.pooled_interval(null.total, 0.05))
 
 
@@ -91,8 +89,8 @@ def normal_score(variance):
     x = np.rint(null.dists.mean[0] + np.linspace(-3.2, 3.2, 65) * variance**0.5)
     tails = []
     for start in 0, np.inf:
-        with patch.object(outlier, "_NORMAL_FROM", start):
-            tails.append(np.exp(-outlier.OutlierScore(null)(x, np.zeros(len(x), int))))
+        with patch.object(adaptive, "_NORMAL_FROM", start):
+            tails.append(np.exp(-adaptive.OutlierScore(null)(x, np.zeros(len(x), int))))
     return error(*tails)
 
 
@@ -113,7 +111,7 @@ def main():
         print(f"Normal total, {k:,} studies: {normal_total(k, variance):.1e}")
     print("Saddlepoint: {:.1e} down to p = {:.0e}; means {:.1e}".format(*saddlepoint()))
     print(f"Normal interval: {normal_interval():.1e}")
-    for variance in outlier._NORMAL_FROM, outlier._NORMAL_FROM_IF_MANY:
+    for variance in adaptive._NORMAL_FROM, adaptive._NORMAL_FROM_IF_MANY:
         print(f"Normal score, variance {variance}: {normal_score(variance):.0%}")
     print(f"Normal funnel limits: {normal_funnel():.0f} events")
 
