@@ -101,8 +101,13 @@ def test_tables_with_a_given_total(size, power, monkeypatch):
     monkeypatch.setattr(simulate, "QUICK", 0.0)
     monkeypatch.setattr(simulate, "warn_if_long", lambda *_: None)
     props = 0.1 + 0.12 * np.sin(np.arange(150)) / np.sqrt(size)
-    options = {"pvalue_method": "auto", "k_mc": 1000, "n_resamples": 199, "rng": 1}
-    sim = simulate_power_homogeneity(
-        props, sizes(150, size, 1), method="new1", **options
-    )
-    assert abs(sim.power - power) < 2 * sim.power_se < 0.06
+    options = {"pvalue_method": "auto", "k_mc": 1000, "n_resamples": 199}
+    # A standard error from three totals is itself rough, so pool four runs.
+    runs = [
+        simulate_power_homogeneity(
+            props, sizes(150, size, 1), method="new1", rng=seed, **options
+        )
+        for seed in (1, 2, 3, 4)
+    ]
+    se = np.linalg.norm([run.power_se for run in runs]) / 4
+    assert abs(np.mean([run.power for run in runs]) - power) < 2 * se < 0.03
