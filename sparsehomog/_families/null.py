@@ -117,7 +117,7 @@ def condition(family: Family, count: Array, covariate: Array | None = None) -> O
     a row for each of several tables with one total.
     """
     studies = np.flatnonzero(family.informative)
-    family, count = family[studies], count[..., studies]
+    family, count = family[studies], count.take(studies, axis=-1)
     total = int(np.atleast_2d(count)[0].sum())
     standard, sign = family.standard(total)
     origin = (family.lowest if sign > 0 else family.highest).astype(np.int64)
@@ -130,7 +130,7 @@ def condition(family: Family, count: Array, covariate: Array | None = None) -> O
     studies = studies[order]
     covariate = None if covariate is None else covariate[studies]
     null = Null(family[order], int(total), covariate)
-    return Observed(null, count[..., order], studies, sign)
+    return Observed(null, count.take(order, axis=-1), studies, sign)
 
 
 # Null hypotheses with so few possible counts that all are written out. Two-arm outcomes

@@ -502,7 +502,7 @@ class RandomEffectsResult(ShownAsSummary, Stored):
         median = (
             f"The random-effects estimate is the median study's {parameter}: half of "
             "all studies have a higher one. The common effect assumes that the studies "
-            "do not differ, and the largest count most in it."
+            "do not differ, and gives the largest studies the most weight."
         )
         notes = [median, *self.notes, *_interval_notes(mean, tau2, self._mixed)]
         title = f"Random-effects model for the {parameter}"

@@ -22,8 +22,8 @@ from sparsehomog._pvalues.montecarlo import (
 )
 from sparsehomog._pvalues.options import Options
 from sparsehomog._pvalues.routes import ConditionalTest
+from sparsehomog._pvalues.samplers import Drawn
 from sparsehomog._pvalues.table_sets import TableSet, by_total
-from sparsehomog._statistics.tables import Counts
 from sparsehomog._support.checks import check_draws, check_fraction, generator
 from sparsehomog._support.messages import warn
 from sparsehomog._support.progress import Advance, progress_bar, silent
@@ -211,7 +211,7 @@ class ConditionalTally(Tally):
             form, total = tables.null.family, tables.null.total
             form = self._forms.setdefault(np.array(form.parameters).tobytes(), form)
             conditional = self._conditional(form, total)
-            batch = Counts(conditional.null, tables.count)
+            batch = Drawn(conditional.null, tables.count)
             self._kept[form, total].append(conditional.scorer.scores_and_cutoffs(batch))
 
     def decide(self, seed: int, twice: bool, advance: Advance) -> None:
