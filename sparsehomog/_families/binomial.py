@@ -71,7 +71,9 @@ class Binomial(OneArmFamily):
         x = count if side > 0 else self.size - count
         if self.size.max(initial=0) > quantiles.LARGEST_SHAPE:
             return None
-        return special.betainc(x, self.size - x + 1, special.expit(side * dists.theta))
+        chance = special.expit(side * dists.theta)
+        # Older versions of SciPy give NaN for a shape of 0.
+        return np.where(x > 0, special.betainc(x, self.size - x + 1, chance), 1.0)
 
     def intervals(self, count: Array, alpha: float) -> tuple[Array, Array]:
         """Return the intervals of Clopper and Pearson."""
