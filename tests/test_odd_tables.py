@@ -134,3 +134,12 @@ def test_threads_leave_the_warning_filters_alone():
     with ThreadPoolExecutor(4) as pool:
         assert len({*pool.map(lambda _: res.conf_int(), range(400))}) == 1
     assert warnings.filters == before
+
+
+@pytest.mark.parametrize("model", [HomogeneityTest, RateHomogeneityTest])
+def test_a_study_without_events_at_a_far_moderator(model):
+    res = model([7, 2, 7, 1, 0], [27, 300, 19, 14, 190]).fit()
+    last = res.meta_regression([0, 1, 2, 3, 1e4]).summary_frame().iloc[-1]
+    # Its own exact limit is about 3.7 events, and nothing else speaks for a high value.
+    assert last["shrunken_low"] <= last["shrunken"] <= last["shrunken_upp"]
+    assert last["shrunken_upp"] < 3 * last["ci_upp"]

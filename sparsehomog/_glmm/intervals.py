@@ -22,7 +22,7 @@ from sparsehomog._glmm.fit import (
     check_estimable,
     likelihood_ratio_cutoff,
 )
-from sparsehomog._glmm.likelihood import Likelihood, peak, rule
+from sparsehomog._glmm.likelihood import Likelihood, ends, peak, rule
 from sparsehomog._glmm.optimize import Ascent, profile, quadratic
 from sparsehomog._statistics.classical import typical_variance
 from sparsehomog._support.roots import newton
@@ -329,7 +329,15 @@ class Restricted:
         def means(some: slice) -> Array:
             rows = likelihood.design[some]
             variance = np.einsum("ip,npq,iq->ni", rows, top.local.covariance, rows)
-            return top.best_coef @ rows.T + z[:, None] * np.sqrt(variance)
+            fitted, block = top.best_coef @ rows.T, likelihood.block[some]
+            mean = fitted + z[:, None] * np.sqrt(variance)
+            # A study with no events can leave its mean open downwards, and so with a
+            # vast variance. But its count rules out a mean far above its own estimate.
+            side = -ends(block.family, block.count)
+            own = np.hypot(top.tau[:, None], block.precision**-0.5)
+            reach = np.abs(z)[:, None] * own
+            most = np.maximum(side * fitted, side * block.anchor) + reach
+            return np.where(side * mean > most, side * most, mean)
 
         return _shrunken(fit, means, top.tau, weight, alpha)
 
