@@ -3,7 +3,6 @@
 Lengths are in points, of which an inch has 72.
 """
 
-import contextlib
 import functools
 import textwrap
 from collections.abc import Sequence
@@ -26,22 +25,19 @@ def _has(path: str, character: str) -> bool:
 
 
 @functools.cache
-def _register_new_fonts() -> None:
-    """Tell matplotlib of the fonts that were installed after it made its list."""
+def _unlisted_fonts() -> list[str]:
+    """Return the font files installed since matplotlib made its list, plain first."""
     from matplotlib import font_manager
 
-    known = {font.fname for font in font_manager.fontManager.ttflist}
-    for path in sorted(set(font_manager.findSystemFonts()) - known):
-        with contextlib.suppress(OSError, RuntimeError):
-            font_manager.fontManager.addfont(path)
+    listed = {font.fname for font in font_manager.fontManager.ttflist}
+    paths = set(font_manager.findSystemFonts()) - listed
+    return sorted(paths, key=lambda p: ("Regular" not in p, "Sans" not in p, p))
 
 
 @functools.cache
 def _family_with(character: str) -> str | None:
     """Return an installed family that has the character: upright and plain, if any."""
     from matplotlib import font_manager
-
-    _register_new_fonts()
 
     def plainness(font: Any) -> tuple[bool, bool, bool, str]:
         name = font.name
@@ -64,6 +60,13 @@ def legible(text: str, font: Any) -> tuple[str, Any]:
     own = font_manager.findfont(font)
     lacking = sorted(c for c in set(text) if c != "\n" and not _has(own, c))
     families = {character: _family_with(character) for character in lacking}
+    if None in families.values():
+        # Name the file, since adding it to matplotlib's list would affect other plots.
+        for path in _unlisted_fonts():
+            if all(_has(path, character) for character in set(text) - {"\n"}):
+                font = font.copy()
+                font.set_file(path)
+                return text, font
     if extra := [*dict.fromkeys(filter(None, families.values()))]:
         font = font.copy()
         font.set_family([*font.get_family(), *extra])

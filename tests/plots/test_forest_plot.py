@@ -249,6 +249,25 @@ def test_a_character_that_the_font_lacks(plot, monkeypatch):
     ax = render(getattr(res, plot)())
     assert "\N{SCRIPT SMALL G}" in [text.get_text() for text in ax.findobj(plt.Text)]
     monkeypatch.setattr(canvas, "_family_with", lambda character: None)
+    monkeypatch.setattr(canvas, "_unlisted_fonts", list)
     with pytest.warns(HomogeneityWarning, match="Install one") as caught:
         render(getattr(res, plot)())
     assert len(caught) == 1
+
+
+def test_a_new_font_is_used_without_changing_the_list_of_fonts(monkeypatch):
+    from matplotlib import font_manager
+
+    manager = font_manager.fontManager
+    new = manager.findfont("STIXGeneral")
+    old = [font for font in manager.ttflist if font.name == "DejaVu Sans"]
+    monkeypatch.setattr(manager, "ttflist", [*old])
+    monkeypatch.setattr(font_manager, "findSystemFonts", lambda: [new])
+    for cached in ["_family_with", "_unlisted_fonts"]:
+        monkeypatch.setattr(canvas, cached, getattr(canvas, cached).__wrapped__)
+    label = "Site \N{SCRIPT SMALL G}"
+    res = test_homogeneity([0, 1, 19], 150, labels=["a", "b", label])
+    texts = render(res.plot_forest()).findobj(plt.Text)
+    drawn = [text.get_fontproperties() for text in texts if text.get_text() == label]
+    assert {font.get_file() for font in drawn} == {new}
+    assert manager.ttflist == old
