@@ -87,7 +87,7 @@ class Moderated:
     def notes(self, *capped: str) -> list[str]:
         """Return the notes on the data, the fit and the tests that are `capped`."""
         dataset, fit, words = self._dataset, self.fit, self._dataset.words
-        notes = [*dataset.studies.notes, *dataset.uninformative_notes()]
+        notes = dataset.fit_notes()
         for name, levels in self.coding.levels.items():
             if len(lost := self._table[name].cat.categories.difference(levels)):
                 notes.append(

@@ -90,14 +90,15 @@ class ModelData:
         studies = self.studies.among(kept, note)
         return ModelData(studies, self.family[kept], self.count[kept], self.words)
 
-    def uninformative_notes(self) -> list[str]:
-        """Return a note on the studies that a fit passes over, if there are any."""
+    def fit_notes(self) -> list[str]:
+        """Return the notes on the data, and one on any uninformative studies."""
         if not (silent := ~self.family.informative).any():
-            return []
+            return [*self.studies.notes]
         return [
+            *self.studies.notes,
             f"{plural(int(silent.sum()), 'study says', 'studies say')} nothing about "
             f"the {self.words.parameter}, with {self.words.uninformative}: "
-            f"{names(self.labels, silent)}. Such studies do not affect the fit."
+            f"{names(self.labels, silent)}. Such studies do not affect the fit.",
         ]
 
     def model_lines(self, mean: str) -> list[str]:

@@ -657,7 +657,7 @@ def fit_random_effects(
     """Fit the model to the data of a test."""
     dataset = model._dataset
     mixed = fit_mixed(dataset)
-    notes = (*dataset.studies.notes, *dataset.uninformative_notes())
+    notes = tuple(dataset.fit_notes())
     if mixed.tau == 0:
         notes += (
             "tau2 is estimated at its least value, 0. That does not show the studies "

@@ -126,11 +126,10 @@ class Subgrouped:
 
     def notes(self) -> list[str]:
         """Return the notes on the data and the fit, and on what was assumed."""
-        dataset = self.dataset
         if self.joint:
             notes, source = self.joint.notes(), "the common one"
         else:
-            notes = [*dataset.studies.notes, *dataset.uninformative_notes()]
+            notes = self.dataset.fit_notes()
             source = "the average of the other subgroups' estimates"
         if not (self.joint or self.known.all()):
             empty = names(self.levels, ~self.known, "subgroup")
