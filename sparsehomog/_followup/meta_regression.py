@@ -64,7 +64,7 @@ class Moderated:
     def per_study(self, alpha: float) -> tuple[Array, Array]:
         """Return each study's fitted theta, and its shrunken one with two limits.
 
-        A study that has no weight is as little known as a new one with its moderators.
+        A study with no weight gets the prediction interval at its moderators.
         """
         fit, table = self.fit, self._table
         known = np.ones(len(table), bool)
@@ -93,7 +93,7 @@ class Moderated:
                 notes.append(
                     f"No informative study has {show(name)} at "
                     f"{join([*map(show, lost[:3])], len(lost))}: there is no estimate "
-                    "for that, and it is no part of the test."
+                    "for such a level, and the test leaves it out."
                 )
         if fit.separated.any():
             own = np.unique(dataset.family.estimates(dataset.count)[fit.separated])
@@ -237,7 +237,7 @@ class MetaRegressionResult(ShownAsSummary, Stored):
         return pd.DataFrame(limits, index=self.params.index.copy())
 
     def tau2_conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
-        """Return the confidence interval for `tau2`, the variance that is left.
+        """Return the confidence interval for `tau2`, the residual heterogeneity.
 
         It is the likelihood ratio interval, with the coefficients integrated out.
 
@@ -262,7 +262,7 @@ class MetaRegressionResult(ShownAsSummary, Stored):
         return self._moderated.restricted.tau2_interval(check_model_alpha(alpha))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Describe each study, alone and in the light of the model.
+        """Return each study's own, fitted and shrunken estimates, and its residual.
 
         Parameters
         ----------

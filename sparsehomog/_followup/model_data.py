@@ -23,7 +23,7 @@ _MOST_ROWS = 2000
 
 
 def why_uninformative(informative: Array, columns: Sequence[Array]) -> dict[str, Array]:
-    """Return the masks of the studies that say nothing, by what they have."""
+    """Return the masks of the uninformative studies, by cause."""
     if informative.all():
         return {}
     empty = functools.reduce(np.minimum, columns[1::2]) == 0

@@ -310,7 +310,7 @@ class RandomEffectsResult(ShownAsSummary, Stored):
         return self._mixed.tau2_interval(check_model_alpha(alpha))
 
     def i2_conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
-        """Return the confidence interval for `i2`, from that for `tau2`.
+        """Return the confidence interval for `i2`, derived from `tau2_conf_int`.
 
         Parameters
         ----------
@@ -515,7 +515,7 @@ class RandomEffectsResult(ShownAsSummary, Stored):
         return build(title, heading, data, fit, listings, notes)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Describe each study, alone and in the light of the others.
+        """Return each study's own estimate and its shrunken estimate.
 
         Parameters
         ----------

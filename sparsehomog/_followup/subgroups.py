@@ -50,7 +50,7 @@ _CHI2 = "\N{GREEK SMALL LETTER CHI}\N{SUPERSCRIPT TWO}"
 _NO_WEIGHT = "A subgroup with no events, or only events, has no weight, but is tested."
 _UNEQUAL = (
     "The subgroups differ in their heterogeneity, with a tau2 from {:.2g} to {:.2g}. "
-    "This test and its intervals assume a common one, and may mislead. Pass "
+    "This test and its intervals assume a common tau2, and may mislead. Pass "
     'tau2="separate".'
 )
 _UNTESTED = "Homogeneity is not tested, as the totals allow only one table."
@@ -127,19 +127,19 @@ class Subgrouped:
     def notes(self) -> list[str]:
         """Return the notes on the data and the fit, and on what was assumed."""
         if self.joint:
-            notes, source = self.joint.notes(), "the common one"
+            notes, source = self.joint.notes(), "the common tau2"
         else:
             notes = self.dataset.fit_notes()
             source = "the average of the other subgroups' estimates"
         if not (self.joint or self.known.all()):
             empty = names(self.levels, ~self.known, "subgroup")
             notes.append(
-                f"No study is informative in {empty}: there is no estimate for that, "
-                "and it is no part of the test."
+                f"No study is informative in {empty}: there is no estimate for such a "
+                "subgroup, and the test leaves it out."
             )
         assumed = np.array([isinstance(fit, AssumedTau) for fit in self.fits])
         if not self.joint and assumed.all():
-            source = "that of all studies together"
+            source = "the tau2 of all studies together"
         if assumed.any():
             which = names(self.levels[self.known], assumed, "subgroup")
             notes.append(
@@ -474,7 +474,7 @@ class SubgroupResult(Pair, ShownAsSummary, Stored):
         if not self._separate:
             model = (
                 f"That test and the subgroups' diamonds assume a common {TAU2} of "
-                f"{self.tau2:.2g}. The rest of a block is from its own studies."
+                f"{self.tau2:.2g}. A subgroup's other figures use only its studies."
             )
         notes = [
             heterogeneity_line(dataset.words, mixed, test),
@@ -500,7 +500,7 @@ class SubgroupResult(Pair, ShownAsSummary, Stored):
 
 
 def _unequal_tau2(fitted: Subgrouped, joint: Moderated) -> list[str]:
-    """Warn if the subgroups' tau2 plainly differ, or may and change the conclusion."""
+    """Warn if tau2 differs at the 1% level, or at 10% and changes the conclusion."""
     pvalue = equal_tau_pvalue(fitted.fits, joint.fit.llf)
     if pvalue > 0.1:
         return []

@@ -31,8 +31,8 @@ _TOO_COSTLY = (
     'with fit(pvalue_method="auto").'
 )
 _COMBINED = (
-    "The statistic is the least of several p-values, with no allowance for picking "
-    "it. Do not report it as a p-value."
+    "The statistic is the smallest of several p-values, with no adjustment for "
+    "multiple testing. Do not report it as a p-value."
 )
 _MANY = (
     "{:,} studies differ from the rest, even after adjustment. If all differ somewhat, "

@@ -221,7 +221,7 @@ class Regression:
         self.kept[used] = self._full.kept[self.distinct]
         self.separated = used & ~self.kept
         self.place = (self._full.kept.cumsum() - 1)[self.distinct[self.kept[used]]]
-        # What each study adds to the information on its own mean, and its pull on it.
+        # What each study adds to the information on its own mean, and its score.
         self.weights, self.scores = np.zeros((2, len(used)))
         each = np.array([np.maximum(best.terms.information, 0), best.terms.score])
         each = (each / self.likelihood.repeats)[:, self.place]

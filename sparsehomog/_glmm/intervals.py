@@ -460,7 +460,7 @@ class MixedModel(Regression):
     def shrunken(self, alpha: float) -> Array:
         """Return three rows: each study's likeliest theta, and its two limits.
 
-        A study that carries no information is as little known as a new one.
+        An uninformative study gets the prediction interval.
         """
         points = self.lattice(self.largest_averaged_tau, _POINTS, alpha)
         mean, tau, weight, _ = points.condensed() if points.concentrated else points

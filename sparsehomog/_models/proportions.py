@@ -174,8 +174,8 @@ class TestResult(OneArmResult):
         if abs(icc) * dataset.family.size.mean() < _NOISE:
             tau2 = icc = 0.0
         scale = (
-            "The variance of the proportions is the attribute tau2, on their own "
-            "scale. For that of their logits, use random_effects()."
+            "The attribute tau2 is the variance of the true proportions. For the "
+            "variance of their logits, use random_effects()."
         )
         negative = " It is negative: the studies vary less than chance would make them."
         estimates = [
@@ -203,7 +203,7 @@ class TestResult(OneArmResult):
         if isinstance(props, Real):
             warn(
                 f"One number is read as the proportion of every study, so the power is "
-                "that of no difference. Pass a proportion for each study, as in "
+                "the type I error rate. Pass a proportion for each study, as in "
                 "power([0.01, 0.03, ...]), or for a standard deviation of the logits "
                 f"call simulate_power(tau={float(props):g})."
             )

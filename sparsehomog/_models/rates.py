@@ -225,8 +225,8 @@ _TOTALS = (
     "from_observations."
 )
 _SMALL_SITES = (
-    "The test does not reject, but a study differs from the rest. This method barely "
-    'sees small studies: use fit("permutation-adaptive").'
+    "The test does not reject, but a study differs from the rest. This method has "
+    'little power for small studies: use fit("permutation-adaptive").'
 )
 _UNDERDISPERSED = (
     "The counts vary much less than Poisson counts would, with {:.2g} times the "
@@ -451,8 +451,8 @@ class RateHomogeneityTest(Model):
               limit of rare events.
             - "permutation", the default after `from_observations` and only possible
               then, allows for repeated events. Its p-value is always resampled.
-            - "permutation-adaptive" does the same, but also sees small studies among
-              large ones. We advise it over "permutation".
+            - "permutation-adaptive" does the same, with more power when small studies
+              differ among large ones. We advise it over "permutation".
             - "cochran" (Pearson's chi-square) and "likelihood-ratio".
             - Conditional only: "dean", which weights the large studies; "fisher", the
               table's probability; and "adaptive", for when any one study could be too

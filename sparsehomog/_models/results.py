@@ -551,7 +551,7 @@ class Result(Pair, ShownAsSummary, Stored):
         Warns
         -----
         HomogeneityWarning
-            With "common", if the subgroups' own estimates of tau2 plainly differ.
+            With "common", if the subgroups' own estimates of tau2 clearly differ.
 
         References
         ----------

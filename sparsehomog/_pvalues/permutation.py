@@ -5,7 +5,7 @@ exchangeable, any reshuffling of them is as likely as the data. Subject j, who e
 mu events, has the score r = (x - mu) / (1 + phi mu) and the weight v = mu / (1 + phi
 mu), where phi is the overdispersion. With their sums U and V in each study, the test
 of homogeneity is the sum of U**2 - V, and a study's own statistic is U / sqrt(V).
-That sum barely sees small studies, so the adaptive test also ranks the sum of U**2 / V.
+Large studies dominate that sum, so the adaptive test also ranks the sum of U**2 / V.
 """
 
 import functools
